@@ -1,0 +1,46 @@
+"""Exact SHAP values, robustness and reasons for binarized neural networks.
+
+Names load on first use, so that the command and the child processes start quickly.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "errors": [
+        "BudgetError",
+        "InputError",
+        "MissingExtraError",
+        "ShapCircuitsError",
+        "ShapCircuitsWarning",
+        "WorkerError",
+    ],
+    "runtime.budget": ["Budget"],
+    "features.regions": ["Ball", "Subcube"],
+    "network.network": ["Network"],
+    "network.builder": ["LayerStack"],
+    "circuit.circuit": ["Circuit"],
+    "compilers.routes": ["compile"],
+    "formats.networks": ["load_network"],
+    "formats.circuits": ["load_circuit"],
+    "formats.tables": ["read_table"],
+    "shapley.explainer": ["Explainer"],
+    "training.train": ["train"],
+    "training.classifier": ["BinarizedClassifier"],
+    "checking.proofs.check": ["check_proof"],
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = list(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

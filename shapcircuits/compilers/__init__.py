@@ -1,0 +1,1 @@
+"""Network to circuit, one module a route or method."""

@@ -1,0 +1,115 @@
+"""Features whose cells are already bits: a single bit, or a set of one-hot columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from shapcircuits.errors import quoted
+from shapcircuits.features.feature import Feature, cell_error
+from shapcircuits.runtime.documents import field, items
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+
+
+def read_bits(cells: pd.Series) -> np.ndarray:
+    """0/1, -1/+1 or Booleans, as numbers or text, to uint8 0/1."""
+    values = cells.to_numpy()
+    if values.dtype.kind not in "biuf":
+        codes, distinct = cells.astype(str).factorize(use_na_sentinel=False)
+        values = np.array([_number(str(text)) for text in distinct])[codes]
+    one, zero, minus = values == 1, values == 0, values == -1
+    valid = one | zero | minus
+    if not valid.all():
+        position = int(valid.argmin())
+        what = "an empty cell" if cells.isna().iloc[position] else quoted([cells.iloc[position]])
+        raise cell_error(cells, position, f"{what} is no bit; expected 0/1, -1/+1 or true/false")
+    if zero.any() and minus.any():
+        position = int(max(zero.argmax(), minus.argmax()))
+        raise cell_error(cells, position, "the column holds both 0 and -1; write its bits as 0/1 or as -1/+1")
+    return one.view(np.uint8)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        return _WORDS.get(text.strip().lower(), np.nan)
+
+
+@dataclass(frozen=True)
+class Bit(Feature):
+    """One input of the network, read as it is."""
+
+    kind = "bit"
+    levels = ("0", "1")
+    code = np.array([[0], [1]], np.uint8)
+    ranked = 2
+
+    @property
+    def bit_names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    def read(self, *cells: pd.Series) -> np.ndarray:
+        return read_bits(cells[0])
+
+    def example(self, level: int) -> tuple[Any, ...]:
+        return (level,)
+
+    @classmethod
+    def from_dict(cls, document: Any) -> Bit:
+        return cls(field(document, "name", str))
+
+
+@dataclass(frozen=True)
+class OneHot(Feature):
+    """Columns of which one is 1. With `dropped`, all may be 0: that is a last level, the dropped category."""
+
+    kind = "one-hot"
+    members: tuple[str, ...]
+    dropped: bool
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        return self.members + ("(none of them)",) * self.dropped
+
+    @property
+    def code(self) -> np.ndarray:
+        return np.eye(len(self.levels), len(self.members), dtype=np.uint8)
+
+    @property
+    def bit_names(self) -> tuple[str, ...]:
+        return self.members
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.members
+
+    def read(self, *cells: pd.Series) -> np.ndarray:
+        bits = np.column_stack([read_bits(column) for column in cells])
+        ones = bits.sum(axis=1)
+        if (ones > 1).any():
+            position = int((ones > 1).argmax())
+            both = np.flatnonzero(bits[position])
+            names = quoted(self.members[member] for member in both)
+            raise cell_error(cells[both[0]], position, f"the group {self.name!r} is not one-hot: {names} are all 1")
+        if not self.dropped and not ones.all():
+            raise cell_error(
+                cells[0],
+                int(ones.argmin()),
+                f"every column of the group {self.name!r} is 0. If a category was dropped, add None to the group's "
+                "list (on the command line, a trailing comma)",
+            )
+        return np.where(ones, bits.argmax(axis=1), len(self.members)).astype(np.uint8)
+
+    def example(self, level: int) -> tuple[Any, ...]:
+        return tuple(self.code[level].tolist())
+
+    @classmethod
+    def from_dict(cls, document: Any) -> OneHot:
+        return cls(field(document, "name", str), items(document, "members", str), field(document, "dropped", bool))

@@ -1,0 +1,252 @@
+"""A model's variables, in order: rows of a table to levels, and levels to the network's input bits."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from shapcircuits.errors import InputError, located, quoted
+from shapcircuits.features.bits import Bit, OneHot
+from shapcircuits.features.feature import MAX_LEVELS, Feature
+from shapcircuits.features.matching import as_frame, has_names, locate
+from shapcircuits.runtime.documents import field, items
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_FEATURES = 100_000
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The features of a network or circuit.
+
+    `named` is False when the names are made up, and a table is then matched by position. `shape` is an image's, or
+    () for a table. `counts[j][v]` is the number of training rows that had level v of feature j. `positions` gives the
+    network input of each bit, feature by feature, where that is not simply 0, 1, 2, ...
+    """
+
+    features: tuple[Feature, ...]
+    named: bool = True
+    shape: tuple[int, ...] = ()
+    counts: tuple[tuple[int, ...], ...] | None = None
+    positions: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        _check_count(len(self.features))
+        for names in (self.names, [column for feature in self for column in feature.columns]):
+            if repeated := [name for name, times in Counter(names).items() if times > 1]:
+                raise InputError(f"duplicate feature name: {quoted(repeated)}")
+        for feature in self:
+            if not 2 <= len(feature.levels) <= MAX_LEVELS:
+                raise InputError(f"{feature.name!r} has {len(feature.levels)} levels; 2 to {MAX_LEVELS} are allowed")
+        if self.shape and (min(self.shape) < 1 or math.prod(self.shape) != len(self)):
+            raise InputError(f"the shape {self.shape} does not hold {len(self)} features")
+        if self.counts is not None and (
+            [len(counts) for counts in self.counts] != self.sizes.tolist()
+            or any(min(counts) < 0 or not sum(counts) for counts in self.counts)
+        ):
+            raise InputError("the training counts do not fit the features' levels")
+        if self.positions is not None and sorted(self.positions) != list(range(self.n_bits)):
+            raise InputError("the bit positions do not name each input once")
+
+    @classmethod
+    def of_bits(cls, count: int, names: Iterable[object] | None = None, shape: Sequence[int] = ()) -> Encoder:
+        """One feature for each input bit. Without names they are x0, x1, ..."""
+        _check_count(count)
+        texts = [f"x{index}" for index in range(count)] if names is None else [str(name) for name in names]
+        if len(texts) != count:
+            raise InputError(f"{len(texts)} feature names were given for {count} inputs")
+        return cls(tuple(map(Bit, texts)), names is not None, tuple(shape) if len(shape) > 1 else ())
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    def __iter__(self) -> Iterator[Feature]:
+        return iter(self.features)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [feature.name for feature in self]
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The number of levels of each feature."""
+        return np.array([len(feature.levels) for feature in self], np.int32)
+
+    @cached_property
+    def all_bits(self) -> bool:
+        return all(isinstance(feature, Bit) for feature in self) and self.positions is None
+
+    @cached_property
+    def n_bits(self) -> int:
+        return sum(len(feature.bit_names) for feature in self)
+
+    @cached_property
+    def inputs(self) -> list[np.ndarray]:
+        """For each feature, the network inputs that carry its bits."""
+        positions = np.arange(self.n_bits) if self.positions is None else np.array(self.positions)
+        return np.split(positions, np.cumsum([len(feature.bit_names) for feature in self])[:-1])
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """The columns of a table that the model reads, in the order of a table without a header."""
+        columns = [column for feature in self for column in feature.columns]
+        if self.positions is not None and len(columns) == self.n_bits:
+            return [columns[index] for index in np.argsort(self.positions)]
+        return columns
+
+    def select(self, rows: Any) -> pd.DataFrame:
+        """The rows as a DataFrame of just the model's columns, in the model's order, under the table's own labels."""
+        frame = as_frame(rows, self.shape or (len(self.columns),))
+        if self.named and has_names(frame):
+            return frame.iloc[:, locate(self.columns, list(frame.columns))]
+        if frame.shape[1] != len(self.columns):
+            unnamed = "the rows have no column names" if self.named else "the model has no feature names"
+            raise InputError(
+                f"the model takes {len(self.columns)} columns, but the rows have {frame.shape[1]}; "
+                f"{unnamed}, so columns are matched by position"
+            )
+        if frame.columns.has_duplicates:
+            raise InputError(f"duplicate column: {quoted(frame.columns[frame.columns.duplicated()])}")
+        return frame if has_names(frame) else frame.set_axis(self.columns, axis=1)
+
+    def levels(self, rows: Any) -> np.ndarray:
+        """The level of every feature in every row: uint8 of shape (rows, features)."""
+        frame = self.select(rows)
+        if self.all_bits and all(dtype.kind in "biuf" and isinstance(dtype, np.dtype) for dtype in frame.dtypes):
+            values = frame.to_numpy()
+            ones = values == 1
+            if (ones | (values == 0)).all() or (ones | (values == -1)).all():
+                return np.ascontiguousarray(ones).view(np.uint8)
+        cells = dict(zip(self.columns, (column for _, column in frame.items()), strict=True))
+        levels = np.empty((len(frame), len(self)), np.uint8)
+        for index, feature in enumerate(self):
+            levels[:, index] = feature.read(*(cells[column] for column in feature.columns))
+        return levels
+
+    def names_for(self, frame: pd.DataFrame) -> list[Any]:
+        """Column labels for a result about a selected frame: the table's own where the model has no names."""
+        if self.named:
+            return list(self.names)
+        label = dict(zip(self.columns, frame.columns, strict=True))
+        return [label[feature.name] if isinstance(feature, Bit) else feature.name for feature in self]
+
+    def bits(self, levels: np.ndarray) -> np.ndarray:
+        """The network's 0/1 inputs for rows of levels: uint8 of shape (rows, bits)."""
+        if self.all_bits:
+            return levels
+        bits = np.empty((len(levels), self.n_bits), np.uint8)
+        for feature, inputs, column in zip(self, self.inputs, levels.T, strict=True):
+            bits[:, inputs] = feature.code[column]
+        return bits
+
+    def examples(self, levels: np.ndarray) -> pd.DataFrame:
+        """A table whose rows read as these rows of levels."""
+        import pandas as pd
+
+        table = {}
+        for feature, column in zip(self, levels.T, strict=True):
+            cells = zip(*(feature.example(level) for level in range(len(feature.levels))), strict=True)
+            for name, by_level in zip(feature.columns, cells, strict=True):
+                table[name] = pd.Series(by_level).array.take(column.astype(np.intp))
+        return pd.DataFrame(table, columns=self.columns)
+
+    def indices(self, keys: Iterable[object], frame: pd.DataFrame | None = None) -> list[int]:
+        """Features given by name or by position, as positions. A selected frame lends names to a model without."""
+        keys = list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
+        if any(isinstance(key, bool | np.bool_) for key in keys):
+            raise InputError("give features by name or by position, not as a mask of Booleans")
+        names = list(dict.fromkeys(key for key in keys if not isinstance(key, Integral)))
+        known = self.names if frame is None else self.names_for(frame)
+        by_name = dict(zip(names, locate(names, known, "feature"), strict=True))
+        found = [int(key) if isinstance(key, Integral) else by_name[key] for key in keys]
+        if outside := [index for index in found if not 0 <= index < len(self)]:
+            raise InputError(f"there is no feature {outside[0]}: positions run from 0 to {len(self) - 1}")
+        return found
+
+    def as_bits(self) -> Encoder:
+        """The same network inputs with every bit as a feature of its own."""
+        if self.all_bits:
+            return self
+        order = np.argsort(np.concatenate(self.inputs))
+        names = [name for feature in self for name in feature.bit_names]
+        encoder = replace(Encoder.of_bits(len(names), [names[bit] for bit in order]), named=self.named)
+        if self.counts is None:
+            return encoder
+        pairs = [
+            (sum(counts) - ones, ones)
+            for feature, counts in zip(self, self.counts, strict=True)
+            for ones in (np.array(counts, object) @ feature.code.astype(object)).tolist()
+        ]
+        return replace(encoder, counts=tuple(pairs[bit] for bit in order))
+
+    def grouped(self, groups: Mapping[str, Sequence[object]]) -> Encoder:
+        """The same network inputs with each set of one-hot bits as one feature. None in a set is a dropped category."""
+        if not isinstance(groups, Mapping) or not all(np.ndim(members) == 1 for members in groups.values()):
+            raise InputError('groups must map each name to a list of columns, as in {"colour": ["red", "blue"]}')
+        parts = {index: (feature, [index]) for index, feature in enumerate(self)}
+        for name, listed in groups.items():
+            with located(place=f"group {name!r}"):
+                members = self.indices(key for key in listed if key is not None)
+                if not members:
+                    raise InputError("it has no columns")
+                for member in members:
+                    if not isinstance(parts.pop(member, [None])[0], Bit):
+                        raise InputError(f"{self.names[member]!r} is not a bit, or is listed twice")
+            dropped = len(members) < len(listed) or len(members) == 1
+            parts[min(members)] = OneHot(str(name), tuple(self.names[member] for member in members), dropped), members
+        ordered = [parts[index] for index in sorted(parts)]
+        positions = tuple(int(bit) for _, members in ordered for member in members for bit in self.inputs[member])
+        counts = self.counts and tuple(_merged_counts(self.counts, feature, members) for feature, members in ordered)
+        return Encoder(tuple(feature for feature, _ in ordered), self.named, (), counts, positions)
+
+    def to_dict(self) -> dict[str, Any]:
+        features = [feature.to_dict() for feature in self]
+        return {"features": features} | {key: getattr(self, key) for key in ("named", "shape", "counts", "positions")}
+
+    @classmethod
+    def from_dict(cls, document: Any) -> Encoder:
+        from shapcircuits.features.columns import COLUMN_KINDS
+
+        kinds = {kind.kind: kind for kind in (Bit, OneHot, *COLUMN_KINDS)}
+        features = []
+        for index, entry in enumerate(field(document, "features", list)):
+            with located(place=f"feature {index}"):
+                kind = field(entry, "kind", str)
+                if kind not in kinds:
+                    raise InputError(f"unknown kind of feature {quoted([kind])}")
+                features.append(kinds[kind].from_dict(entry))
+        counts = items(document, "counts", list, None)
+        return cls(
+            tuple(features),
+            field(document, "named", bool),
+            items(document, "shape", int, ()),
+            counts and tuple(items({"counts": row}, "counts", int) for row in counts),
+            items(document, "positions", int, None),
+        )
+
+
+def _check_count(count: int) -> None:
+    if not 1 <= count <= MAX_FEATURES:
+        raise InputError(f"a model needs between 1 and {MAX_FEATURES:,} features, not {count:,}")
+
+
+def _merged_counts(counts: Sequence[tuple[int, ...]], feature: Feature, members: list[int]) -> tuple[int, ...]:
+    if not isinstance(feature, OneHot) or len(counts[members[0]]) != 2:
+        return counts[members[0]]
+    ones = tuple(counts[member][1] for member in members)
+    rest = sum(counts[members[0]]) - sum(ones)
+    if rest < 0 or (rest and not feature.dropped):
+        raise InputError(
+            "these columns were not one-hot in the training rows. If a category was dropped, add None to the list",
+            place=f"group {feature.name!r}",
+        )
+    return ones + (rest,) * feature.dropped

@@ -1,0 +1,72 @@
+"""One variable of a model: how table cells map to its levels, and its levels to the network's bits."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from shapcircuits.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_LEVELS = 255
+
+
+@dataclass(frozen=True)
+class Feature(ABC):
+    """A variable with k levels, numbered from 0. Subclasses are frozen dataclasses of JSON-ready fields."""
+
+    kind: ClassVar[str]
+    name: str
+
+    @property
+    @abstractmethod
+    def levels(self) -> tuple[str, ...]:
+        """A distinct label for each level."""
+
+    @property
+    @abstractmethod
+    def code(self) -> np.ndarray:
+        """The 0/1 bits that the network sees for each level: uint8 of shape (levels, bits)."""
+
+    @property
+    @abstractmethod
+    def bit_names(self) -> tuple[str, ...]:
+        """What each bit means when it is 1."""
+
+    @property
+    def ranked(self) -> int:
+        """How many leading levels are in increasing order; 0 when the levels have no order."""
+        return 0
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns of a table that the feature reads."""
+        return (self.name,)
+
+    @abstractmethod
+    def read(self, *cells: pd.Series) -> np.ndarray:
+        """The level of each row, as uint8, from one Series for each of `columns`."""
+
+    @abstractmethod
+    def example(self, level: int) -> tuple[Any, ...]:
+        """Cells, one for each of `columns`, that read as this level."""
+
+    @classmethod
+    @abstractmethod
+    def from_dict(cls, document: Any) -> Feature:
+        """The inverse of `to_dict`, for a document that may be malformed."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": self.kind, **asdict(self)}
+
+
+def cell_error(cells: pd.Series, position: int, cause: str) -> InputError:
+    """An error about one cell, placed by the table's own row label and column name."""
+    label = cells.index[position]
+    row = repr(label) if isinstance(label, str) else label
+    return InputError(cause, place=f"{cells.index.name or 'row'} {row}, column {str(cells.name)!r}")

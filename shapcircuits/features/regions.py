@@ -1,0 +1,114 @@
+"""Parts of the input space around one row."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from shapcircuits.errors import InputError, located
+from shapcircuits.features.encoder import Encoder
+from shapcircuits.runtime.documents import field, items
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    """The inputs that differ from `row` in at most `radius` features; with `free`, only in those features."""
+
+    row: Any
+    radius: int
+    free: Iterable[object] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.radius, Integral) or self.radius < 0:
+            raise InputError(f"a radius must be a whole number, 0 or more, not {self.radius!r}")
+
+
+@dataclass(frozen=True, eq=False)
+class Subcube:
+    """The inputs that agree with `row` outside the `free` features, which are given by name or position."""
+
+    row: Any
+    free: Iterable[object]
+
+
+@dataclass(frozen=True)
+class Region:
+    """A `Ball` or `Subcube` in a model's levels. `radius` is None when any number of free features may change."""
+
+    centre: tuple[int, ...]
+    free: tuple[int, ...]
+    radius: int | None = None
+
+    @classmethod
+    def around(cls, centre: Iterable[int], free: Iterable[int], radius: int | None = None) -> Region:
+        free = tuple(sorted(set(free)))
+        if radius == 0:
+            free = ()
+        return cls(tuple(map(int, centre)), free, None if radius is None or radius >= len(free) else int(radius))
+
+    @classmethod
+    def whole(cls, encoder: Encoder) -> Region:
+        return cls((0,) * len(encoder), tuple(range(len(encoder))))
+
+    @classmethod
+    def of(cls, region: Ball | Subcube | Region | None, encoder: Encoder) -> Region:
+        if region is None or isinstance(region, Region):
+            return region or cls.whole(encoder)
+        if not isinstance(region, Ball | Subcube):
+            raise InputError(f"a region must be a Ball or a Subcube, not {type(region).__name__}")
+        with located(place="the region"):
+            frame = encoder.select(region.row)
+            if len(frame) != 1:
+                raise InputError(f"it is centred on one row, not {len(frame)}")
+            free = range(len(encoder)) if region.free is None else encoder.indices(region.free, frame)
+        found = cls.around(encoder.levels(frame)[0], free, getattr(region, "radius", None))
+        return cls.whole(encoder) if found.is_whole else found
+
+    @property
+    def is_whole(self) -> bool:
+        return self.radius is None and len(self.free) == len(self.centre)
+
+    @property
+    def held(self) -> list[int]:
+        """The features that keep the centre's level."""
+        return sorted(set(range(len(self.centre))) - set(self.free))
+
+    def size(self, sizes: np.ndarray) -> int:
+        """The number of inputs in the region, given each feature's number of levels."""
+        others = [int(sizes[feature]) - 1 for feature in self.free]
+        if self.radius is None:
+            return math.prod(count + 1 for count in others)
+        at_distance = np.array([1] + [0] * self.radius, object)
+        for count in others:
+            at_distance[1:] += count * at_distance[:-1]
+        return int(at_distance.sum())
+
+    def contains(self, levels: np.ndarray) -> np.ndarray:
+        """Which rows of levels lie in the region."""
+        changed = levels != np.array(self.centre, np.uint8)
+        inside = ~changed[:, self.held].any(axis=1)
+        return inside if self.radius is None else inside & (changed.sum(axis=1) <= self.radius)
+
+    def __str__(self) -> str:
+        free = f"{len(self.free)} of {len(self.centre)} features free"
+        if self.radius is None:
+            return "all inputs" if self.is_whole else f"a subcube with {free}"
+        return f"a ball of radius {self.radius}" + (f" with {free}" if self.held else "")
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, document: Any, encoder: Encoder) -> Region:
+        centre, radius = items(document, "centre", int), field(document, "radius", int, None)
+        sizes = encoder.sizes.tolist()
+        if len(centre) != len(sizes) or not all(0 <= level < size for level, size in zip(centre, sizes, strict=True)):
+            raise InputError("the region's centre does not fit the features")
+        if radius is not None and radius < 0:
+            raise InputError("the region's radius is negative")
+        return cls.around(centre, encoder.indices(items(document, "free", int)), radius)

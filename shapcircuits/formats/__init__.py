@@ -1,0 +1,1 @@
+"""Readers of networks and circuits; readers and writers of tables."""

@@ -1,0 +1,1 @@
+"""What a binarized network is, in exact integers."""

@@ -1,0 +1,1 @@
+"""Counts, robustness and reasons."""

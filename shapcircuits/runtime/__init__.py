@@ -1,0 +1,1 @@
+"""What long steps share: budgets, progress, threads, child processes and safe files."""

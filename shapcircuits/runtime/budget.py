@@ -1,0 +1,83 @@
+"""Limits on time and memory, and the meter that a running step checks them with."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+
+from shapcircuits.errors import BudgetError, InputError
+
+GIGABYTE = 10**9
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How long one call may run, and how much memory it may add. Memory is also capped at 80% of what is free."""
+
+    seconds: float = 300.0
+    gigabytes: float = 8.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, Real) or not float(value) > 0:
+                raise InputError(f"a budget's {name} must be a positive number, not {value!r}")
+
+
+class Meter:
+    """A budget that has started to run. A step sets `stage`, which says how far it got if it has to stop."""
+
+    def __init__(self, budget: Budget | None, advice: str = "Raise the budget.") -> None:
+        if budget is not None and not isinstance(budget, Budget):
+            raise InputError(f"budget must be a Budget(seconds=..., gigabytes=...), not {budget!r}")
+        self.budget = budget or Budget()
+        self.advice = advice
+        self.stage = "starting"
+        self._start = time.monotonic()
+        self._baseline = resident_bytes()
+        self.byte_limit = min(self.budget.gigabytes * GIGABYTE, 0.8 * _free_bytes())
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    @property
+    def seconds_left(self) -> float:
+        return self.budget.seconds - self.elapsed
+
+    def check_time(self) -> None:
+        if self.seconds_left < 0:
+            raise self.exceeded(f"the time budget of {self.budget.seconds:g} s ran out")
+
+    def reserve(self, size: float) -> None:
+        """Stop unless there is time left and `size` more bytes fit. Call it before a large allocation."""
+        self.check_time()
+        if resident_bytes() - self._baseline + size > self.byte_limit:
+            raise self.out_of_memory()
+
+    def out_of_memory(self) -> BudgetError:
+        return self.exceeded(f"the memory budget of {self.byte_limit / GIGABYTE:.3g} GB is too small")
+
+    def exceeded(self, reason: str) -> BudgetError:
+        return BudgetError(f"{reason}; stopped after {self.elapsed:.1f} s while {self.stage}. {self.advice}")
+
+
+def resident_bytes(pid: int | None = None) -> int:
+    """Memory held by a process, by default this one; 0 once it has ended."""
+    import psutil
+
+    try:
+        return psutil.Process(pid).memory_info().rss
+    except psutil.Error:
+        return 0
+
+
+def _free_bytes() -> int:
+    """Free memory on the machine, or in the container if that is less."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            free = min(free, int(Path(limit).read_text()) - resident_bytes())
+    return free

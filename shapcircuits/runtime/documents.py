@@ -1,0 +1,57 @@
+"""JSON documents from users' files: parsing, typed fields and format versions."""
+
+import json
+from typing import Any
+
+from shapcircuits.errors import InputError
+
+_REQUIRED = object()
+
+
+def parse_json(text: str | bytes, **options: Any) -> Any:
+    """`json.loads`, with every failure as an `InputError` that gives the place."""
+    try:
+        return json.loads(text, **options)
+    except json.JSONDecodeError as error:
+        cause = "the file is cut short" if error.pos >= len(error.doc.rstrip()) else error.msg
+        raise InputError(f"not valid JSON: {cause}", place=f"line {error.lineno}, column {error.colno}") from error
+    except RecursionError as error:
+        raise InputError("the JSON is nested too deeply") from error
+    except ValueError as error:
+        raise InputError(f"not valid JSON: {error}") from error
+
+
+def field(document: Any, key: str, kind: Any, default: Any = _REQUIRED) -> Any:
+    """`document[key]`, checked to be of type `kind`. With a default, the key may be absent or null."""
+    if not isinstance(document, dict):
+        raise InputError(f"expected an object with the field {key!r}, not {type(document).__name__}")
+    value = document.get(key)
+    if value is None:
+        if default is _REQUIRED:
+            raise InputError(f"the field {key!r} is missing")
+        return default
+    if not isinstance(value, kind):
+        raise InputError(f"the field {key!r} must be {getattr(kind, '__name__', kind)}, not {type(value).__name__}")
+    return value
+
+
+def items(document: Any, key: str, kind: Any, default: Any = _REQUIRED) -> Any:
+    """The list `document[key]` as a tuple, each item checked to be of type `kind`."""
+    values = field(document, key, list, default)
+    if values is default:
+        return default
+    if not all(isinstance(value, kind) for value in values):
+        raise InputError(f"every item of {key!r} must be {getattr(kind, '__name__', kind)}")
+    return tuple(values)
+
+
+def check_version(document: Any, name: str, newest: int) -> int:
+    """The version of a document of format `name`; refuses another format, or a version from a later release."""
+    if not isinstance(document, dict) or document.get("format") != name:
+        raise InputError(f"this is not a {name} file")
+    version = field(document, "version", int)
+    if not 1 <= version <= newest:
+        raise InputError(
+            f"format version {version} is unknown: this release reads up to {newest}. Upgrade shapcircuits"
+        )
+    return version

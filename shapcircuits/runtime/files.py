@@ -1,0 +1,110 @@
+"""Reading users' files within limits, and writing files whole or not at all."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import os
+import secrets
+import shutil
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from shapcircuits.errors import InputError, located
+
+PathLike = str | os.PathLike[str]
+
+MAX_FILE_BYTES = 2**29
+_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"BZh": bz2.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
+        raise InputError(f"expected the path of a file, not {type(path).__name__} {str(path)[:60]!r}")
+    return Path(path)
+
+
+def format_suffix(path: PathLike) -> str:
+    """The lower-case suffix that names the format: ".csv" for "Rows.CSV.gz"."""
+    path = as_path(path)
+    return (Path(path.stem) if path.suffix.lower() in (".gz", ".xz", ".bz2") else path).suffix.lower()
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[Path]:
+    """Name the file in every error of the block, and turn failures of the disk or a decompressor into errors."""
+    with located(path):
+        try:
+            yield as_path(path)
+        except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+            raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from error
+
+
+def open_decompressed(path: Path) -> Any:
+    """A binary stream of the file's content. gzip, xz and bzip2 are recognised by their first bytes."""
+    with path.open("rb") as stream:
+        start = stream.read(6)
+    return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)(path, "rb")
+
+
+def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytearray:
+    """The decompressed content; refuses more than `limit` bytes without holding more than that."""
+    content = bytearray()
+    with reading(path) as file, open_decompressed(file) as stream:
+        while block := stream.read(2**22):
+            content += block
+            if len(content) > limit:
+                raise InputError(f"its content is larger than the limit of {limit / 2**20:g} MiB")
+    return content
+
+
+def marked_encoding(start: bytes | bytearray) -> str | None:
+    """The encoding that a byte-order mark declares, if the content starts with one."""
+    return next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
+
+
+def read_text(path: PathLike, limit: int = MAX_FILE_BYTES, errors: str = "strict") -> str:
+    """The content as UTF-8, or in the encoding of its byte-order mark."""
+    content = read_bytes(path, limit)
+    encoding = marked_encoding(content) or "utf-8"
+    try:
+        return content.decode(encoding, errors)
+    except UnicodeDecodeError as error:
+        raise InputError(f"this is not {encoding} text", file=path, place=f"byte {error.start}") from error
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` if the block succeeds, and is removed if it does not."""
+    target = Path(os.path.realpath(as_path(path)))
+    scratch = target.parent / f".{secrets.token_hex(6)}.part{target.suffix}"
+    try:
+        if as_path(path).is_char_device() or as_path(path).is_fifo():
+            yield as_path(path)
+            return
+        yield scratch
+        with scratch.open("r+b") as stream:
+            os.fsync(stream.fileno())
+        if target.is_file():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot be written: {error.strerror or error}", file=path) from error
+    finally:
+        if os.path.lexists(scratch):
+            scratch.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")

@@ -1,0 +1,1 @@
+"""SHAP, Banzhaf and interaction values, and their black-box comparison."""

@@ -1,0 +1,1 @@
+"""Binarized networks trained with Keras."""
