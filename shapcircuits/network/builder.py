@@ -102,7 +102,7 @@ class LayerStack:
         dilation: Pair = (1, 1),
         pad_value: float = 0,
     ) -> LayerStack:
-        """A kernel of shape (height, width, in, out). `padding` is "valid", "same" or ((top, bottom), (left, right))."""
+        """A kernel of shape (height, width, in, out). Padding is "valid", "same" or ((top, bottom), (left, right))."""
         kernel = _array(kernel, "kernel")
         if kernel.ndim != 4 or self.shape[2:] != kernel.shape[2:3] or not kernel.size:
             raise InputError(f"a kernel of shape {kernel.shape} does not fit an input of shape {self.shape}")
@@ -139,7 +139,7 @@ class LayerStack:
         shape, signals = self.shape, self._signals[self._grid.ravel()]
         if self._pooled is not None:
             self._threshold_pool(signals, strict)
-        elif self._binary and len(signals.scale):
+        elif self._binary:
             return self._revalue_bits(low, high, strict)
         else:
             self._layers.append(self._tests(signals, strict))
@@ -277,6 +277,8 @@ def _inverse_root(square: Fraction) -> Fraction:
 
 
 def _shortened(value: Fraction) -> Fraction:
+    if value.numerator.bit_length() <= _SCALE_BITS:
+        return value
     unit = Fraction(2) ** (value.numerator.bit_length() - value.denominator.bit_length() - _SCALE_BITS)
     return round(value / unit) * unit
 
