@@ -1,0 +1,171 @@
+"""Marabou's dialect of JSON, read without recursion and without rounding.
+
+The `json` module cannot serve: it recurses once a level of the tree, and Marabou's output is not always legal JSON.
+The dialect allows a comma at the end of a "vars" list and none after a "causVars" list.
+"""
+
+import json
+import re
+from functools import lru_cache
+from math import inf
+from typing import Any
+
+from gmpy2 import mpq
+
+from shapcircuits.checking.proofs.linear import Rational, Vector
+from shapcircuits.errors import InputError, quoted
+from shapcircuits.runtime.budget import Meter
+from shapcircuits.runtime.progress import progress
+
+MAX_NESTING = 200_000
+MAX_DIGITS = 400
+_PLACES = 10
+_CHARACTERS_A_CHECK = 2**18
+
+_GAP = r"[ \t\r\n]*"
+_WHOLE = r"(?:0|[1-9][0-9]{0,17})"
+_ENTRY = rf'\{{ "var" : {_WHOLE} , "val" : -?{_WHOLE}\.[0-9]{{1,{_PLACES}}} \}}'
+_PLAIN = rf"-?{_WHOLE}\.[0-9]{{1,40}}"
+_SPARSE, _DENSE = (re.compile(rf"\[ {x}(?: , {x}){{0,100000}} \]".replace(" ", _GAP)) for x in (_ENTRY, _PLAIN))
+_ONLY_NUMBERS = str.maketrans(".", ",", '[]{}"varl: \t\r\n')
+_SPACE = re.compile(_GAP)
+_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?([0-9]+))?")
+_STRING = re.compile(r'"(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[0-9a-fA-F]{4}){0,100000}"')
+_WORDS = {"null": None, "true": True, "false": False, "Infinity": inf, "-Infinity": -inf}
+
+
+def parse(text: str, meter: Meter) -> Any:
+    """The document as `json.loads` would give it, but reals are mpq and most sparse vectors are already a `Vector`."""
+    scanner = _Scanner(text)
+    document = scanner.value()
+    stack = [(document, "")] if isinstance(document, list | dict) else []
+    checked = 0
+    with progress("Reading", len(text)) as update:
+        while stack:
+            container, name = stack[-1]
+            if scanner.closes(container, name):
+                stack.pop()
+                continue
+            key, value = scanner.member(container)
+            if isinstance(value, list | dict):
+                stack.append((value, key))
+            if len(stack) > MAX_NESTING:
+                raise scanner.error(f"the nesting is deeper than the limit of {MAX_NESTING:,} levels")
+            if scanner.position > checked + _CHARACTERS_A_CHECK:
+                checked = scanner.position
+                meter.reserve(0)
+                update(checked)
+    if scanner.position < len(text):
+        raise scanner.expected("the end of the file")
+    return document
+
+
+class _Scanner:
+    """A position in the text, always at the start of a token."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self._move_to(0)
+
+    def value(self) -> Any:
+        """The next value. A list or an object comes back open: `member` fills it until it `closes`."""
+        if self.text.startswith("[", self.position):
+            return self._list()
+        if number := self._match(_NUMBER):
+            return self._number(number)
+        if self._take("{"):
+            return {}
+        if string := self._match(_STRING):
+            return _unquoted(string[0])
+        for word, meaning in _WORDS.items():
+            if self._take(word):
+                return meaning
+        raise self.expected("a value")
+
+    def member(self, container: list[Any] | dict[str, Any]) -> tuple[str, Any]:
+        """Read one more member into the container; a list's members have an empty key."""
+        if isinstance(container, list):
+            container.append(self.value())
+            return "", container[-1]
+        if not (string := self._match(_STRING)):
+            raise self.expected("the name of a field")
+        key = _unquoted(string[0])
+        if key in container:
+            raise self.error(f"the field {quoted([key])} appears twice", string.start())
+        if not self._take(":"):
+            raise self.expected("':'")
+        container[key] = self.value()
+        return key, container[key]
+
+    def closes(self, container: list[Any] | dict[str, Any], name: str) -> bool:
+        """Pass the closing bracket, or else the comma before the next member."""
+        bracket = "]" if isinstance(container, list) else "}"
+        if self._take(bracket):
+            return True
+        if container and self._take(","):
+            return name == "vars" and bracket == "]" and self._take(bracket)
+        if container and not (bracket == "}" and next(reversed(container)) == "causVars"):
+            raise self.expected(f"',' or '{bracket}'")
+        return False
+
+    def expected(self, what: str) -> InputError:
+        found = self.text[self.position : self.position + 12]
+        cause = f"expected {what}, not {quoted([found])}" if found else "the file is cut short"
+        return self.error(f"not valid JSON: {cause}")
+
+    def error(self, cause: str, position: int | None = None) -> InputError:
+        position = self.position if position is None else position
+        line, column = self.text.count("\n", 0, position) + 1, position - self.text.rfind("\n", 0, position)
+        return InputError(cause, place=f"line {line}, column {column}")
+
+    def _list(self) -> Vector | list[Any]:
+        """Vectors make up nearly all of a proof, so those in Marabou's own layout are read in one step."""
+        if sparse := self._match(_SPARSE):
+            return _sparse_vector(sparse[0])
+        if dense := self._match(_DENSE):
+            self._move_to(dense.end() - 1)
+            return [_decimal(digits.strip()) for digits in dense[0][1:-1].split(",")]
+        self._take("[")
+        return []
+
+    def _number(self, number: re.Match[str]) -> Rational:
+        digits = number[0]
+        if len(digits) > MAX_DIGITS or int(number[1] or 0) > MAX_DIGITS:
+            raise self.error(f"a number's length and its exponent are each limited to {MAX_DIGITS}", number.start())
+        return int(digits) if digits.lstrip("-").isdigit() else _decimal(digits)
+
+    def _take(self, symbol: str) -> bool:
+        found = self.text.startswith(symbol, self.position)
+        if found:
+            self._move_to(self.position + len(symbol))
+        return found
+
+    def _match(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
+        found = pattern.match(self.text, self.position)
+        if found:
+            self._move_to(found.end())
+        return found
+
+    def _move_to(self, position: int) -> None:
+        space = _SPACE.match(self.text, position)
+        self.position: int = space.end() if space else position
+
+
+def _unquoted(string: str) -> str:
+    return json.loads(string) if "\\" in string else string[1:-1]
+
+
+@lru_cache(maxsize=64)
+def _decimal(digits: str) -> Rational:
+    """The cache lets the zeros of dense vectors share one object."""
+    mantissa, _, exponent = digits.lower().partition("e")
+    whole, _, fraction = mantissa.partition(".")
+    return int(whole + fraction) * mpq(10) ** (int(exponent or 0) - len(fraction))
+
+
+def _sparse_vector(text: str) -> Vector:
+    """`text` matches `_SPARSE`, so each entry leaves three parts: the index, and the digits around the point."""
+    parts = text.translate(_ONLY_NUMBERS).split(",")
+    around = zip(parts[1::3], parts[2::3], strict=True)
+    numerators = [int(whole + fraction.ljust(_PLACES, "0")) for whole, fraction in around]
+    return Vector(list(map(int, parts[::3])), numerators, 10**_PLACES)
