@@ -1,0 +1,127 @@
+"""Run a function in a child process that can be stopped: for libraries that exit, hang or ignore Ctrl-C."""
+
+import ctypes
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+from shapcircuits.errors import ShapCircuitsError, WorkerError
+from shapcircuits.runtime.budget import Meter, resident_bytes
+from shapcircuits.runtime.progress import progress
+
+Result = TypeVar("Result")
+Report = Callable[[str, float], None]
+
+_POLL_SECONDS = 0.02
+_PR_SET_PDEATHSIG = 1
+
+
+def run_in_child(function: Callable[..., Result], arguments: tuple[Any, ...], meter: Meter, title: str) -> Result:
+    """`function(*arguments, report)` in a new interpreter, killed at the meter's limits or on Ctrl-C.
+
+    The function calls `report(stage, share_done)` as it goes, and raises MemoryError when it runs out of room. The
+    interpreter imports only the function's module, so the caller needs no `__main__` guard.
+    """
+    request = pickle.dumps((os.getpid(), meter.seconds_left, function, arguments), pickle.HIGHEST_PROTOCOL)
+    paths = dict.fromkeys([*filter(None, sys.path), str(Path(__file__).parents[2])])
+    messages: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+    complaints: deque[bytes] = deque(maxlen=3)
+    with subprocess.Popen(
+        [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(paths), "OPENBLAS_NUM_THREADS": "1"},
+        start_new_session=True,
+    ) as child:
+        threads = [
+            threading.Thread(target=_exchange, args=(child.stdin, child.stdout, request, messages), daemon=True),
+            threading.Thread(target=complaints.extend, args=(child.stderr,), daemon=True),
+        ]
+        try:
+            for thread in threads:
+                thread.start()
+            kind, content = _watch(child.pid, messages, meter, title)
+            if kind == "ended":
+                child.wait(5)
+        finally:
+            child.kill()
+            for thread in filter(threading.Thread.is_alive, threads):
+                thread.join()
+    if kind == "result":
+        return content
+    if kind == "error":
+        raise meter.out_of_memory() if isinstance(content, MemoryError) else content
+    said = b" ".join(complaints).decode(errors="replace").strip()[-300:]
+    how = f"was killed by signal {-child.returncode}" if child.returncode < 0 else f"exited with {child.returncode}"
+    raise WorkerError(f"the child process {how} while {meter.stage}" + (f"; it said {said!r}" if said else ""))
+
+
+def _watch(pid: int, messages: "queue.SimpleQueue[tuple[str, Any]]", meter: Meter, title: str) -> tuple[str, Any]:
+    share = 0.0
+    with progress(title, 1) as update:
+        while True:
+            with suppress(queue.Empty):
+                kind, content = messages.get(timeout=_POLL_SECONDS)
+                if kind != "progress":
+                    return kind, content
+                meter.stage, share = content
+            update(share)
+            meter.reserve(resident_bytes(pid))
+
+
+def _exchange(to: IO[bytes], back: IO[bytes], request: bytes, messages: "queue.SimpleQueue[tuple[str, Any]]") -> None:
+    try:
+        with suppress(OSError), to:
+            to.write(request)
+        with suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                messages.put(pickle.load(back))
+    finally:
+        messages.put(("ended", None))
+
+
+def serve() -> None:
+    """The child's side: one request from standard input, messages on standard output."""
+    channel = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    parent, seconds, function, arguments = pickle.load(sys.stdin.buffer)
+    _end_with_parent(parent, seconds)
+    last = 0.0
+
+    def send(kind: str, content: Any) -> None:
+        pickle.dump((kind, content), channel, pickle.HIGHEST_PROTOCOL)
+        channel.flush()
+
+    def report(stage: str, share: float) -> None:
+        nonlocal last
+        if time.monotonic() - last > _POLL_SECONDS:
+            last = time.monotonic()
+            send("progress", (stage, share))
+
+    try:
+        send("result", function(*arguments, report))
+    except ShapCircuitsError as error:
+        send("error", error)
+    except MemoryError:
+        send("error", MemoryError())
+
+
+def _end_with_parent(parent: int, seconds: float) -> None:
+    """Do not outlive a parent that was killed outright. Off Linux, the time budget is the backstop."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        if os.getppid() != parent:
+            sys.exit(1)
+    elif hasattr(signal, "alarm"):
+        signal.alarm(int(min(seconds, 2**30)) + 10)

@@ -1,0 +1,119 @@
+"""A vector type for kernels, so that SIMD does not depend on the auto-vectoriser proving arrays distinct.
+
+Vectors support + - * with each other and with scalars. LLVM splits them to fit the machine's registers.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    blank, index = context.get_value_type(vector)(ir.Undefined), ir.IntType(32)
+    first = builder.insert_element(blank, context.cast(builder, value, kind, vector.dtype), index(0))
+    return builder.shuffle_vector(first, blank, ir.VectorType(index, vector.lanes)(None))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Vector) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(vector).as_pointer())
+
+
+def of_width(lanes: int) -> tuple[Any, Any]:
+    """`load(array, index)`, from a flat index into a contiguous array, and `splat(array, scalar)`, of its dtype."""
+
+    @intrinsic
+    def load(typing: Any, array: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(_address(context, builder, signature, arguments, signature.return_type), align=1)
+
+        return (Vector(array.dtype, lanes)(array, index), emit) if array.layout == "C" else None
+
+    @intrinsic
+    def splat(typing: Any, array: Any, scalar: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return _as_vector(context, builder, arguments[1], signature.args[1], signature.return_type)
+
+        return Vector(array.dtype, lanes)(array, scalar), emit
+
+    return load, splat
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector at a flat index of a contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments, signature.args[2]), align=1)
+
+    return (types.void(array, index, vector), emit) if array.layout == "C" and array.dtype == vector.dtype else None
+
+
+@intrinsic
+def at_least(typing: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
+    """`yes if left >= right else no`, lane by lane, for integers. All but `left` may be scalars."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        first, second, then, otherwise = (_as_vector(context, builder, *pair, left) for pair in pairs)
+        return builder.select(builder.icmp_signed(">=", first, second), then, otherwise)
+
+    return left(left, right, yes, no), emit
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes, as float64 or int64."""
+    is_float = isinstance(vector.dtype, types.Float)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, lanes, index = arguments[0], vector.lanes, ir.IntType(32)
+        if not is_float:
+            value = builder.sext(value, ir.VectorType(ir.IntType(64), lanes))
+        while lanes := lanes // 2:
+            masks = (ir.VectorType(index, lanes)(list(range(start, start + lanes))) for start in (0, lanes))
+            value = (builder.fadd if is_float else builder.add)(*(builder.shuffle_vector(value, value, m) for m in masks))
+        return builder.extract_element(value, index(0))
+
+    return (types.float64 if is_float else types.int64)(vector), emit
+
+
+def _define(operations: tuple[Callable[..., Any], ...], instruction: str) -> None:
+    def typer(context: Any) -> Any:
+        return lambda left, right: next((kind for kind in (left, right) if isinstance(kind, Vector)), None)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = signature.return_type
+        operands = [_as_vector(context, builder, *pair, vector) for pair in zip(arguments, signature.args, strict=True)]
+        if isinstance(vector.dtype, types.Float):
+            return getattr(builder, "f" + instruction)(*operands, flags=("contract",))
+        return getattr(builder, instruction)(*operands)
+
+    for operation in operations:
+        type_callable(operation)(typer)
+        for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(operation, *kinds)(emit)
+
+
+_define((operator.add, operator.iadd), "add")
+_define((operator.sub, operator.isub), "sub")
+_define((operator.mul, operator.imul), "mul")

@@ -1,0 +1,50 @@
+"""Chunks of work on a thread pool. Kernels release the GIL, and Ctrl-C or a budget stops them between chunks."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from shapcircuits.runtime.progress import progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def thread_count() -> int:
+    """The cores that this process may use, or SHAPCIRCUITS_THREADS if that is set."""
+    asked = os.environ.get("SHAPCIRCUITS_THREADS", "")
+    if asked.isdecimal() and int(asked):
+        return int(asked)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def spans(count: int, cost: float, multiple: int = 1) -> list[tuple[int, int]]:
+    """Ranges that cover `count` items of about `cost` nanoseconds each: one for a small job, else about 30 ms each."""
+    share = max(-(-count // (4 * thread_count())), 3e5 / cost)
+    step = max(int(min(share, 3e7 / cost)) // multiple, 1) * multiple
+    return [(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def in_parallel(function: Callable[[Item], Result], items: Sequence[Item], title: str) -> Iterator[Result]:
+    """`map(function, items)` in order, on all cores, with a progress bar. A pool lives for one call: fork is safe."""
+    if len(items) <= 1:
+        yield from map(function, items)
+        return
+    workers = thread_count()
+    pending: deque[Future[Result]] = deque()
+    with progress(title, len(items)) as update, ThreadPoolExecutor(workers) as pool:
+        try:
+            for done in range(len(items)):
+                pending.extend(pool.submit(function, item) for item in items[done + len(pending) : done + 4 * workers])
+                yield pending.popleft().result()
+                update(done + 1)
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+def run_all(function: Callable[[Item], object], items: Sequence[Item], title: str) -> None:
+    """`in_parallel` for work that writes its own results."""
+    deque(in_parallel(function, items, title), maxlen=0)
