@@ -146,7 +146,7 @@ class Layer:
 
 def check_connections(count: int) -> None:
     if count > MAX_CONNECTIONS:
-        raise InputError(f"{count:,} connections are more than the limit of {MAX_CONNECTIONS:,} a layer")
+        raise InputError(f"the network has more than the limit of {MAX_CONNECTIONS:,} connections")
 
 
 def _integer_matrix(document: Any, key: str) -> np.ndarray:

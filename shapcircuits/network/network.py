@@ -15,6 +15,7 @@ from shapcircuits.errors import InputError, located, note
 from shapcircuits.features.classes import class_names
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.builder import LayerStack
+from shapcircuits.network.keras_live import live_stack
 from shapcircuits.network.layer import Layer
 from shapcircuits.runtime.documents import check_version, field, items
 from shapcircuits.runtime.files import PathLike, write_text
@@ -83,6 +84,22 @@ class Network:
                 if number < len(pairs):
                     stack.threshold()
         return cls.from_stack(stack, feature_names, classes=classes)
+
+    @classmethod
+    def from_keras(
+        cls,
+        model: Any,
+        feature_names: Iterable[object] | None = None,
+        *,
+        classes: Sequence[object] | None = None,
+        inputs: str | None = None,
+        activations: Mapping[str, str] | None = None,
+    ) -> Network:
+        """The network of a live Keras or Larq model. `inputs` and `activations` are those of `load_network`.
+
+        Custom activations are run on probe values to find out which step they are.
+        """
+        return cls.from_stack(live_stack(model, inputs, activations), feature_names, classes=classes)
 
     @property
     def feature_names(self) -> list[str]:

@@ -1,0 +1,62 @@
+"""BNNQuanalyst's model folders: blk1, blk2, ... and out_blk, each with one CSV file for each array."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from shapcircuits.errors import InputError, located
+from shapcircuits.network.activations import SIGN
+from shapcircuits.network.builder import LayerStack
+from shapcircuits.network.importer import Importer
+from shapcircuits.network.rationals import finite_array
+from shapcircuits.runtime.files import read_text
+
+MAX_CSV_BYTES = 2**27
+
+
+def folder_stack(folder: Path) -> LayerStack:
+    """Hidden blocks are a dense layer, a batch norm with no epsilon, and a sign; inputs are -1/+1."""
+    if not (folder / "out_blk").is_dir():
+        raise InputError(
+            "this folder is no BNNQuanalyst model: it has no out_blk. Save a TensorFlow SavedModel as .keras or .h5"
+        )
+    count = sum(bool(re.fullmatch(r"blk\d+", path.name)) for path in folder.iterdir())
+    names = [*(f"blk{number}" for number in range(1, count + 1)), "out_blk"]
+    first = _matrix(folder / names[0] / "lin_weight.csv")
+    importer = Importer(first.shape[1:], "-1/+1")
+    for name in names:
+        weights = first if name == names[0] else _matrix(folder / name / "lin_weight.csv")
+        bias = _vector(folder / name / "lin_bias.csv", len(weights))
+        parts = () if name == "out_blk" else ("weight", "bias", "mean", "var")
+        norm = [_vector(folder / name / f"bn_{part}.csv", len(weights)) for part in parts]
+        with importer.layer(name, "block"):
+            stack = importer.weighted().dense(weights.T, bias)
+            if norm:
+                stack.batch_norm(norm[0], norm[1], norm[2], norm[3], 0)
+                importer.activate(SIGN)
+    return importer.finish()
+
+
+def _matrix(path: Path) -> np.ndarray:
+    lines = [line for line in read_text(path, MAX_CSV_BYTES).splitlines() if line.strip()]
+    with located(path):
+        if not lines:
+            raise InputError("the file is empty")
+        try:
+            return finite_array(np.loadtxt(lines, delimiter=",", ndmin=2, comments=None), "numbers")
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError(f"expected rows of numbers between commas: {str(error).partition(';')[0]}") from error
+
+
+def _vector(path: Path, size: int) -> np.ndarray:
+    matrix = _matrix(path)
+    if matrix.shape not in ((1, size), (size, 1)):
+        raise InputError(
+            f"it holds {matrix.size} numbers, but lin_weight.csv has {size} rows, one for each unit", file=path
+        )
+    return matrix.ravel()

@@ -1,0 +1,83 @@
+"""The arrays and attributes of an HDF5 file, read within limits and from that file alone."""
+
+from __future__ import annotations
+
+import io
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from shapcircuits.errors import InputError, ShapCircuitsError, located, quoted
+
+MAGIC = b"\x89HDF\r\n\x1a\n"
+MAX_OBJECTS, MAX_DEPTH, MAX_NUMBERS = 20_000, 48, 25_000_000
+_ATTRIBUTES = ("model_config", "layer_names", "weight_names", "name")
+_SKIPPED = ("optimizer", "optimizer_weights")
+_FILTERS = {1, 2, 3}  # deflate, shuffle and fletcher32; HDF5 would look for a plug-in to run for any other
+
+
+@dataclass
+class Contents:
+    """Arrays by path, and for every group the attributes that Keras uses, each as a list of texts."""
+
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    groups: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+
+
+def read_hdf5(content: bytes | bytearray) -> Contents:
+    import h5py
+
+    try:
+        with h5py.File(io.BytesIO(content), "r") as file:
+            return _walk(file)
+    except ShapCircuitsError:
+        raise
+    except Exception as error:  # h5py maps the library's failures onto many built-in exceptions.
+        raise InputError(f"the HDF5 data is damaged or cut short: {quoted([error])}") from error
+
+
+def _walk(file: Any) -> Contents:
+    import h5py
+
+    contents, waiting, seen, room = Contents(), [("", file)], 0, MAX_NUMBERS
+    while waiting:
+        path, group = waiting.pop()
+        contents.groups[path] = {key: _texts(group.attrs[key]) for key in _ATTRIBUTES if key in group.attrs}
+        for name in group:
+            seen += 1
+            if seen > MAX_OBJECTS or path.count("/") > MAX_DEPTH:
+                raise InputError(f"it has more than {MAX_OBJECTS:,} objects, or groups more than {MAX_DEPTH} deep")
+            if not path and name in _SKIPPED:
+                continue
+            inner = f"{path}/{name}".replace("\\", "/")  # Keras 2 on Windows joins names with a backslash.
+            with located(place=quoted([inner])):
+                if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+                    raise InputError("it is a link to another place or file, and links are not followed")
+                item = group[name]
+                if isinstance(item, h5py.Group):
+                    waiting.append((inner, item))
+                elif isinstance(item, h5py.Dataset):
+                    contents.arrays[inner] = _array(item, room)
+                    room -= item.size
+    return contents
+
+
+def _texts(value: Any) -> list[str]:
+    values = value.ravel().tolist() if isinstance(value, np.ndarray) else [value]
+    return [item.decode() if isinstance(item, bytes) else str(item) for item in values]
+
+
+def _array(dataset: Any, room: int) -> np.ndarray:
+    storage = dataset.id.get_create_plist()
+    if dataset.is_virtual or storage.get_external_count():
+        raise InputError("its numbers are stored in another file, and other files are not read")
+    if {storage.get_filter(index)[0] for index in range(storage.get_nfilters())} - _FILTERS:
+        raise InputError("it is compressed with something other than gzip")
+    if dataset.dtype.kind not in "biuf" or dataset.dtype.itemsize > 8 or dataset.shape is None:
+        raise InputError("it does not hold plain numbers")
+    if max(np.prod(shape, dtype=object) for shape in (dataset.shape, dataset.chunks or ())) > room:
+        raise InputError(f"with its shape of {dataset.shape} the file passes the limit of {MAX_NUMBERS:,} numbers")
+    if dataset.size and not dataset.id.get_storage_size():
+        raise InputError("it has a shape, but its numbers were never written")
+    return np.asarray(dataset[()])

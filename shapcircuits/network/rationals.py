@@ -1,0 +1,54 @@
+"""Users' numbers as arrays of exact fractions."""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from shapcircuits.errors import InputError
+
+_ROOT_BITS = 100
+_SCALE_BITS = 36
+
+
+def finite_array(values: Any, what: str) -> np.ndarray:
+    """Finite real numbers, or an error that names the first one that is not."""
+    try:
+        array = np.asarray(values)
+        finite = np.isfinite(array.astype(np.float64)) if array.dtype.kind in "biufO" else None
+    except (TypeError, ValueError, OverflowError):
+        finite = None
+    if finite is None:
+        raise InputError(f"the {what} must be a regular array of real numbers")
+    if not finite.all():
+        index = tuple(np.argwhere(~finite)[0].tolist())
+        raise InputError(f"the {what} must be finite, but the entry at {index} is {array[index]} (NaN or infinite)")
+    return array
+
+
+def rationals(values: Any, what: str) -> np.ndarray:
+    array = finite_array(values, what)
+    plain = [value.item() if isinstance(value, np.generic) else value for value in array.ravel().tolist()]
+    return np.array([Fraction(value) for value in plain], object).reshape(array.shape)
+
+
+def over_one_denominator(values: np.ndarray) -> tuple[np.ndarray, int]:
+    denominator = math.lcm(*{value.denominator for value in values})
+    return np.array([value.numerator * (denominator // value.denominator) for value in values], object), denominator
+
+
+def inverse_root(square: Fraction) -> Fraction:
+    """1 / sqrt(square) to 100 bits, with a power of two below the line unless the root is rational and exact."""
+    top, bottom = math.isqrt(square.numerator), math.isqrt(square.denominator)
+    if Fraction(top, bottom) ** 2 == square:
+        return Fraction(bottom, top)
+    shift = _ROOT_BITS + max(top.bit_length() - bottom.bit_length(), 0)
+    return Fraction(math.isqrt((square.denominator << 2 * shift) // square.numerator), 1 << shift)
+
+
+def shortened(value: Fraction) -> Fraction:
+    if value.numerator.bit_length() <= _SCALE_BITS:
+        return value
+    unit = Fraction(2) ** (value.numerator.bit_length() - value.denominator.bit_length() - _SCALE_BITS)
+    return round(value / unit) * unit

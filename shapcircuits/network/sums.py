@@ -1,0 +1,53 @@
+"""The real-valued signals between two threshold layers, as exact functions of the bits before them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+_SEARCH_STEPS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Signal u is `scale[u] * (integer weights . bits) + offset[u]`, in rationals."""
+
+    sources: np.ndarray
+    weights: np.ndarray
+    scale: np.ndarray
+    offset: np.ndarray
+
+    @classmethod
+    def of_bits(cls, count: int) -> Sums:
+        scale, offset = np.full(count, Fraction(1)), np.full(count, Fraction(0))
+        return cls(np.arange(count)[:, None], np.ones((count, 1), object), scale, offset)
+
+    def __getitem__(self, index: np.ndarray) -> Sums:
+        return Sums(self.sources[index], self.weights[index], self.scale[index], self.offset[index])
+
+    def affine(self, scale: np.ndarray, offset: np.ndarray) -> Sums:
+        return replace(self, scale=self.scale * scale, offset=self.offset * scale + offset)
+
+    def may_be_zero(self) -> bool:
+        """False only if no bits make any signal 0. This is subset sum, so a search that grows too long says True."""
+        steps, cleared = _SEARCH_STEPS, set()
+        for weights, scale, offset in zip(self.weights.tolist(), self.scale, self.offset, strict=True):
+            terms = tuple(sorted(filter(None, weights))) if scale else ()
+            target = -offset / (scale or 1)
+            low, high = sum(min(term, 0) for term in terms), sum(max(term, 0) for term in terms)
+            if not low <= target <= high or target % (math.gcd(*terms) or 1) or (terms, target) in cleared:
+                continue
+            reached, wanted = {0}, {int(target)}  # The two halves of the terms meet in the middle.
+            for position, term in enumerate(terms):
+                side, step = (reached, term) if position % 2 else (wanted, -term)
+                steps -= len(side)
+                if steps < 0:
+                    return True
+                side |= {value + step for value in side}
+            if not reached.isdisjoint(wanted):
+                return True
+            cleared.add((terms, target))
+        return False
