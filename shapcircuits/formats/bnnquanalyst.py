@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from shapcircuits.errors import InputError, located
+from shapcircuits.formats.damage import damage
 from shapcircuits.network.activations import SIGN
 from shapcircuits.network.builder import LayerStack
 from shapcircuits.network.importer import Importer
@@ -45,12 +46,8 @@ def _matrix(path: Path) -> np.ndarray:
     with located(path):
         if not lines:
             raise InputError("the file is empty")
-        try:
+        with damage("expected rows of numbers between commas"):
             return finite_array(np.loadtxt(lines, delimiter=",", ndmin=2, comments=None), "numbers")
-        except InputError:
-            raise
-        except ValueError as error:
-            raise InputError(f"expected rows of numbers between commas: {str(error).partition(';')[0]}") from error
 
 
 def _vector(path: Path, size: int) -> np.ndarray:

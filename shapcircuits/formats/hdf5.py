@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from shapcircuits.errors import InputError, ShapCircuitsError, located, quoted
+from shapcircuits.errors import InputError, located, quoted
+from shapcircuits.formats.damage import damage
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 MAX_OBJECTS, MAX_DEPTH, MAX_NUMBERS = 20_000, 48, 25_000_000
@@ -28,13 +29,8 @@ class Contents:
 def read_hdf5(content: bytes | bytearray) -> Contents:
     import h5py
 
-    try:
-        with h5py.File(io.BytesIO(content), "r") as file:
-            return _walk(file)
-    except ShapCircuitsError:
-        raise
-    except Exception as error:  # h5py maps the library's failures onto many built-in exceptions.
-        raise InputError(f"the HDF5 data is damaged or cut short: {quoted([error])}") from error
+    with damage("this is not HDF5 data, or it is damaged or cut short"), h5py.File(io.BytesIO(content), "r") as file:
+        return _walk(file)
 
 
 def _walk(file: Any) -> Contents:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import io
 import re
 import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from shapcircuits.errors import InputError, located, quoted
+from shapcircuits.errors import InputError, located
+from shapcircuits.formats.damage import damage
 from shapcircuits.formats.hdf5 import Contents, read_hdf5
 from shapcircuits.formats.keras_weights import listed_weights, numbered_weights, weights_only_stack
 from shapcircuits.network.builder import LayerStack
@@ -33,14 +33,9 @@ def h5_stack(content: bytes | bytearray, inputs: str | None, activations: Mappin
 
 
 def archive_stack(content: bytes | bytearray, inputs: str | None, activations: Mapping[str, str] | None) -> LayerStack:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            config = _member(archive, "config.json", MAX_CONFIG_BYTES)
-            weights = _member(archive, "model.weights.h5", MAX_FILE_BYTES)
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, OverflowError, RuntimeError, ValueError) as error:
-        raise InputError(f"the zip archive is damaged or cut short: {quoted([error])}") from error
+    with damage("this is not a .keras archive, or it is damaged"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        config = _member(archive, "config.json", MAX_CONFIG_BYTES)
+        weights = _member(archive, "model.weights.h5", MAX_FILE_BYTES)
     return keras_stack(parse_json(config), _Numbered(read_hdf5(weights)), inputs, activations)
 
 

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from pathlib import Path
 
 from shapcircuits.errors import InputError
 from shapcircuits.formats import hdf5
 from shapcircuits.formats.bnnquanalyst import folder_stack
 from shapcircuits.formats.keras_files import archive_stack, h5_stack
+from shapcircuits.formats.neuron_files import MAX_NEURON_BYTES, neuron_stack
+from shapcircuits.formats.onnx_files import onnx_stack
+from shapcircuits.network.builder import LayerStack
 from shapcircuits.network.network import FORMAT, Network
 from shapcircuits.runtime.documents import parse_json
 from shapcircuits.runtime.files import PathLike, format_suffix, open_decompressed, read_bytes, read_text, reading
@@ -35,15 +39,22 @@ def load_network(path: PathLike, *, inputs: str | None = None, activations: Mapp
             raise InputError("inputs can be declared only for Keras and ONNX files; this format states its own")
         if kind == "json":
             return Network.from_dict(parse_json(read_text(file)))
-        if kind == "folder":
-            return Network.from_stack(folder_stack(file))
-        read = h5_stack if kind == "h5" else archive_stack
-        return Network.from_stack(read(read_bytes(file), inputs, activations))
+        return Network.from_stack(_stack(file, kind, inputs, activations))
 
 
 def is_network_file(path: PathLike) -> bool:
     """Whether `load_network` is the reader for this path, not `load_circuit`. An unreadable path is an error."""
     return _kind(path) is not None
+
+
+def _stack(file: Path, kind: str, inputs: str | None, activations: Mapping[str, str] | None) -> LayerStack:
+    if kind == "folder":
+        return folder_stack(file)
+    if kind == "neuron":
+        return neuron_stack(read_text(file, MAX_NEURON_BYTES))
+    if kind == "onnx":
+        return onnx_stack(read_bytes(file), inputs)
+    return (h5_stack if kind == "h5" else archive_stack)(read_bytes(file), inputs, activations)
 
 
 def _kind(path: PathLike) -> str | None:

@@ -19,11 +19,12 @@ class Step:
 
 Activation = Step | str
 
-SIGN, THREE_VALUED_SIGN, HEAVISIDE = Step(-1, 1, 1), Step(-1, 1, 0), Step(0, 1, 0)
+SIGN, THREE_VALUED_SIGN = Step(-1, 1, 1), Step(-1, 1, 0)
+STEP, HEAVISIDE = Step(0, 1, 1), Step(0, 1, 0)
 DECLARABLE: dict[str, Activation] = {
     "sign": SIGN,
     "strict_sign": Step(-1, 1, -1),
-    "step": Step(0, 1, 1),
+    "step": STEP,
     "heaviside": HEAVISIDE,
     "linear": "linear",
 }

@@ -12,12 +12,19 @@ import numpy as np
 
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.features.classes import class_names
-from shapcircuits.network.layer import Layer, check_connections
-from shapcircuits.network.rationals import finite_array, inverse_root, over_one_denominator, rationals, shortened
+from shapcircuits.network.layer import Layer, check_connections, check_length
+from shapcircuits.network.rationals import (
+    finite_array,
+    inverse_root,
+    longest,
+    over_one_denominator,
+    rationals,
+    shortened,
+)
 from shapcircuits.network.sums import Sums
 from shapcircuits.network.windows import Pair, sliding_windows
 
-MAX_UNITS = 250_000
+MAX_UNITS, MAX_STEPS = 250_000, 10_000_000
 
 
 class LayerStack:
@@ -27,13 +34,19 @@ class LayerStack:
     float counts as the rational that it is, so ties fall as they do in exact arithmetic.
     """
 
+    _signals: Sums
+    _grid: np.ndarray  # The number of the signal at each position of the current shape.
+    _pooled: tuple[Sums, np.ndarray] | None  # Signals and windows, while `_signals` are the windows' maxima.
+    _binary: bool
+    _irrational: bool
+
     def __init__(self, shape: Sequence[int], values: tuple[float, float] = (-1, 1)) -> None:
         if not len(shape) or min(shape) < 1:
             raise InputError(f"the input shape {tuple(shape)} is empty")
         _check_units(math.prod(shape))
         self.input_shape = tuple(int(size) for size in shape)
         self._layers: list[Layer] = []
-        self._connections = 0
+        self._connections = self._steps = 0
         self._start_from_bits(self.input_shape, *values)
 
     @property
@@ -81,15 +94,16 @@ class LayerStack:
     def affine(self, scale: Any = 1, offset: Any = 0) -> LayerStack:
         """y = scale * x + offset, broadcast over the current shape."""
         self._signals = self._signals.affine(self._spread(scale, "scale"), self._spread(offset, "offset"))
+        check_length(max(longest(self._signals.scale), longest(self._signals.offset)))
         return self
 
     def batch_norm(self, gamma: Any, beta: Any, mean: Any, variance: Any, epsilon: float) -> LayerStack:
         """y = gamma * (x - mean) / sqrt(variance + epsilon) + beta, broadcast over the current shape."""
-        square = rationals(variance, "variance") + rationals(epsilon, "epsilon")
+        square = self._fitted(variance, "variance") + self._fitted(epsilon, "epsilon")
         if np.any(square <= 0):
             raise InputError("a variance plus epsilon is not positive")
         self._irrational = True
-        self.affine(1, -rationals(mean, "mean")).affine(np.frompyfunc(inverse_root, 1, 1)(square))
+        self.affine(1, -self._fitted(mean, "mean")).affine(np.frompyfunc(inverse_root, 1, 1)(square))
         return self.affine(gamma, beta)
 
     def dense(self, weights: Any, bias: Any = 0) -> LayerStack:
@@ -192,7 +206,7 @@ class LayerStack:
     def _start_from_bits(self, shape: tuple[int, ...], low: Any, high: Any) -> None:
         self._grid = np.arange(math.prod(shape)).reshape(shape)
         self._signals = Sums.of_bits(self._grid.size)
-        self._pooled: tuple[Sums, np.ndarray] | None = None
+        self._pooled = None
         self._binary, self._irrational = True, False
         self.affine(rationals(high, "values") - rationals(low, "values"), low)
 
@@ -210,11 +224,16 @@ class LayerStack:
         """Test every member of a window, then ask for any of them, or for all where the scale is negative."""
         tested = self._pool_members(outer)
         count, size = len(outer.scale), len(tested.scale) // len(outer.scale)
-        self._layers.append(self._tests(tested, strict))
+        tests = self._tests(tested, strict)
         bias = np.where(outer.scale < 0, -size, -1).astype(object)
-        self._layers.append(
-            Layer.of(count * size, np.arange(count * size).reshape(count, size), np.ones((count, size), object), bias)
-        )
+        if tests.sources.shape[1] == 1:  # Each test is a bit, its negation or a constant, and needs no unit.
+            scores = tests.bias, tests.bias + tests.weights[:, 0]
+            off, on = ((score >= 0).astype(int).reshape(count, size) for score in scores)
+            sources, weights, bias = tests.sources, on - off, bias + off.sum(axis=1).astype(object)
+        else:
+            self._layers.append(tests)
+            sources, weights = np.arange(count * size), np.ones((count, size), int)
+        self._layers.append(Layer.of(self._width, sources.reshape(count, size), weights.astype(object), bias))
 
     def _pool_members(self, outer: Sums) -> Sums:
         """Each window's members in turn, scaled and shifted as the window's maximum has been since."""
@@ -225,7 +244,7 @@ class LayerStack:
 
     def _tests(self, signals: Sums, strict: bool) -> Layer:
         direction = np.sign(signals.scale).astype(np.int64).astype(object)
-        bias = signals.offset / np.where(direction != 0, np.abs(signals.scale), Fraction(1))
+        bias = signals.offset / np.where(direction != 0, np.abs(signals.scale), 1)
         whole = -(-bias // 1) - 1 if strict else bias // 1
         return Layer.thresholds(self._width, signals.sources, signals.weights * direction[:, None], whole)
 
@@ -233,14 +252,16 @@ class LayerStack:
         """Each patch of signals (-1 is padding) times each column of the matrix becomes a signal."""
         if not self._binary:
             raise InputError("its inputs are not binary: the layer before it needs a sign or step activation")
-        self._connections += patches.size * matrix.shape[1]
-        check_connections(self._connections)
+        count = patches.size * matrix.shape[1]
+        check_connections(self._connections + count)
         _check_units(math.prod(shape))
         distinct, where = np.unique(matrix, return_inverse=True)
         numerators, denominator = over_one_denominator(rationals(distinct, "weights"))
         integers = numerators[where.reshape(matrix.shape)]
         steps, step_denominator = over_one_denominator(np.append(self._signals.scale, 0))
         floors, floor_denominator = over_one_denominator(np.append(self._signals.offset, rationals(pad_value, "pad")))
+        self._connections += count * ((longest(numerators) + longest(steps)) // 256 + 1)  # Long ones count more.
+        check_connections(self._connections)
         weights = (steps[patches][:, None, :] * integers.T).reshape(-1, len(matrix))
         sources = np.repeat(self._signals.sources[np.maximum(patches, 0), 0], matrix.shape[1], axis=0)
         scale = np.full(len(weights), Fraction(1, denominator * step_denominator))
@@ -250,12 +271,20 @@ class LayerStack:
 
     def _spread(self, values: Any, what: str) -> np.ndarray:
         """Values broadcast over the current shape, one for each signal."""
-        exact, spread = rationals(values, what), np.full(len(self._signals.scale), Fraction(0))
-        try:
-            spread[self._grid] = np.broadcast_to(exact, self.shape)
-        except ValueError as error:
-            raise InputError(f"the {what} of shape {exact.shape} does not fit outputs of shape {self.shape}") from error
+        self._steps += self._grid.size
+        if self._steps > MAX_STEPS:
+            raise InputError(f"the network passes the limit of {MAX_STEPS:,} scales and shifts of single units")
+        spread = np.full(len(self._signals.scale), Fraction(0))
+        spread[self._grid] = self._fitted(values, what)
         return spread
+
+    def _fitted(self, values: Any, what: str) -> np.ndarray:
+        """Values as fractions, checked to broadcast over the current shape."""
+        array = finite_array(values, what)
+        sizes = zip(array.shape[::-1], self.shape[::-1], strict=False)
+        if array.ndim > len(self.shape) or any(size not in (1, wanted) for size, wanted in sizes):
+            raise InputError(f"the {what} of shape {array.shape} does not fit outputs of shape {self.shape}")
+        return rationals(array, what)
 
 
 def _check_units(count: int) -> None:

@@ -14,7 +14,7 @@ from shapcircuits.features.encoder import MAX_FEATURES
 from shapcircuits.network.activations import KEEPS_CLASS, KEEPS_SIGN, Activation, Step, how_to_declare
 from shapcircuits.network.builder import LayerStack
 
-MAX_LAYERS = 500
+MAX_LAYERS = 2000
 INPUT_VALUES = {"0/1": (0, 1), "-1/+1": (-1, 1)}
 _EITHER_SIDE = (-(2**300), 2**300)  # Past any cut that float32 numbers can describe.
 _DECLARE = 'declare them with inputs="0/1" or inputs="-1/+1" (on the command line, --inputs=0/1 or --inputs=-1/+1)'
@@ -101,16 +101,17 @@ class Importer:
         if curve.endswith("softmax") and (count == 1 or self.stack.shape[-1] < count):
             raise InputError("a softmax over one unit is constant", place=place)
         if curve == "sigmoid" and count == 1 and self.stack.may_be_zero():
-            note(
-                "The sigmoid output may be exactly 0.5. That is class 1 here, but class 0 in Keras's accuracy."
-            )
+            note("The sigmoid output may be exactly 0.5. That is class 1 here, but class 0 in Keras's accuracy.")
         return self.stack
 
     def _step(self, step: Step) -> None:
         if self._curve and self._curve[0] in KEEPS_SIGN:
             self._curve = None
         self._refuse_curve()
-        if step.at_zero not in (step.low, step.high) and self.stack.may_be_zero():
+        has_third_value = step.at_zero not in (step.low, step.high)
+        if has_third_value and self._raw:
+            raise InputError(f"it gives three values on real-valued inputs. If you feed it only bits, {_DECLARE}")
+        if has_third_value and self.stack.may_be_zero():
             raise InputError(
                 f"its activation gives a third value, {step.at_zero:g}, at exactly 0, and a unit's sum may be 0. "
                 "Use a sign with two values, such as where(x >= 0, 1, -1)"
@@ -128,4 +129,5 @@ class Importer:
     def _refuse_curve(self) -> None:
         if self._curve:
             name, place = self._curve
-            raise InputError(f"its activation {quoted([name])} is not binary. {how_to_declare(name)}", place=place)
+            hint = how_to_declare(name)
+            raise InputError(f"its activation {quoted([name])} is not known to be binary. {hint}", place=place)

@@ -14,6 +14,7 @@ from shapcircuits.network.activations import Activation
 from shapcircuits.runtime.documents import field, items
 
 MAX_NESTING = 16
+FRAMEWORKS = ("keras", "tf_keras", "tensorflow", "larq")
 _MODELS = ("Sequential", "Functional", "Model")
 _NOT_A_CHAIN = "only a chain of layers is supported, each used once and fed by the one before it"
 
@@ -35,7 +36,7 @@ class Source(Protocol):
 class KerasLayer:
     kind: str
     name: str
-    module: str
+    is_custom: bool
     config: dict[str, Any]
     source: Source
 
@@ -59,7 +60,7 @@ def chain(model: Any, source: Source, depth: int = 0) -> Iterator[KerasLayer]:
         if kind in _MODELS:
             yield from chain(entry, child, depth + 1)
         else:
-            yield KerasLayer(kind, name, field(entry, "module", str, "keras"), field(entry, "config", dict), child)
+            yield KerasLayer(kind, name, _is_custom(entry), field(entry, "config", dict), child)
 
 
 def input_shape(model: Any, layers: list[KerasLayer]) -> tuple[int, ...]:
@@ -71,6 +72,12 @@ def input_shape(model: Any, layers: list[KerasLayer]) -> tuple[int, ...]:
     if not all(isinstance(size, int) and size > 0 for size in shape[1:]):
         raise InputError(f"the model's input shape must have fixed sizes, not {quoted(shape[1:])}")
     return tuple(shape[1:])
+
+
+def _is_custom(entry: dict[str, Any]) -> bool:
+    """Whether the layer's class is the user's own, whatever its name. The .h5 format does not store the module."""
+    module = str(entry.get("module", "keras"))
+    return ">" in entry["class_name"] or module.partition(".")[0] not in FRAMEWORKS
 
 
 def _check_chain(config: dict[str, Any], entries: tuple[dict[str, Any], ...], names: list[str]) -> None:

@@ -49,8 +49,8 @@ class _Reading:
         self.options, self.weights = dict(layer.config), layer.source.weights()
 
     def run(self) -> None:
-        kind, module = self.layer.kind, self.layer.module
-        genuine = kind.startswith("Quant") or module.startswith(("keras", "tf_keras", "tensorflow"))
+        kind = self.layer.kind
+        genuine = kind.startswith("Quant") or not self.layer.is_custom
         if genuine and kind in _IDLE:
             return
         if not (genuine and kind in _KINDS):

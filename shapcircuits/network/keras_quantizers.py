@@ -1,4 +1,4 @@
-"""Activations and Larq's quantizers as a Keras config names them. The formulas are those of Larq 0.13."""
+"""Activations and Larq's quantizers as a Keras config names them. The formulas are those of Larq 0.14."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from shapcircuits.errors import InputError, quoted
+from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.network.activations import HEAVISIDE, SIGN, THREE_VALUED_SIGN, Activation
 from shapcircuits.runtime.documents import field
 
@@ -31,13 +31,16 @@ def function_name(entry: Any) -> str:
     if not isinstance(entry, str):
         kind = field(entry, "class_name", str)
         entry = field(entry, "config", str) if kind == "function" else kind
-    name = entry.rpartition(">")[2]
+    name = entry.rpartition(">")[2] or entry  # "package>name", but not "<lambda>"
     return _CLASS_NAMES.get(name, name)
 
 
 def known_activation(name: str) -> Activation:
-    """The step that a well-known name stands for, or else the name. Keras's and TensorFlow's sign has three values."""
-    return THREE_VALUED_SIGN if name == "sign" else _STEPS.get(name, name)
+    """The step that a well-known name stands for, or else the name."""
+    if name == "sign":
+        note("A function named 'sign' was taken to give -1 below 0 and +1 above, as keras.ops.sign does.")
+        return THREE_VALUED_SIGN
+    return _STEPS.get(name, name)
 
 
 def quantized(kernel: np.ndarray, entry: Any) -> np.ndarray:
@@ -45,6 +48,8 @@ def quantized(kernel: np.ndarray, entry: Any) -> np.ndarray:
     name = function_name(entry)
     if name == "linear":
         return kernel
+    if kernel.dtype.kind != "f" or not kernel.size:
+        raise InputError("a quantized kernel must hold floating-point numbers")
     if name in _STEPS:
         step = _STEPS[name]
         return np.select([kernel < 0, kernel > 0], [step.low, step.high], step.at_zero)

@@ -34,8 +34,7 @@ class Layer:
     def of(cls, n_inputs: int, sources: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> Layer:
         """A layer from arrays of Python integers, stored in the narrowest of the two forms."""
         bits = int((np.abs(weights).sum(axis=1) + np.abs(bias)).max()).bit_length()
-        if bits > MAX_WEIGHT_BITS:
-            raise InputError(f"its weights need {bits:,} bits as integers, over the limit of {MAX_WEIGHT_BITS:,}")
+        check_length(bits)
         dtype: Any = np.int64 if bits <= 61 else object
         return cls(n_inputs, np.ascontiguousarray(sources, np.int32), weights.astype(dtype), bias.astype(dtype))
 
@@ -147,6 +146,11 @@ class Layer:
 def check_connections(count: int) -> None:
     if count > MAX_CONNECTIONS:
         raise InputError(f"the network has more than the limit of {MAX_CONNECTIONS:,} connections")
+
+
+def check_length(bits: int) -> None:
+    if bits > MAX_WEIGHT_BITS:
+        raise InputError(f"its numbers need {bits:,} bits to stay exact, over the limit of {MAX_WEIGHT_BITS:,}")
 
 
 def _integer_matrix(document: Any, key: str) -> np.ndarray:

@@ -15,7 +15,7 @@ from shapcircuits.errors import InputError, located, note
 from shapcircuits.features.classes import class_names
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.keras_live import live_stack
+from shapcircuits.network.keras_live import live_stack, spot_check
 from shapcircuits.network.layer import Layer
 from shapcircuits.runtime.documents import check_version, field, items
 from shapcircuits.runtime.files import PathLike, write_text
@@ -40,6 +40,8 @@ class Network:
     training: Mapping[str, Any] = default(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if not self.layers:
+            raise InputError("the network has no layers")
         if self.encoder.n_bits != self.layers[0].n_inputs:
             raise InputError(f"the features give {self.encoder.n_bits} bits for {self.layers[0].n_inputs} inputs")
         class_names(max(len(self.layers[-1]), 2), self.classes)
@@ -72,13 +74,13 @@ class Network:
         class 1 on the same test; several give the first largest.
         """
         try:
-            pairs = [(np.asarray(weights), bias) for weights, bias in layers]
+            pairs = [(weights, bias, np.shape(weights)) for weights, bias in layers]
         except (TypeError, ValueError) as error:
             raise InputError("layers must be a list of (weights, bias) pairs of regular arrays") from error
-        if not pairs or pairs[0][0].ndim != 2:
+        if not pairs or len(pairs[0][2]) != 2:
             raise InputError("a network needs at least one layer, with weights of shape (inputs, outputs)")
-        stack = LayerStack(pairs[0][0].shape[:1])
-        for number, (weights, bias) in enumerate(pairs, 1):
+        stack = LayerStack(pairs[0][2][:1])
+        for number, (weights, bias, _) in enumerate(pairs, 1):
             with located(place=f"layer {number}"):
                 stack.dense(weights, bias)
                 if number < len(pairs):
@@ -99,7 +101,11 @@ class Network:
 
         Custom activations are run on probe values to find out which step they are.
         """
-        return cls.from_stack(live_stack(model, inputs, activations), feature_names, classes=classes)
+        stack = live_stack(model, inputs, activations)
+        network = cls.from_stack(stack, feature_names, classes=classes)
+        if not activations:
+            spot_check(model, network.classify, stack.input_shape, inputs)
+        return network
 
     @property
     def feature_names(self) -> list[str]:
@@ -147,6 +153,7 @@ class Network:
         """A network whose weights have at most `digits` digits. It compiles to less, but may be another function."""
         if not isinstance(digits, Integral) or not 1 <= digits <= 18:
             raise InputError(f"digits must be a whole number from 1 to 18, not {digits!r}")
+        digits = int(digits)
         note(f"Weights were rounded to {digits} digits: the function may change, and results are for the rounded one.")
         *hidden, output = self.layers
         layers = [layer.rounded(digits, shared_scale=False) for layer in hidden]
@@ -173,6 +180,4 @@ class Network:
         for number, entry in enumerate(field(document, "layers", list), 1):
             with located(place=f"layer {number}"):
                 layers.append(Layer.from_dict(entry, len(layers[-1]) if layers else encoder.n_bits))
-        if not layers:
-            raise InputError("the network has no layers")
         return cls(encoder, tuple(layers), items(document, "classes", str), field(document, "training", dict, {}))

@@ -2,11 +2,13 @@
 
 import math
 from fractions import Fraction
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from shapcircuits.errors import InputError
+from shapcircuits.network.layer import check_length
 
 _ROOT_BITS = 100
 _SCALE_BITS = 36
@@ -15,11 +17,15 @@ _SCALE_BITS = 36
 def finite_array(values: Any, what: str) -> np.ndarray:
     """Finite real numbers, or an error that names the first one that is not."""
     try:
-        array = np.asarray(values)
-        finite = np.isfinite(array.astype(np.float64)) if array.dtype.kind in "biufO" else None
-    except (TypeError, ValueError, OverflowError):
-        finite = None
-    if finite is None:
+        # NumPy would round a list's long integers to floats.
+        array = np.asarray(values, object if isinstance(values, list | tuple) else None)
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype.kind in "biuf":
+        finite = np.isfinite(array)
+    elif array.dtype.kind == "O" and all(isinstance(value, Real | np.bool_) for value in array.flat):
+        finite = np.array([value == value and abs(value) != math.inf for value in array.flat]).reshape(array.shape)
+    else:
         raise InputError(f"the {what} must be a regular array of real numbers")
     if not finite.all():
         index = tuple(np.argwhere(~finite)[0].tolist())
@@ -29,12 +35,21 @@ def finite_array(values: Any, what: str) -> np.ndarray:
 
 def rationals(values: Any, what: str) -> np.ndarray:
     array = finite_array(values, what)
-    plain = [value.item() if isinstance(value, np.generic) else value for value in array.ravel().tolist()]
-    return np.array([Fraction(value) for value in plain], object).reshape(array.shape)
+    plain = (value.item() if isinstance(value, np.generic) else value for value in array.ravel().tolist())
+    return np.array([Fraction(*value.as_integer_ratio()) for value in plain], object).reshape(array.shape)
+
+
+def longest(values: np.ndarray) -> int:
+    """The most bits above or below the line in any of these fractions or integers."""
+    return max((abs(value.numerator) | value.denominator).bit_length() for value in values)
 
 
 def over_one_denominator(values: np.ndarray) -> tuple[np.ndarray, int]:
-    denominator = math.lcm(*{value.denominator for value in values})
+    """The numerators, and their common denominator."""
+    denominator = 1
+    for divisor in {value.denominator for value in values}:
+        denominator = math.lcm(denominator, divisor)
+        check_length(denominator.bit_length())
     return np.array([value.numerator * (denominator // value.denominator) for value in values], object), denominator
 
 
@@ -48,6 +63,7 @@ def inverse_root(square: Fraction) -> Fraction:
 
 
 def shortened(value: Fraction) -> Fraction:
+    """The value to 36 significant bits; a short one stays as it is."""
     if value.numerator.bit_length() <= _SCALE_BITS:
         return value
     unit = Fraction(2) ** (value.numerator.bit_length() - value.denominator.bit_length() - _SCALE_BITS)

@@ -1,0 +1,98 @@
+"""The part of an ONNX graph that does not depend on the input: quantized weights, shapes and scales."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from shapcircuits.errors import InputError, quoted
+
+MAX_NUMBERS = 100_000_000
+FLOAT_TYPES = {1: np.float32, 11: np.float64}
+_TYPES = FLOAT_TYPES | {6: np.int32, 7: np.int64}
+_ROUNDINGS: dict[str, Callable[..., Any]] = {"ROUND": np.rint, "HALF_EVEN": np.rint, "FLOOR": np.floor, "CEIL": np.ceil}
+
+
+class Constants(dict[str, np.ndarray]):
+    """Arrays by name. All together stay within a limit, which is checked before each is made."""
+
+    _numbers = 0
+
+    def reserve(self, count: int) -> None:
+        self._numbers += abs(count)
+        if self._numbers > MAX_NUMBERS:
+            raise InputError(f"the graph's constants pass the limit of {MAX_NUMBERS:,} numbers")
+
+    def fold(self, kind: str, names: list[str], attributes: dict[str, Any]) -> np.ndarray:
+        """The output of a node whose inputs are all constants."""
+        arrays = [self[name] for name in names]
+        if kind in _ELEMENTWISE:
+            self.reserve(math.prod(np.broadcast_shapes(*(array.shape for array in arrays))))
+        elif kind == "Gather":
+            self.reserve(arrays[0].size // max(arrays[0].shape[attributes.get("axis", 0)], 1) * arrays[1].size)
+        elif kind in _OTHERS:
+            self.reserve(sum(array.size for array in arrays))
+        else:
+            raise InputError(f"the operator {quoted([kind])} is not supported")
+        with np.errstate(all="ignore"):  # The layer that uses a NaN refuses it.
+            return np.asarray((_ELEMENTWISE | _OTHERS)[kind](*arrays, **attributes))
+
+
+def reshaped(array: np.ndarray, shape: np.ndarray, *, allowzero: int = 0) -> np.ndarray:
+    sizes = [size if size or allowzero else array.shape[axis] for axis, size in enumerate(shape.tolist())]
+    return array.reshape(sizes)
+
+
+def _bipolar(array: np.ndarray, scale: Any) -> np.ndarray:
+    return np.select([array >= 0, array < 0], [1, -1], np.nan).astype(array.dtype) * scale
+
+
+def _quant(
+    array: np.ndarray,
+    scale: np.ndarray,
+    zero: np.ndarray,
+    width: np.ndarray,
+    *,
+    signed: int = 1,
+    narrow: int = 0,
+    rounding_mode: str = "ROUND",
+) -> np.ndarray:
+    """QONNX's integer quantizer. One signed bit means -1 or +1."""
+    bits, level = width.item(), array / scale + zero
+    if bits not in range(1, 33) or rounding_mode.upper() not in _ROUNDINGS:
+        raise InputError(f"only 1 to 32 bits and the rounding modes {quoted(_ROUNDINGS)} are supported")
+    if bits == 1 and signed:
+        return (_bipolar(level, 1) - zero) * scale
+    low, high = (narrow - 2 ** (bits - 1), 2 ** (bits - 1) - 1) if signed else (0, 2**bits - 1 - narrow)
+    return (_ROUNDINGS[rounding_mode.upper()](np.clip(level, low, high)) - zero) * scale
+
+
+def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return (top / bottom).astype(top.dtype)
+
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "Add": lambda first, second: first + second,
+    "Sub": lambda first, second: first - second,
+    "Mul": lambda first, second: first * second,
+    "Div": _divide,
+    "Pow": lambda base, exponent: (base**exponent).astype(base.dtype),
+    "Sqrt": lambda array: np.sqrt(array),
+    "Sign": lambda array: np.sign(array),
+    "BipolarQuant": _bipolar,
+    "Quant": _quant,
+    "IntQuant": _quant,
+}
+_OTHERS: dict[str, Callable[..., Any]] = {
+    "Constant": lambda *, value: value,
+    "Identity": lambda array: array,
+    "Cast": lambda array, *, to, saturate=1: array.astype(_TYPES[to]),
+    "Transpose": lambda array, *, perm=None: array.transpose(perm),
+    "Reshape": reshaped,
+    "Unsqueeze": lambda array, axes: np.expand_dims(array, tuple(axes)),
+    "Concat": lambda *arrays, axis: np.concatenate(arrays, axis),
+    "Gather": lambda array, indices, *, axis=0: array.take(indices, axis),
+}
