@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING
 
@@ -29,6 +30,7 @@ _FORMS = [
         r"(?P<month>[a-z]{3,9})\.? (?P<day>\d{1,2}),? (?P<year>\d{4})",
     )
 ]
+_PLAIN_ISO = r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,6})?)?)?"
 _CLOCK = re.compile(r"(?:t|,? )(\d{1,2})(:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([ap]m)? ?(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?")
 
 
@@ -71,6 +73,9 @@ def read_dates(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(cells.dtype, np.dtype) and cells.dtype.kind == "M":
         since = cells.to_numpy().astype("datetime64[us]") - np.datetime64(0, "us")
         return since / np.timedelta64(1, "s"), np.zeros(len(cells), bool)
+    if isinstance(cells.dtype, pd.StringDtype) and (cells.str.fullmatch(_PLAIN_ISO, na=True)).all():
+        with suppress(ValueError):
+            return read_dates(pd.Series(cells.to_numpy(object, na_value="NaT").astype("datetime64[us]")))
     codes, texts = distinct_texts(cells)
     found = [seconds(text) for text in texts]
     return np.array(found, float)[codes], np.array([value is None for value in found], bool)[codes]

@@ -13,6 +13,8 @@ from shapcircuits.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from shapcircuits.runtime.files import PathLike
+
 MAX_LEVELS = 255
 
 
@@ -65,8 +67,35 @@ class Feature(ABC):
         return {"kind": self.kind, **asdict(self)}
 
 
+@dataclass(eq=False)
+class Origin:
+    """Where a frame's rows are in a file: row `index[i]` is at the line or row `lines[i]`, counted from 1.
+
+    A reader leaves it in `frame.attrs["origin"]`, and pandas hands it on to every part taken from the frame.
+    """
+
+    file: PathLike
+    unit: str
+    index: pd.Index
+    lines: np.ndarray
+
+    def __deepcopy__(self, memo: object) -> Origin:
+        return self
+
+    def line(self, index: pd.Index, position: int) -> int | None:
+        """The line of a row of the frame, or of a part of it that has kept its labels."""
+        if index.equals(self.index):
+            return int(self.lines[position])
+        if self.index.is_unique and index[position] in self.index:
+            return int(self.lines[self.index.get_loc(index[position])])
+        return None
+
+
 def cell_error(cells: pd.Series, position: int, cause: str) -> InputError:
-    """An error about one cell, placed by the table's own row label and column name."""
+    """An error about one cell, placed by its line in the file, or else by the table's own row label."""
+    column, origin = f"column {str(cells.name)!r}", cells.attrs.get("origin")
+    if isinstance(origin, Origin) and (line := origin.line(cells.index, position)):
+        return InputError(cause, file=origin.file, place=f"{origin.unit} {line}, {column}")
     label = cells.index[position]
     row = repr(label) if isinstance(label, str) else label
-    return InputError(cause, place=f"{cells.index.name or 'row'} {row}, column {str(cells.name)!r}")
+    return InputError(cause, place=f"{cells.index.name or 'row'} {row}, {column}")

@@ -36,7 +36,7 @@ RARE_SHARE = 0.005
 FEW_VALUES = 10
 
 _DAY_TO_SECOND = (86_400, 3_600, 60, 1)
-_DRESSED_NUMBER = re.compile(r"[-+($€£¥ ]*\d[\d.,' ]*[%$€£¥) ]*")
+_DRESSED_NUMBER = re.compile(r"[-+($€£¥ ]*\d+(?:[.,]\d{3})*(?:[.,]\d+)?[-%$€£¥) ]*")
 
 
 class _LeftOut(Exception):
@@ -103,9 +103,9 @@ def _kind(name: str, cells: pd.Series) -> type[Column]:
             return Boolean
     values, stray = read_numbers(cells)
     numbers = values[~np.isnan(values)]
-    many = len(np.unique(numbers)) > FEW_VALUES
+    values_seen = len(np.unique(numbers))
     if not stray.any():
-        return Category if isinstance(cells.dtype, pd.CategoricalDtype) and not many else Number
+        return Category if isinstance(cells.dtype, pd.CategoricalDtype) and values_seen <= FEW_VALUES else Number
     if cells.dtype.kind == "M":
         return Date
     codes, texts = distinct_texts(cells[stray])
@@ -113,10 +113,11 @@ def _kind(name: str, cells: pd.Series) -> type[Column]:
     present = len(numbers) + rows.sum()
     if rows[[_is_like_date(text) for text in texts]].sum() > 0.8 * present:
         return Date
-    if len(numbers) > 0.8 * present and many and not is_id_name(name) and rows.sum() <= 0.05 * present + 1:
-        return Number
     dressed = rows[[bool(_DRESSED_NUMBER.fullmatch(text)) for text in texts]]
-    if len(numbers) > 0.5 * present or len(numbers) + dressed.sum() > 0.9 * present:
+    numeric = len(numbers) + dressed.sum()
+    if numeric > 0.9 * present - 1 and values_seen + len(dressed) > FEW_VALUES and not is_id_name(name):
+        return Number
+    if numeric > present / 2:
         note(f"column {name!r} is not read as numbers, because it holds {quoted(filter(None, texts), 3)}")
     return Category
 

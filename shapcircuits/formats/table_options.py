@@ -1,0 +1,81 @@
+"""What the caller knows about a table file before it is read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from shapcircuits.errors import InputError, quoted
+from shapcircuits.features.matching import fold
+
+WHITESPACE = " "
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """Answers for a file that is ambiguous. None means that the file decides.
+
+    `sheet` and `id` are names, or else positions counted from 0. `delimiter` is a character, "tab" or "space".
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    sheet: str | int | None = None
+    id: str | int | None = None
+    day_first: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, TypeError, ValueError) as error:
+                raise InputError(f"unknown encoding {quoted([self.encoding])}; try utf-8 or cp1252") from error
+        mark = self.separator
+        if mark is not None and (not isinstance(mark, str) or len(mark) != 1 or mark in '"\r\n\0'):
+            raise InputError(f"the delimiter must be one character, tab or space, not {quoted([mark])}")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark must be '.' or ',', not {quoted([self.decimal])}")
+        for name in ("header", "day_first"):
+            if not isinstance(getattr(self, name), bool | None):
+                raise InputError(f"{name} must be True, False or None, not {getattr(self, name)!r}")
+
+    @property
+    def separator(self) -> str | None:
+        """The delimiter as a character."""
+        return self.delimiter and _DELIMITER_NAMES.get(str(self.delimiter), self.delimiter)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The `columns` of a model with names, the `width` of one without, or the `target` of a training table."""
+
+    columns: tuple[str, ...] = ()
+    width: int | None = None
+    target: str | int | None = None
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """The folded names that the header should hold."""
+        named = isinstance(self.target, str) and not self.target.isdecimal()
+        return frozenset(map(fold, [*self.columns, *[self.target] * named]))
+
+    @property
+    def count(self) -> int | None:
+        return len(self.columns) or self.width
+
+    def matches(self, cells: list[str]) -> int:
+        """How many of the names are among the cells; 0 unless at least half are."""
+        found = len(self.names.intersection(map(fold, cells))) if self.names else 0
+        return found if 2 * found >= len(self.names) else 0
+
+
+def position_of(key: str | int, names: list[str], what: str) -> int:
+    """The position of a sheet or a column that is given by name, or else by number."""
+    if isinstance(key, str):
+        for spell in (str, fold):
+            if spell(key) in (spelt := [spell(name) for name in names]):
+                return spelt.index(spell(key))
+    if str(key) in map(str, range(len(names))):
+        return int(key)
+    raise InputError(f"there is no {what} {quoted([key])}. Found {quoted(names)}")

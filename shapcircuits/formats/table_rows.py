@@ -1,0 +1,72 @@
+"""Rows of text cells, as delimited files and workbooks give them, before a header is known."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shapcircuits.errors import InputError
+
+MAX_COLUMNS = 100_100
+_PADDING = " \t\n\0\x1a\N{NO-BREAK SPACE}\N{IDEOGRAPHIC SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Row i is at line `lines[i]` of the file, and has the `sizes[i]` cells from `cells[starts[i]]` on."""
+
+    cells: pa.Array
+    starts: np.ndarray
+    sizes: np.ndarray
+    lines: np.ndarray
+
+    @classmethod
+    def of(cls, lists: pa.Array | list[list[str]], lines: Sequence[int] | np.ndarray) -> Rows:
+        """The rows that are not blank, with each cell trimmed."""
+        array = pa.array(lists, pa.list_(pa.string())) if isinstance(lists, list) else lists
+        offsets = array.offsets.to_numpy()
+        rows = cls(pc.utf8_trim(array.values, _PADDING), offsets[:-1], np.diff(offsets), np.asarray(lines, np.int64))
+        if (rows.sizes > MAX_COLUMNS).any():
+            place = f"line {rows.lines[rows.sizes.argmax()]}"
+            raise InputError(f"the row has more than the limit of {MAX_COLUMNS:,} cells", place=place)
+        return rows[rows.filled > 0]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, which: slice | np.ndarray) -> Rows:
+        return Rows(self.cells, self.starts[which], self.sizes[which], self.lines[which])
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """The number of cells of each row that are not empty."""
+        before = np.zeros(len(self.cells) + 1, np.int32)
+        np.cumsum(pc.binary_length(self.cells).to_numpy() > 0, out=before[1:])
+        return before[self.starts + self.sizes] - before[self.starts]
+
+    def row(self, index: int) -> list[str]:
+        return self.cells.slice(self.starts[index], self.sizes[index]).to_pylist()
+
+    def column(self, index: int) -> pa.Array:
+        """The cell at this position of every row; empty where the row is shorter."""
+        short = self.sizes <= index
+        if not short.any():
+            return self.cells.take(self.starts + index)
+        return self.cells.take(pa.array(self.starts + index, mask=short)).fill_null("")
+
+
+def among(cells: pa.Array, pattern: str) -> np.ndarray:
+    """Which cells the regular expression matches in full."""
+    found = pc.match_substring_regex(cells, f"^(?:{pattern})$")
+    return found.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def uses_only(cells: pa.Array, characters: bytes) -> bool:
+    """Whether no cell holds any other character: far quicker than a regular expression."""
+    data = cells.buffers()[2]
+    return data is None or not data.to_pybytes().translate(None, characters)

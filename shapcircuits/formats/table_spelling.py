@@ -1,0 +1,154 @@
+"""Numbers and dates in a file's own spelling, rewritten so that each cell can be read by itself.
+
+"1,234" and "01/02/2024" have two readings. An option settles them, or else the cells that have only one.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shapcircuits.errors import InputError, note, quoted
+from shapcircuits.features.cells import MISSING, NO_VALUE, NUMBER
+from shapcircuits.formats.table_options import TableOptions
+from shapcircuits.formats.table_rows import among, uses_only
+
+_GAPS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+_MONEY = "$€£¥"
+_OTHER = {".": ",", ",": "."}
+_DIGITS = b"0123456789+-eE?"
+_DATE = r"(\d{1,2})[/.-] ?(\d{1,2})[/.-] ?(\d{4})((?:[ ,T].*)?)"
+_ABOVE_12 = r"(?:1[3-9]|[23]\d)"
+_ONLY_ORDER = {True: _ABOVE_12 + r"[/.-] ?\d\d?[/.-] ?\d{4}.*", False: rf"\d\d?[/.-] ?{_ABOVE_12}[/.-] ?\d{{4}}.*"}
+
+
+def _number_form(mark: str) -> str:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{_OTHER[mark]}]\d{{3}})+|[1-9]\d{{0,2}}(?:[{_GAPS}]\d{{3}})+"
+    body = rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    sign = "[+\N{MINUS SIGN}-]?"
+    return rf"(?:{sign}[{_MONEY}]?|[{_MONEY}] ?{sign}){body}(?:[{_GAPS}]?[{_MONEY}])?"
+
+
+_FORMS = {mark: _number_form(mark) for mark in _OTHER}
+
+
+class Speller:
+    """Rewrites the batches of one file in turn. A doubt is an error only in the columns that are `needed`."""
+
+    def __init__(self, options: TableOptions, labels: dict[int, str], needed: set[int], delimiter: str | None) -> None:
+        self.options, self.labels, self.needed, self.delimiter = options, labels, needed, delimiter
+        self.kinds: dict[int, str] = {}
+        self.marks: dict[int, set[str]] = defaultdict(set)
+        self.assumed: dict[int, str] = {}
+        self.orders: dict[int, bool] = {}
+
+    def rewrite(self, columns: list[pa.Array], lines: np.ndarray, unit: str) -> list[pa.Array]:
+        """The columns, with those of `labels` rewritten."""
+        columns, forms = list(columns), {}
+        try:
+            for index in self.labels:
+                kind = self._kind(index, columns[index])
+                if kind == "date":
+                    columns[index] = self._dates(index, columns[index])
+                elif kind == "number" and not self._is_plain(index, columns[index]):
+                    forms[index] = {mark: among(columns[index], form) for mark, form in _FORMS.items()}
+                    self.marks[index] |= {mark for mark in _OTHER if _only(forms[index], mark).any()}
+            for index in forms:
+                columns[index] = self._numbers(index, columns[index], forms[index])
+        except _Doubt as doubt:
+            position, cause = doubt.args
+            place = f"{unit} {lines[position]}, column {quoted([self.labels[index]])}"
+            raise InputError(f"{quoted([columns[index][position].as_py()])} {cause}", place=place) from None
+        return columns
+
+    def _kind(self, index: int, cells: pa.Array) -> str | None:
+        """What most of a column's first values are."""
+        if index not in self.kinds:
+            present = pc.invert(pc.is_in(pc.ascii_lower(cells), pa.array(NO_VALUE)))
+            if len(first := cells.filter(present).drop_null()[:1000]):
+                shares = {"number": among(first, "|".join(_FORMS.values())), "date": among(first, _DATE)}
+                self.kinds[index] = next((kind for kind, found in shares.items() if found.mean() > 0.7), "text")
+        return self.kinds.get(index)
+
+    def _is_plain(self, index: int, cells: pa.Array) -> bool:
+        has_points = (self.options.decimal or "".join(self.marks[index])) == "."
+        return uses_only(cells, _DIGITS + b"." * has_points)
+
+    def _numbers(self, index: int, cells: pa.Array, forms: dict[str, np.ndarray]) -> pa.Array:
+        doubtful = forms["."] & forms[","] & among(cells, ".*[.,].*")
+        mark = self._mark(index, cells, doubtful) if doubtful.any() or index in self.assumed else "."
+        comma = _only(forms, ",") | (doubtful & (mark == ","))
+        point = forms["."] & ~comma & ~(doubtful & (mark is None))
+        for decimal, chosen in ((",", comma), (".", point)):
+            if chosen.any():
+                plain = pc.replace_substring_regex(cells, f"[{_OTHER[decimal]}{_GAPS}{_MONEY}]", "")
+                plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "\N{MINUS SIGN}", "-")
+                cells = pc.if_else(chosen, plain, cells)
+        return cells
+
+    def _mark(self, index: int, cells: pa.Array, doubtful: np.ndarray) -> str | None:
+        """The decimal mark for a column's doubtful cells: the option's, the column's own, or the other columns'."""
+        if self.options.decimal:
+            return self.options.decimal
+        marks = self.marks[index] or set().union(*self.marks.values())
+        if not marks and self.delimiter not in (";", None) and not among(cells, ".*,.*").any():
+            marks = {"."}
+            if self.delimiter == "\t" and index in self.needed and index not in self.assumed:
+                example = quoted([cells[int(doubtful.argmax())].as_py()])
+                note(f"the point in {example} is read as a decimal point. If it marks thousands, pass --decimal ,")
+        mark = next(iter(marks)) if len(marks) == 1 else None
+        if mark and self.assumed.setdefault(index, mark) == mark:
+            return mark
+        if index not in self.needed:
+            return None
+        fix = "Pass --decimal . or --decimal , (decimal= in read_table)"
+        if index in self.assumed:
+            position = int(among(cells, ".*[.,].*").argmax())
+            raise _Doubt(position, f"is among numbers whose decimal mark differs from that of earlier ones. {fix}")
+        raise _Doubt(int(doubtful.argmax()), f"could have a decimal mark or a thousands mark. {fix}")
+
+    def _dates(self, index: int, cells: pa.Array) -> pa.Array:
+        only = {order: among(cells, form) for order, form in _ONLY_ORDER.items()}
+        day_first = self.orders.get(index, self.options.day_first)
+        if day_first is None:
+            if not (sure := only[True] | only[False]).any():
+                return cells
+            day_first = self.orders[index] = bool(only[True][sure.argmax()])
+        if only[not day_first].any() and index in self.needed:
+            cause = f"does not have the {'day' if day_first else 'month'} first, as the column's other dates do"
+            raise _Doubt(int(only[not day_first].argmax()), f"{cause}; write dates as 2024-01-31")
+        dated = pc.replace_substring_regex(cells, f"^{_DATE}$", r"\3-\2-\1\4" if day_first else r"\3-\1-\2\4")
+        for short in (r"^(\d{4}-)(\d-)", r"^(\d{4}-\d\d-)(\d(?:[ ,T]|$))"):
+            dated = pc.replace_substring_regex(dated, short, r"\10\2")
+        return dated
+
+
+class _Doubt(Exception):
+    """The position of a cell that has no sure reading, and why."""
+
+
+def _only(forms: dict[str, np.ndarray], mark: str) -> np.ndarray:
+    return forms[mark] & ~forms[_OTHER[mark]]
+
+
+def typed(cells: pa.Array) -> pa.Array:
+    """Text as integers, floats or Booleans where all of it is and nothing is lost, with nulls for missing cells."""
+    if not uses_only(cells, b"0123456789.+-eE") or pc.min(pc.binary_length(cells)).as_py() == 0:
+        missing = pc.is_in(pc.ascii_lower(cells), pa.array(MISSING))
+        cells = pc.if_else(missing, None, cells)
+        values = cells.drop_null()
+        if among(values[:1], "(?i)true|false").any() and among(values, "(?i)true|false").all():
+            return cells if cells.null_count else pc.equal(pc.ascii_lower(cells), "true")
+        if not among(values[:1], NUMBER).all() or not among(values, NUMBER).all():
+            return cells
+    if among(cells.filter(pc.starts_with(cells, "0")), r"0\d+").any():
+        return cells
+    try:
+        if uses_only(cells, b"0123456789-") and not cells.null_count:
+            return cells.cast(pa.int64())
+        floats = cells.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return cells
+    inexact = cells.filter(pc.greater_equal(pc.abs(floats), 2.0**53))
+    return cells if among(inexact, r"[+-]?\d+").any() else floats
