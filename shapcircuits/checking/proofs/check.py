@@ -13,6 +13,7 @@ from shapcircuits.checking.proofs.linear import (
     Limits,
     Rational,
     Vector,
+    count_wider,
     explained_bound,
     highest_combination,
     refutes,
@@ -60,6 +61,7 @@ def check_proof(
         lemmas_skipped=walk.counts["skipped"],
         lemmas_trusted=walk.counts["trusted"],
         bounds_file=None if bounds_file is None else str(bounds_file),
+        bounds_wider=count_wider(limits, proof.limits),
         crossed=crossed,
         ignored=tuple(map(kind_name, sorted({kind for kind, _ in proof.constraints} - RULES.keys()))),
     )

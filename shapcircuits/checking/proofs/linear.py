@@ -134,5 +134,14 @@ def explained_bound(tableau: Tableau, box: Box, weights: Vector, variable: int, 
     return box.extreme(side, row, denominator)
 
 
+def count_wider(limits: Limits, others: Limits) -> int:
+    """How many of the bounds in `limits` allow more than their counterparts in `others`."""
+    return sum(
+        other is not None and (value is None or not Bound(j, side, value).implies(Bound(j, side, other)))
+        for side in (UPPER, LOWER)
+        for j, (value, other) in enumerate(zip(limits[side], others[side], strict=True))
+    )
+
+
 def _common_denominator(values: Iterable[Rational]) -> int:
     return lcm(*{int(value.denominator) for value in values})

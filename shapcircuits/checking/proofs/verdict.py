@@ -9,7 +9,8 @@ from shapcircuits.errors import quoted
 class ProofVerdict:
     """True only if the proof holds; otherwise `where` is the path to the first node that fails, and `why` the reason.
 
-    The counts cover the nodes reached. `bounds_file` is None when the proof's own bounds were used.
+    The counts cover the nodes reached. `bounds_file` is None when the proof's own bounds were used; `bounds_wider`
+    counts the supplied bounds that are wider than the proof's own.
     `crossed` lists the variables whose starting bounds cross, and `ignored` the unsupported kinds of constraint.
     """
 
@@ -21,6 +22,7 @@ class ProofVerdict:
     lemmas_skipped: int
     lemmas_trusted: int
     bounds_file: str | None
+    bounds_wider: int
     crossed: tuple[int, ...]
     ignored: tuple[str, ...]
 
@@ -56,6 +58,16 @@ class ProofVerdict:
             lines.append(
                 "This refutes only that box. Marabou writes its bounds already narrowed to the last branch, so to "
                 "conclude anything about the network, supply bounds obtained independently (--bounds FILE)."
+            )
+        elif self.bounds_wider:
+            lines.append(
+                f"Supplied bounds wider than the file's own: {self.bounds_wider:,}. "
+                "Whether they contain the whole query is not checked."
+            )
+        else:
+            lines.append(
+                "The supplied bounds are nowhere wider than the file's own, so this refutes no more than that box, "
+                "which Marabou writes already narrowed to the last branch."
             )
         if self.crossed:
             lines.append(
