@@ -29,6 +29,7 @@ _EXPORTS = {
     "shapley.explainer": ["Explainer"],
     "training.train": ["train"],
     "training.classifier": ["BinarizedClassifier"],
+    "training.images": ["train_image_network"],
     "checking.proofs.check": ["check_proof"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -114,12 +114,12 @@ def adult_questions(adult: pd.DataFrame) -> pd.DataFrame:
         "age 40 or more": adult["age"] >= 40,
         "finished high school": adult["education_num"] >= 9,
         "went to college": adult["education_num"] >= 10,
-        "bachelor's degree": adult["education_num"] >= 13,
+        "university degree": adult["education_num"] >= 13,
         "manager or professional": adult["occupation"].isin(["Exec-managerial", "Prof-specialty"]),
         "manual or service job": adult["occupation"].isin(
             ["Farming-fishing", "Handlers-cleaners", "Machine-op-inspct", "Other-service", "Priv-house-serv"]
         ),
-        "self-employed": adult["workclass"] == "Self-emp-not-inc",
+        "self-employed": adult["workclass"].isin(["Self-emp-inc", "Self-emp-not-inc"]),
         "works full time": adult["hours_per_week"] >= 35,
         "works over 40 hours": adult["hours_per_week"] > 40,
         "capital gain over 5,000": adult["capital_gain"] > 5000,

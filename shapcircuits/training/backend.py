@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from shapcircuits.errors import InputError, import_extra
@@ -16,7 +17,7 @@ def _muted() -> Iterator[None]:
             saved = os.dup(2)
             stack.callback(os.close, saved)
             stack.callback(os.dup2, saved, 2)
-            os.dup2(stack.enter_context(open(os.devnull, "wb")).fileno(), 2)  # noqa: PTH123, SIM115
+            os.dup2(stack.enter_context(Path(os.devnull).open("wb")).fileno(), 2)
         yield
 
 

@@ -1,0 +1,24 @@
+"""Train the demo network, datasets/adult_demo.json: seven ternary units on 13 questions about Adult.
+
+Run with the `train` extra installed: python experiments/train_demo.py
+"""
+
+from pathlib import Path
+
+import shapcircuits as sc
+
+OUTPUT = Path(__file__).resolve().parents[1] / "datasets" / "adult_demo.json"
+
+
+def main() -> None:
+    adult, test = sc.datasets.load_adult("train"), sc.datasets.load_adult("test")
+    table = sc.datasets.adult_questions(adult).assign(income=adult["income"])
+    network = sc.train(table, "income", hidden=[7], max_gates=None, seed=0)
+    network.save(OUTPUT)
+
+    predicted = [network.classes[number] for number in network.predict(sc.datasets.adult_questions(test))]
+    print(f"{network}: {(test['income'] == predicted).mean():.1%} right on Adult's test part. Saved to {OUTPUT}")
+
+
+if __name__ == "__main__":
+    main()
