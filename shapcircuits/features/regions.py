@@ -94,6 +94,25 @@ class Region:
         inside = ~changed[:, self.held].any(axis=1)
         return inside if self.radius is None else inside & (changed.sum(axis=1) <= self.radius)
 
+    def narrowed(self, other: Region | None) -> Region:
+        """`other` if one is asked for, which must lie within this region; else this region."""
+        if other is None or self.is_whole:
+            return other or self
+        moved = {index for index, level in enumerate(other.centre) if level != self.centre[index]}
+        most = len(other.free) if other.radius is None else other.radius
+        farthest = len(moved) + min(most, len(set(other.free) - moved))
+        if not moved | set(other.free) <= set(self.free) or (self.radius is not None and farthest > self.radius):
+            raise InputError(f"the region asked for does not lie within the circuit's own ({self}); pass the network")
+        return other
+
+    def levels(self, encoder: Encoder, rows: Any) -> np.ndarray:
+        """The rows' levels; refuses a row outside the region."""
+        frame = encoder.select(rows)
+        levels = encoder.levels(frame)
+        if not self.is_whole and not (inside := self.contains(levels)).all():
+            raise InputError(f"it lies outside the region ({self})", place=f"row {frame.index[inside.argmin()]}")
+        return levels
+
     def __str__(self) -> str:
         free = f"{len(self.free)} of {len(self.centre)} features free"
         if self.radius is None:

@@ -1,7 +1,8 @@
 """Limits on time and memory, and the meter that a running step checks them with."""
 
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -33,7 +34,7 @@ class Meter:
         self.budget = budget or Budget()
         self.advice = advice
         self.stage = "starting"
-        self._start = time.monotonic()
+        self._start, self._seconds = time.monotonic(), self.budget.seconds
         self._baseline = resident_bytes()
         self.byte_limit = min(self.budget.gigabytes * GIGABYTE, 0.8 * _free_bytes())
 
@@ -43,7 +44,17 @@ class Meter:
 
     @property
     def seconds_left(self) -> float:
-        return self.budget.seconds - self.elapsed
+        return self._seconds - self.elapsed
+
+    @contextmanager
+    def share(self, part: float) -> Iterator[None]:
+        """Give the block only a part of the time that is left, so that something else can be tried after it."""
+        whole = self._seconds
+        self._seconds -= (1 - part) * self.seconds_left if part < 1 else 0
+        try:
+            yield
+        finally:
+            self._seconds = whole
 
     def check_time(self) -> None:
         if self.seconds_left < 0:

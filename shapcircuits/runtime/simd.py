@@ -91,7 +91,9 @@ def total(typing: Any, vector: Any) -> Any:
             value = builder.sext(value, ir.VectorType(ir.IntType(64), lanes))
         while lanes := lanes // 2:
             masks = (ir.VectorType(index, lanes)(list(range(start, start + lanes))) for start in (0, lanes))
-            value = (builder.fadd if is_float else builder.add)(*(builder.shuffle_vector(value, value, m) for m in masks))
+            value = (builder.fadd if is_float else builder.add)(
+                *(builder.shuffle_vector(value, value, m) for m in masks)
+            )
         return builder.extract_element(value, index(0))
 
     return (types.float64 if is_float else types.int64)(vector), emit

@@ -1,0 +1,60 @@
+"""The container of the package's own circuit format: a zip of one JSON header and little-endian arrays."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from shapcircuits.errors import InputError
+from shapcircuits.runtime.documents import check_version, parse_json
+from shapcircuits.runtime.files import PathLike, reading, replacing
+
+FORMAT, VERSION = "shapcircuits-circuit", 1
+_HEADER = "header.json"
+_TYPES = {
+    "kinds": "u1",
+    "starts": "<i8",
+    "args": "<i4",
+    "roots": "<i4",
+    "order": "<i4",
+    "widths": "<i8",
+    "children": "<i4",
+}
+_MAX_HEADER_BYTES, _MAX_ARRAY_BYTES, _MAX_RATIO = 2**26, 2**31, 200
+
+
+def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_HEADER, json.dumps({"format": FORMAT, "version": VERSION, **header}))
+        for name, array in arrays.items():
+            method = zipfile.ZIP_STORED if name == "kinds" else None
+            archive.writestr(name, array.astype(_TYPES[name]).tobytes(), method)
+
+
+def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and whichever known arrays the file holds. Their content is not yet validated."""
+    with reading(path) as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header = parse_json(_member(archive, _HEADER, _MAX_HEADER_BYTES))
+                check_version(header, FORMAT, VERSION)
+                limit = min(_MAX_ARRAY_BYTES, _MAX_RATIO * file.stat().st_size + 2**20)
+                names = [name for name in archive.namelist() if name in _TYPES]
+                return header, {
+                    name: np.frombuffer(_member(archive, name, limit), _TYPES[name]).copy() for name in names
+                }
+        except InputError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, RuntimeError, OverflowError) as error:
+            raise InputError(f"this circuit file is damaged or cut short: {error}") from error
+
+
+def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
+    info = archive.getinfo(name)
+    if info.file_size > limit or info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise InputError(f"it expands past the limit of {limit:,} bytes, or is packed in an unknown way", place=name)
+    with archive.open(info) as stream:
+        return stream.read(info.file_size + 1)

@@ -1,0 +1,108 @@
+"""A reduced, ordered decision diagram whose variables have k levels and whose terminals are classes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from shapcircuits.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Diagram:
+    """An OBDD, generalised. Depth d tests variable `order[d]` and has `widths[d]` nodes.
+
+    Nodes below `terminals` are the classes, the last of them meaning "outside the region". The others follow, deepest
+    first, and `children` lists each one's child for each level. Class `terminals - 1` is thus never a real class.
+    """
+
+    sizes: np.ndarray
+    order: np.ndarray
+    widths: np.ndarray
+    children: np.ndarray
+    terminals: int
+    root: int
+
+    def __len__(self) -> int:
+        return self.terminals + int(self.widths.sum())
+
+    def __reduce__(self) -> tuple[type[Diagram], tuple[Any, ...]]:
+        return Diagram, (self.sizes, self.order, self.widths, self.children, self.terminals, self.root)
+
+    @property
+    def outside(self) -> int:
+        return self.terminals - 1
+
+    def layers(self) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """From the deepest up, each depth that has nodes: its variable, its nodes, and their (nodes, levels) children."""
+        node, edge = self.terminals, 0
+        for variable, width in zip(self.order[::-1].tolist(), self.widths[::-1].tolist(), strict=True):
+            if width:
+                size = int(self.sizes[variable])
+                yield variable, slice(node, node + width), self.children[edge : edge + width * size].reshape(-1, size)
+                node, edge = node + width, edge + width * size
+
+    @cached_property
+    def depths(self) -> np.ndarray:
+        """Each node's depth; the terminals lie at `len(order)`."""
+        counts = np.concatenate([[self.terminals], self.widths[::-1]])
+        return np.repeat(np.arange(len(self.order), -1, -1, dtype=np.int32), counts)
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """Where each node's children start."""
+        arity = np.append(self.sizes[self.order], 0)[self.depths]
+        return np.cumsum(arity, dtype=np.int64) - arity
+
+    def validate(self) -> None:
+        """Refuse arrays that are no ordered diagram."""
+        if sorted(self.order.tolist()) != list(range(len(self.sizes))) or self.widths.shape != self.order.shape:
+            raise InputError("the diagram's order does not name each variable once")
+        edges = sum(map(int.__mul__, self.widths.tolist(), self.sizes[self.order].tolist()))
+        if self.widths.min() < 0 or edges != len(self.children) or not 0 <= self.root < len(self):
+            raise InputError("the diagram's arrays differ in size")
+        for _, nodes, table in self.layers():
+            if (wrong := ((table < 0) | (table >= nodes.start)).any(axis=1)).any():
+                raise InputError("a child is not a deeper node", place=f"node {nodes.start + wrong.argmax()}")
+
+    def classify(self, levels: np.ndarray) -> np.ndarray:
+        """The terminal that each row of levels reaches."""
+        at = np.full(len(levels), self.root, np.int64)
+        for variable, nodes, table in reversed(list(self.layers())):
+            here = np.flatnonzero(at >= nodes.start)
+            at[here] = table[at[here] - nodes.start, levels[here, variable]]
+        return at
+
+    def count(self, terminal: int) -> int:
+        """The number of inputs that reach a terminal."""
+        return int(self._shares(terminal)[self.root])
+
+    def level_counts(self, terminal: int) -> list[list[int]]:
+        """For each variable and level, the number of inputs with that level that reach a terminal.
+
+        A path that skips a variable spreads evenly over its levels, so only nodes of that variable tilt the count.
+        """
+        shares, total = self._shares(terminal).astype(object), math.prod(self.sizes.tolist())
+        reach = np.zeros(len(self), object)
+        reach[self.root] = total
+        counts = [[shares[self.root] // size] * size for size in self.sizes.tolist()]
+        for variable, nodes, table in reversed(list(self.layers())):
+            size = table.shape[1]
+            through = (reach[nodes] @ shares[table] // (total * size)).tolist()
+            counts[variable] = [count + (shares[self.root] - sum(through)) // size for count in through]
+            np.add.at(reach, table, (reach[nodes] // size)[:, None])
+        return counts
+
+    def _shares(self, terminal: int) -> np.ndarray:
+        """For each node, the inputs (over all variables) that lead from it to the terminal."""
+        total = math.prod(self.sizes.tolist())
+        shares = np.zeros(len(self), np.int64 if total < 2**55 else object)
+        shares[terminal] = total
+        for _, nodes, table in self.layers():
+            shares[nodes] = shares[table].sum(axis=1) // table.shape[1]
+        return shares

@@ -1,0 +1,74 @@
+"""The route `obdd`: one neuron by its own table, dense layers directly, anything else by apply in OxiDD."""
+
+import math
+
+import numpy as np
+
+from shapcircuits.circuit import bdd
+from shapcircuits.circuit.diagram import Diagram
+from shapcircuits.circuit.reduction import Reducer
+from shapcircuits.compilers import machine, ordering
+from shapcircuits.compilers.composition import NetworkSource
+from shapcircuits.compilers.direct import build_directly
+from shapcircuits.compilers.neuron import neuron_tables
+from shapcircuits.compilers.problem import Problem
+from shapcircuits.errors import InputError
+from shapcircuits.runtime.budget import Meter
+
+METHODS = ("neuron", "direct", "apply")
+NARROW_UNITS = 12
+_SMALL_REGION = 2**24
+_DENSE = 0.3
+
+
+def best_method(problem: Problem) -> str:
+    if _is_neuron(problem):
+        return "neuron"
+    region = problem.region
+    inputs = region.size(problem.sizes) if region.radius else math.prod(problem.sizes[problem.variables].tolist())
+    suits = problem.density >= _DENSE or len(problem.hidden[0]) <= NARROW_UNITS or inputs <= _SMALL_REGION
+    return "direct" if suits and machine.fits(problem) else "apply"
+
+
+def variable_order(problem: Problem) -> list[int]:
+    return ordering.by_weight(problem) if problem.density >= _DENSE else ordering.by_structure(problem)
+
+
+def to_diagram(problem: Problem, method: str, meter: Meter) -> tuple[Diagram, str]:
+    """The diagram, and the method that made it: apply takes over where 64-bit scores cannot settle a tie."""
+    order, classes = variable_order(problem), len(problem.scores)
+    if method == "neuron" and not _is_neuron(problem):
+        raise InputError("the method 'neuron' takes a perceptron with two classes, and no ball")
+    if method == "direct" and not machine.fits(problem):
+        raise InputError("the layers are too large for the method 'direct'; use 'apply'")
+    if method != "apply":
+        reducer = Reducer(problem.sizes, classes + 1, meter)
+        try:
+            root = (_build_neuron if method == "neuron" else build_directly)(problem, order, reducer, meter)
+        except machine.Unsure:
+            pass
+        else:
+            for variable in problem.region.held:
+                row = np.full((1, problem.sizes[variable]), classes)
+                row[0, problem.region.centre[variable]] = root
+                root = int(reducer.add(variable, row)[0])
+            return reducer.finish(root), method
+    order = ordering.completed(order, len(problem.sizes))
+    return bdd.apply(NetworkSource(problem), problem.sizes, order, classes, meter), "apply"
+
+
+def _is_neuron(problem: Problem) -> bool:
+    return list(map(len, problem.hidden)) == [1] and problem.region.radius is None
+
+
+def _build_neuron(problem: Problem, order: list[int], reducer: Reducer, meter: Meter) -> int:
+    ((unit,),) = problem.hidden
+    steps = dict(zip(unit.sources.tolist(), unit.table, strict=True))
+
+    def watch(done: int, width: int) -> None:
+        meter.stage = f"at variable {done + 1} of {len(order)}, with {width:,} partial sums"
+        meter.reserve(width * (200 if unit.table.dtype == object else 60))
+
+    tables = neuron_tables([steps[variable][: problem.sizes[variable]] for variable in order], unit.bias, watch)
+    outcomes = [[score.bias + int(score.table[:, fired].sum()) for score in problem.scores] for fired in (0, 1)]
+    return reducer.add_all(order, tables, np.array([scores.index(max(scores)) for scores in outcomes], np.int32))

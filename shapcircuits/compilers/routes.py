@@ -1,0 +1,219 @@
+"""`compile`: choose a route, follow it under a budget, and record its stages."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from dataclasses import field as default
+from typing import Any
+
+import numpy as np
+
+from shapcircuits.circuit import bdd
+from shapcircuits.circuit.algebra import Coding
+from shapcircuits.circuit.circuit import Circuit, Stage
+from shapcircuits.circuit.diagram import Diagram
+from shapcircuits.circuit.reduction import relabel
+from shapcircuits.circuit.sdd import Sdd
+from shapcircuits.circuit.sources import GateSource, Labelled, Source
+from shapcircuits.compilers import obdd, ordering
+from shapcircuits.compilers.cnf import class_formulas
+from shapcircuits.compilers.composition import NetworkSource
+from shapcircuits.compilers.problem import Problem
+from shapcircuits.compilers.sdd import CnfSource, SddOptions, compile_sdd
+from shapcircuits.compilers.steps import CNF_ADVICE, cnf_encoder, cnf_to_sdd
+from shapcircuits.errors import BudgetError, InputError, quoted
+from shapcircuits.features.classes import class_index
+from shapcircuits.features.encoder import Encoder
+from shapcircuits.features.regions import Ball, Region, Subcube
+from shapcircuits.network.network import Network
+from shapcircuits.runtime.budget import Budget, Meter
+
+ROUTES = ("auto", "cnf", "sdd", "obdd")
+ADVICE = (
+    "Try a region around one row (Ball or Subcube; --radius or --free), a narrower first layer, shorter weights "
+    "(digits=2; --digits), or a larger budget (Budget; --seconds, --gigabytes)."
+)
+
+
+def compile(
+    network: Any,
+    route: str = "auto",
+    label: object = None,
+    region: Ball | Subcube | Region | None = None,
+    *,
+    budget: Budget | None = None,
+    method: str | None = None,
+    vtree: str | None = None,
+    minimize: bool = False,
+    digits: int | None = None,
+) -> Circuit:
+    """A smooth circuit of fan-in 2 that equals a network, a pysat CNF or another circuit.
+
+    With `label` it has two classes, and class 1 is that label. With `region` it covers only those inputs. `method`
+    picks within the route `obdd`; `vtree` and `minimize` steer the routes `cnf` and `sdd`. `digits` rounds the weights
+    first, which may change the function. `circuit.route` and `circuit.stages` say what was done.
+    """
+    if route not in ROUTES:
+        raise InputError(f"unknown route {route!r}; choose from {quoted(ROUTES)}")
+    if method is not None and (method not in obdd.METHODS or route not in ("auto", "obdd")):
+        raise InputError(f"method must be one of {quoted(obdd.METHODS)}, and goes with the route 'obdd'")
+    if (vtree or minimize) and (route == "obdd" or method):
+        raise InputError("vtree and minimize go with the routes 'cnf' and 'sdd'")
+    if digits is not None and not isinstance(network, Network):
+        raise InputError("digits rounds a network's weights, and this is no network")
+    meter = Meter(budget, CNF_ADVICE if route == "cnf" else ADVICE)
+    options = SddOptions(vtree or "right", minimize)
+    if route == "auto" and (vtree or minimize or method):
+        route = "obdd" if method else "sdd"
+    if isinstance(network, Network):
+        model = network if digits is None else network.rounded(digits)
+        circuit = _from_network(model, _Job.of(model, label, region, meter), route, method, options)
+    else:
+        if isinstance(network, Circuit):
+            circuit = network.normalized(meter)
+        else:
+            circuit, route = _from_cnf(network, options, meter), route if route == "obdd" else "auto"
+        if route != "auto" or label is not None or region is not None:
+            circuit = _from_circuit(circuit, _Job.of(circuit, label, region, meter), route, options)
+    if circuit is not network:
+        logging.getLogger("shapcircuits").info(
+            "Compiled to %s gates in %.2f s (route: %s).", f"{circuit.size:,}", meter.elapsed, circuit.route
+        )
+    return circuit
+
+
+def regroup(circuit: Circuit, groups: Mapping[str, Sequence[object]], budget: Budget | None) -> Circuit:
+    """A circuit over one-hot bits, compiled again with each group as one variable."""
+    if not circuit.region.is_whole:
+        raise InputError("a circuit that was compiled in a region cannot be grouped: compile network.grouped(groups)")
+    encoder, leaves = circuit.encoder.grouped(groups), {}
+    for variable, feature in enumerate(encoder):
+        for position, column in enumerate(feature.columns):
+            if feature in circuit.encoder.features:
+                leaves[feature.name] = [(variable, [level]) for level in range(len(feature.levels))]
+            else:
+                leaves[column] = [
+                    (variable, np.flatnonzero(feature.code[:, position] == bit).tolist()) for bit in (0, 1)
+                ]
+    table = [leaves[name] for name in circuit.encoder.names]
+    job = replace(_Job.of(circuit, None, None, Meter(budget)), encoder=encoder, region=Region.whole(encoder))
+    order = list(dict.fromkeys(table[variable][0][0] for variable in _order_of(circuit)))
+    source = GateSource(circuit.gates, job.region, table)
+    return job.from_diagram(bdd.apply(source, encoder.sizes, order, len(job.classes), job.meter), "apply")
+
+
+@dataclass
+class _Job:
+    """One compilation: what the result will mean, and the stages so far. `chosen` is the class to single out."""
+
+    encoder: Encoder
+    classes: tuple[str, ...]
+    region: Region
+    chosen: int | None
+    label: int | None
+    training: Mapping[str, Any]
+    meter: Meter
+    stages: list[Stage] = default(default_factory=list)
+
+    @classmethod
+    def of(cls, model: Network | Circuit, label: object, region: Any, meter: Meter) -> _Job:
+        inside, inherited = Region.of(region, model.encoder), None
+        if isinstance(model, Circuit):
+            inside, inherited = model.region.narrowed(None if region is None else inside), model.label
+        chosen = (
+            None
+            if label is None
+            else model.class_of(label)
+            if isinstance(model, Circuit)
+            else class_index(model.classes, label)
+        )
+        if len(model.classes) == 2 and chosen == 1:
+            chosen = None
+        return cls(
+            model.encoder, model.classes, inside, chosen, inherited if chosen is None else chosen, model.training, meter
+        )
+
+    def record(self, name: str, size: int, unit: str) -> None:
+        self.stages.append(Stage(name, size, unit, self.meter.elapsed - sum(stage.seconds for stage in self.stages)))
+
+    def labelled(self, source: Source) -> Source:
+        return source if self.chosen is None else Labelled(source, self.chosen)
+
+    def from_diagram(self, diagram: Diagram, method: str) -> Circuit:
+        if self.chosen is not None:
+            outcomes = np.append(np.arange(len(self.classes)) == self.chosen, 2)
+            diagram = relabel(diagram, outcomes[None, :], 3, self.meter)[0]
+        self.record("OBDD", len(diagram) - diagram.terminals, "nodes")
+        return self._finished(Circuit.from_diagram(diagram, self.meter, **self._meaning(f"obdd, {method}")))
+
+    def from_sdd(self, sdd: Sdd, route: str) -> Circuit:
+        self.record("SDD", sdd.size, "elements")
+        self.meter.stage = f"reading an SDD of {sdd.size:,} elements as gates"
+        self.meter.reserve(1000 * sdd.size)
+        circuit = Circuit(sdd.to_gates(), **self._meaning(route))
+        circuit.sdd = sdd
+        self.record("dDBC", circuit.size, "gates")
+        return self._finished(circuit.normalized(self.meter))
+
+    def _meaning(self, route: str) -> dict[str, Any]:
+        classes = (
+            self.classes if self.chosen is None else (f"not {self.classes[self.chosen]}", self.classes[self.chosen])
+        )
+        shared = {name: getattr(self, name) for name in ("encoder", "region", "label", "training")}
+        return shared | {"classes": classes, "route": route}
+
+    def _finished(self, circuit: Circuit) -> Circuit:
+        self.record("dDBCSFi(2)", circuit.size, "gates")
+        circuit.stages = tuple(self.stages)
+        return circuit
+
+
+def _from_network(network: Network, job: _Job, route: str, method: str | None, options: SddOptions) -> Circuit:
+    problem, meter = Problem.of(network, job.region), job.meter
+    coding = Coding(tuple(problem.sizes.tolist()))
+    if route in ("auto", "obdd"):
+        method = method or obdd.best_method(problem)
+        try:
+            with meter.share(0.5 if route == "auto" and method == "apply" else 1):
+                return job.from_diagram(*obdd.to_diagram(problem, method, meter))
+        except BudgetError:
+            if route == "obdd" or method != "apply":
+                raise
+        route, options = "sdd", SddOptions("balanced", minimize=max(coding.sizes) == 2)
+    source = job.labelled(NetworkSource(problem))
+    order = obdd.variable_order(problem)
+    if route == "cnf":
+        labels = [job.chosen] if job.chosen is not None else [1] if len(job.classes) == 2 else range(len(job.classes))
+        formulas = class_formulas(problem, list(labels), meter)
+        job.record("CNF", sum(map(len, formulas)), "clauses")
+        source, order = CnfSource(list(formulas)), ordering.by_weight(problem)
+    return job.from_sdd(
+        compile_sdd(source, coding, ordering.completed(order, len(coding.sizes)), options, meter), route
+    )
+
+
+def _from_cnf(cnf: Any, options: SddOptions, meter: Meter) -> Circuit:
+    encoder = cnf_encoder(cnf)
+    meter.advice = "The CNF is too large for this budget: try minimize=True (--minimize), or raise the budget."
+    job = _Job(encoder, ("0", "1"), Region.whole(encoder), None, None, {}, meter)
+    job.record("CNF", len(cnf.clauses), "clauses")
+    return job.from_sdd(cnf_to_sdd(cnf, options, meter), "cnf")
+
+
+def _from_circuit(circuit: Circuit, job: _Job, route: str, options: SddOptions) -> Circuit:
+    if route == "cnf":
+        raise InputError("a circuit can take the routes 'sdd' and 'obdd', not 'cnf'")
+    source, sizes, order = GateSource(circuit.gates, job.region), circuit.encoder.sizes, _order_of(circuit)
+    if route == "sdd":
+        return job.from_sdd(
+            compile_sdd(job.labelled(source), Coding(tuple(sizes.tolist())), order, options, job.meter), route
+        )
+    if job.region == circuit.region:
+        return job.from_diagram(circuit.to_diagram(job.meter), "apply")
+    return job.from_diagram(bdd.apply(source, sizes, order, len(job.classes), job.meter), "apply")
+
+
+def _order_of(circuit: Circuit) -> list[int]:
+    return circuit.gates.variable_order() if circuit.diagram is None else circuit.diagram.order.tolist()
