@@ -52,13 +52,16 @@ def _narrow_float(dtype: Any) -> Any:
 
 
 def category_key(text: str) -> str | None:
-    """The form in which categories are compared, or None for a missing cell. 1, 1.0 and 01 are one category."""
+    """The form in which categories are compared, or None for a missing cell.
+
+    1, 1.0 and 01 are one category, and so are "Private" and " private.".
+    """
     key = fold(text)
     if key in MISSING:
         return None
     if _NUMBER.fullmatch(key) and len(key) < 28:
         return str(Decimal(key).normalize() + 0)
-    return key
+    return key.removesuffix(".") or key
 
 
 def number(text: str) -> float | None:

@@ -13,8 +13,9 @@ import numpy as np
 
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.features import dates
-from shapcircuits.features.cells import category_key, distinct_texts, number_text, read_numbers
+from shapcircuits.features.cells import TRUTH, category_key, distinct_texts, number, number_text, read_numbers
 from shapcircuits.features.feature import MAX_LEVELS, Feature, cell_error
+from shapcircuits.features.matching import fold
 from shapcircuits.runtime.documents import field, items
 
 if TYPE_CHECKING:
@@ -172,7 +173,7 @@ class Boolean(Ordered):
     words: tuple[str, ...]
 
     def __post_init__(self) -> None:
-        if len(self.words) != 2:
+        if [TRUTH.get(fold(word), number(word)) for word in self.words] not in ([0, 1], [-1, 1]):
             raise InputError(f"{self.name!r} needs one word for false and one for true")
         super().__post_init__()
 

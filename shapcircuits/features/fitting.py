@@ -105,7 +105,7 @@ def _kind(name: str, cells: pd.Series) -> type[Column]:
     numbers = values[~np.isnan(values)]
     values_seen = len(np.unique(numbers))
     if not stray.any():
-        return Category if isinstance(cells.dtype, pd.CategoricalDtype) and values_seen <= FEW_VALUES else Number
+        return Category if isinstance(cells.dtype, pd.CategoricalDtype) and values_seen <= MAX_CATEGORIES else Number
     if cells.dtype.kind == "M":
         return Date
     codes, texts = distinct_texts(cells[stray])

@@ -16,7 +16,7 @@ from shapcircuits.formats.table_options import WHITESPACE, Wanted
 from shapcircuits.formats.table_rows import Rows, among
 
 _HEAD_ROWS = 100
-_COMMENT = r"(?:#|##.*|# .*|#[A-Za-z]{2}[^!?]*|```.*)"
+_COMMENT = r"(?:#|##.*|# .*|#[A-Za-z]\S* .*|```.*)"
 _VALUE = re.compile(r"[-+\N{MINUS SIGN}($€£ ]*[.,]?\d[\d.,:/'\s+TZeE-]*[%$€£)]?|[+-]?inf|true|false", re.IGNORECASE)
 _TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|gesamt|totale|totaal|итого|合計|合计):?", re.IGNORECASE)
 
@@ -37,7 +37,7 @@ def find_table(
     blocks: Iterator[Rows], header: bool | None, wanted: Wanted, delimiter: str | None
 ) -> tuple[list[str] | None, Iterator[Batch]]:
     """The names, None if there is no header, and the rows below. A workbook has no `delimiter`, and no ragged rows."""
-    blocks = filter(len, blocks)
+    blocks = _last_two_joined(filter(len, blocks))
     first = next(blocks, None)
     if first is None:
         raise InputError("the file is empty")
@@ -70,6 +70,17 @@ def find_table(
     return names, _batches(chain([body], blocks), layout)
 
 
+def _last_two_joined(blocks: Iterator[Rows]) -> Iterator[Rows]:
+    """The last block may be a single row, which is too little to tell a total from data."""
+    held: list[Rows] = []
+    for rows in blocks:
+        if len(held) == 2:
+            yield held.pop(0)
+        held.append(rows)
+    if held:
+        yield sum(held[1:], held[0])
+
+
 def _commonest(sizes: list[int]) -> int:
     return max(Counter(sizes).items(), key=lambda pair: (pair[1], pair[0]))[0]
 
@@ -89,13 +100,14 @@ def _names(row: list[str]) -> list[str]:
 
 def _find_start(head: list[list[str]], header: bool | None, wanted: Wanted) -> tuple[int, bool]:
     """The table's first row, and whether it is a header."""
-    scores = [(wanted.matches(_names(row)), len(_filled(row))) for row in head]
-    if header is not False and max(scores)[0]:
-        best = scores.index(max(scores))
-        if wanted.columns or not any(_is_value(cell) for row in head[:best] for cell in row[2:]):
-            return best, True
     width = _commonest([len(_filled(row)) for row in head])
-    start = next((index for index, row in enumerate(head) if not _is_title(row, width)), 0)
+    titles = [_is_title(row, width) for row in head]
+    start = titles.index(min(titles))
+    scores = [(wanted.matches(_names(row)), not title) for row, title in zip(head, titles, strict=True)]
+    best = scores.index(max(scores))
+    # A target's name alone can also be one of its values, far down a file that has no header.
+    if header is not False and scores[best][0] and (wanted.columns or not _has_values(head[start:best])):
+        return best, True
     if header is not None:
         return start, header
     named = _is_header(head[start], head[start + 1 :])
@@ -108,11 +120,16 @@ def _is_value(cell: str) -> bool:
     return bool(_VALUE.fullmatch(cell[:100]))
 
 
+def _has_values(rows: list[list[str]]) -> bool:
+    return len(rows) > 3 or any(_is_value(cell) for row in rows for cell in row)
+
+
 def _is_title(row: list[str], width: int) -> bool:
     cells = _filled(row)
     if re.fullmatch(_COMMENT, row[0]) and len(cells) != width:
         return True
-    return not _is_value(cells[0]) and len(cells) <= width / 2
+    under_index = not row[0] and len(cells) == width - 1
+    return not _is_value(cells[0]) and len(cells) <= width / 2 and not under_index
 
 
 def _is_header(row: list[str], below: list[list[str]]) -> bool:

@@ -27,10 +27,13 @@ class Rows:
 
     @classmethod
     def of(cls, lists: pa.Array | list[list[str]], lines: Sequence[int] | np.ndarray) -> Rows:
-        """The rows that are not blank, with each cell trimmed."""
+        """The rows that are not blank, with each cell trimmed and freed of the apostrophe that guards a formula."""
         array = pa.array(lists, pa.list_(pa.string())) if isinstance(lists, list) else lists
         offsets = array.offsets.to_numpy()
-        rows = cls(pc.utf8_trim(array.values, _PADDING), offsets[:-1], np.diff(offsets), np.asarray(lines, np.int64))
+        cells = pc.utf8_trim(array.values, _PADDING)
+        if pc.any(pc.starts_with(cells, "'")).as_py():
+            cells = pc.replace_substring_regex(cells, "^'([-=+@])", r"\1")
+        rows = cls(cells, offsets[:-1], np.diff(offsets), np.asarray(lines, np.int64))
         if (rows.sizes > MAX_COLUMNS).any():
             place = f"line {rows.lines[rows.sizes.argmax()]}"
             raise InputError(f"the row has more than the limit of {MAX_COLUMNS:,} cells", place=place)
@@ -41,6 +44,14 @@ class Rows:
 
     def __getitem__(self, which: slice | np.ndarray) -> Rows:
         return Rows(self.cells, self.starts[which], self.sizes[which], self.lines[which])
+
+    def __add__(self, other: Rows) -> Rows:
+        return Rows(
+            pa.concat_arrays([self.cells, other.cells]),
+            np.concatenate([self.starts, other.starts + len(self.cells)]),
+            np.concatenate([self.sizes, other.sizes]),
+            np.concatenate([self.lines, other.lines]),
+        )
 
     @cached_property
     def filled(self) -> np.ndarray:
