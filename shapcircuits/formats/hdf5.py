@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from shapcircuits.errors import InputError, located, quoted
+from shapcircuits.errors import BudgetError, InputError, WorkerError, located, quoted
 from shapcircuits.formats.damage import damage
+from shapcircuits.runtime.budget import Budget, Meter
+from shapcircuits.runtime.child import Report, run_in_child
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
-MAX_OBJECTS, MAX_DEPTH, MAX_NUMBERS = 20_000, 48, 25_000_000
+MAX_OBJECTS, MAX_DEPTH, MAX_NUMBERS = 10_000, 48, 25_000_000
+BUDGET = Budget(seconds=20, gigabytes=3)
 _ATTRIBUTES = ("model_config", "layer_names", "weight_names", "name")
 _SKIPPED = ("optimizer", "optimizer_weights")
 _FILTERS = {1, 2, 3}  # deflate, shuffle and fletcher32; HDF5 would look for a plug-in to run for any other
@@ -27,6 +30,16 @@ class Contents:
 
 
 def read_hdf5(content: bytes | bytearray) -> Contents:
+    """Read in a child process: one wrong byte can make the HDF5 library crash or loop for ever."""
+    meter = Meter(BUDGET, advice="")
+    meter.stage = "reading HDF5 data"
+    try:
+        return run_in_child(_read, (content,), meter, "Reading the model")
+    except (BudgetError, WorkerError) as error:
+        raise InputError(f"the HDF5 data is most likely damaged: {error.cause.strip()}") from error
+
+
+def _read(content: bytes | bytearray, report: Report) -> Contents:
     import h5py
 
     with damage("this is not HDF5 data, or it is damaged or cut short"), h5py.File(io.BytesIO(content), "r") as file:

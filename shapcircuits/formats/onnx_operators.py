@@ -52,8 +52,8 @@ class Operators:
         return values[0] if has_batch_axis else values
 
     def divide(self, divisor: np.ndarray) -> None:
-        if not divisor.all():
-            raise InputError("it divides by 0")
+        if not divisor.all() or divisor.dtype.kind != "f":
+            raise InputError("it divides by 0, or in integers")
         self.affine(1 / self._exact(divisor), 0)
 
     def _exact(self, values: np.ndarray) -> np.ndarray:

@@ -44,4 +44,5 @@ def declared_activations(activations: Mapping[str, str] | None) -> dict[str, Act
 
 
 def how_to_declare(name: str) -> str:
-    return f"If it is a step at 0, pass activations={{{quoted([name])}: KIND}}, with KIND one of {quoted(DECLARABLE)}"
+    option = f"activations={{{quoted([name])}: KIND}}"
+    return f"If it is a Keras model's own step at 0, pass {option}, with KIND one of {quoted(DECLARABLE)}"

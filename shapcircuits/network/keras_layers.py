@@ -87,6 +87,11 @@ class _Reading:
                 return first, second
         raise InputError(f"its option {key!r} must be a pair of whole numbers")
 
+    def numbers(self, key: str) -> np.ndarray:
+        match self.options.get(key):
+            case {"class_name": "__numpy__" | "__tensor__", "config": {"value": values}} | values:
+                return finite_array(values, key)
+
     def require(self, key: str, *allowed: Any) -> None:
         if self.options.get(key) not in (None, *allowed):
             raise InputError(f"its option {key}={quoted([self.options[key]])} is not supported")
@@ -166,7 +171,7 @@ class _Reading:
         self.importer.moved().reshape(field(self.options, "target_shape", list))
 
     def rescaling(self) -> None:
-        scale, offset = (finite_array(self.options.get(key, 0), key) for key in ("scale", "offset"))
+        scale, offset = self.numbers("scale"), self.numbers("offset")
         self.importer.scaled(scale, offset).affine(scale, offset)
 
     def batch_norm(self) -> None:

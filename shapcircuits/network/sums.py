@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-_SEARCH_STEPS = 5_000_000
+_SEARCH_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
