@@ -1,4 +1,4 @@
-"""Train the demo network, datasets/adult_demo.json: seven ternary units on 13 questions about Adult.
+"""Train the demo network, datasets/adult_demo.json: 13 ternary units on 13 questions about Adult.
 
 Run with the `train` extra installed: python experiments/train_demo.py
 """
@@ -8,12 +8,13 @@ from pathlib import Path
 import shapcircuits as sc
 
 OUTPUT = Path(__file__).resolve().parents[1] / "datasets" / "adult_demo.json"
+SEED = 3  # The first seed whose network uses all 13 questions.
 
 
 def main() -> None:
     adult, test = sc.datasets.load_adult("train"), sc.datasets.load_adult("test")
     table = sc.datasets.adult_questions(adult).assign(income=adult["income"])
-    network = sc.train(table, "income", hidden=[7], max_gates=None, seed=0)
+    network = sc.train(table, "income", hidden=[13], seed=SEED)
     network.save(OUTPUT)
 
     predicted = [network.classes[number] for number in network.predict(sc.datasets.adult_questions(test))]

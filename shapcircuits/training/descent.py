@@ -34,9 +34,8 @@ class Descent:
         """Train from new random kernels. `report` gets the fraction done."""
         for variable, value in self._fresh:
             variable.assign(random.uniform(-1, 1, value.shape) if variable.name == "kernel" else value)
-        bounds = np.cumsum(self._examples.weights)
         for done in range(0, self._steps, _STEPS_A_CALL):
-            rows = np.searchsorted(bounds, random.uniform(0, bounds[-1], (_STEPS_A_CALL, _BATCH_ROWS)))
+            rows = self._examples.draw((_STEPS_A_CALL, _BATCH_ROWS), random)
             self._take_steps(tf.constant(self._examples.bits[rows]), tf.constant(self._examples.labels[rows], tf.int32))
             report(done / self._steps)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +29,14 @@ class Examples:
         ratio = counts.max() / counts[labels]
         weights = ratio if balanced else np.clip(ratio * _LEAST_SHARE, 1, _MOST_WEIGHT)
         return cls(bits, labels, weights / weights.mean())
+
+    def draw(self, shape: int | tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+        """Row numbers, each drawn with a chance in proportion to its weight."""
+        return np.searchsorted(self._bounds, random.uniform(0, self._bounds[-1], shape))
+
+    @cached_property
+    def _bounds(self) -> np.ndarray:
+        return np.cumsum(self.weights)
 
     def thinned(self, most: int, random: np.random.Generator) -> Examples:
         """At most about `most` rows, reweighted to stand for all. Heavy rows are the likeliest to stay."""

@@ -40,7 +40,7 @@ class Quantizer:
             return cls(str(given))
         names = {class_name: name for name, class_name in _CLASS_NAMES.items()}
         threshold = given["config"].get("threshold_value", cls.threshold_value)
-        return cls(names.get(given["class_name"], given["class_name"]), threshold)
+        return cls(names.get(given["class_name"]) or given["class_name"], threshold)
 
     def config(self) -> dict[str, Any]:
         ternary = {"threshold_value": self.threshold_value, "ternary_weight_networks": False}

@@ -20,14 +20,14 @@ _CHECKED_CELLS = 2**22
 
 
 def table_model(n_bits: int, hidden: Sequence[int], n_classes: int, *, ternary: bool, l1: float) -> Any:
-    """Dense sign layers on 0/1 inputs. `l1` pulls ternary weights towards 0. Outputs weigh hidden units by -1 or +1."""
-    binary = {"kernel_quantizer": "ste_sign", "kernel_constraint": _clip}
+    """Dense sign layers on 0/1 inputs. `l1` pulls ternary weights towards 0, but not those that count hidden units."""
+    dense: dict[str, Any] = {"kernel_quantizer": "ste_tern" if ternary else "ste_sign", "kernel_constraint": _clip}
     sparse = {"kernel_quantizer": Quantizer("ste_tern", 0.5), "kernel_regularizer": keras.regularizers.L1(l1)}
-    options, layers = binary | sparse if ternary else binary, [keras.Input((n_bits,))]
+    options, layers = dense | sparse if ternary else dense, [keras.Input((n_bits,))]
     for units in hidden:
         layers += _normalised(QuantDense, units, **options)
         options = options | {"input_quantizer": "ste_sign"}
-    layers += _output(n_classes, "ste_sign", binary) if hidden else _output(n_classes, None, options)
+    layers += _output(n_classes, "ste_sign", dense) if hidden else _output(n_classes, None, options)
     return keras.Sequential(layers)
 
 
@@ -83,6 +83,7 @@ def export(model: Any, weights: Sequence[Weights], bits: np.ndarray) -> Network:
     """Put snapped weights into the model and return it as a network, checked to predict as Keras does on `bits`."""
     for (layer, norm), (kernel, bias) in zip(_blocks(model), weights, strict=True):
         layer.kernel.assign(kernel)
+        assert (layer.quantized_kernel().numpy() == kernel).all(), "the quantizer must keep the snapped weights"
         shift = 2 * bias + kernel.sum(axis=0) if _reads_signs(layer) else bias
         if norm is None:
             layer.bias.assign(shift)

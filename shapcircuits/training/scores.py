@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +10,7 @@ from shapcircuits.errors import InputError, located
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.documents import field
 from shapcircuits.training.examples import Examples
+from shapcircuits.training.teaching import logistic_regression
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,14 +22,9 @@ def held_out_scores(
     network: Network, training: Examples, levels: np.ndarray, labels: np.ndarray
 ) -> dict[str, dict[str, float]]:
     """Scores on the rows `levels`. The logistic regression learns from the network's own bits and row weights."""
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.linear_model import LogisticRegression
-
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        regression = LogisticRegression(max_iter=300).fit(training.bits, training.labels, training.weights)
     predictions = {
         "network": network.classify(levels),
-        "logistic regression": regression.predict(network.encoder.bits(levels)),
+        "logistic regression": logistic_regression(training).predict(network.encoder.bits(levels)),
         "majority class": np.bincount(training.labels).argmax(),
     }
     return {model: _measure(predicted == labels, labels) for model, predicted in predictions.items()}

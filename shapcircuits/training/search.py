@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from shapcircuits.compilers.routes import compile
 from shapcircuits.errors import BudgetError, note
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.network import Network
@@ -20,27 +21,27 @@ from shapcircuits.training.settings import DEFAULT_MAX_GATES, WEIGHT_VALUES, Set
 
 _STARTS, _STEPS, _RATE = 6, 2000, 0.03
 _L1, _PRICE = 0.016, 0.035
-_TIGHTENINGS, _TIGHTER = 8, 2
+_ATTEMPTS, _TIGHTENING_POWER, _TIGHTENING_RANGE = 10, 0.2, (1.4, 3)
 _REFINED_CELLS, _LEAST_REFINED_ROWS = 5_000_000, 5000
 _LARGEST_OUTPUT_WEIGHT = 99
-_COMPILE_SECONDS = 20
 
 
 def find_network(
     examples: Examples, encoder: Encoder, classes: tuple[str, ...], settings: Settings, random: np.random.Generator
 ) -> tuple[Network, int | None]:
     """The network, and its number of gates unless there is no limit. One that is too large is trained anew, sparser."""
-    for attempt in range(_TIGHTENINGS + 1 if settings.weights == "ternary" else 1):
-        network = _best_of_starts(examples, len(classes), settings, _TIGHTER**attempt, random)
+    sparsity = 1.0
+    for _ in range(_ATTEMPTS if settings.weights == "ternary" else 1):
+        network = _best_of_starts(examples, len(classes), settings, sparsity, random)
         network = replace(network, encoder=encoder, classes=classes)
         if settings.max_gates is None:
             return network, None
-        if (gates := _gates_within(network, settings.max_gates)) is not None:
-            if attempt:
-                note(
-                    f"the network was made sparser to fit in {settings.max_gates:,} gates; more may raise its accuracy"
-                )
-            return network, gates
+        gates = _count_gates(network, settings.max_gates)
+        if gates <= settings.max_gates:
+            if sparsity > 1:
+                note(f"the network was made sparser to fit in {settings.max_gates:,} gates, which may cost accuracy")
+            return network, int(gates)
+        sparsity *= float(np.clip((gates / settings.max_gates) ** _TIGHTENING_POWER, *_TIGHTENING_RANGE))
     raise BudgetError(
         f"no {settings.weights} network of widths {':'.join(map(str, network.widths))} was found that compiles to "
         f"{settings.max_gates:,} gates or fewer. Use fewer hidden units or columns, ternary weights, or more gates"
@@ -68,13 +69,13 @@ def _best_of_starts(
     return models.export(model, min(runs, key=lambda run: run[0])[1], examples.bits)
 
 
-def _gates_within(network: Network, max_gates: int) -> int | None:
-    """The size of the network's circuit, or None if it is over the limit."""
-    from shapcircuits.compilers.routes import compile
+def _count_gates(network: Network, max_gates: int) -> float:
+    """The size of the network's circuit, or infinity if it is far over the limit.
 
-    budget = Budget(seconds=_COMPILE_SECONDS * max(max_gates / DEFAULT_MAX_GATES, 1), gigabytes=2)
+    Memory sets the bound and time is ample, so that a busy machine ends with the same network as a quiet one.
+    """
+    scale = max(max_gates / DEFAULT_MAX_GATES, 1)
     try:
-        gates = compile(network, budget=budget).size
+        return compile(network, budget=Budget(seconds=120 * scale, gigabytes=0.5 * scale)).size
     except BudgetError:
-        return None
-    return gates if gates <= max_gates else None
+        return math.inf

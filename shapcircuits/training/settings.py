@@ -55,7 +55,7 @@ class Settings:
 
 
 def check_seed(seed: Any) -> None:
-    if not isinstance(seed, Integral) or seed < 0:
+    if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"a seed must be a whole number, 0 or more, not {seed!r}")
 
 

@@ -17,6 +17,7 @@ from shapcircuits.network.network import Network
 from shapcircuits.training.examples import Examples, hold_out
 from shapcircuits.training.scores import held_out_scores
 from shapcircuits.training.settings import DEFAULT_MAX_GATES, Settings
+from shapcircuits.training.teaching import with_variations
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,7 +78,7 @@ def fit_network(columns: pd.DataFrame, labels: np.ndarray, classes: tuple[str, .
 
     from shapcircuits.training.search import find_network
 
-    network, gates = find_network(examples, encoder, classes, settings, random)
+    network, gates = find_network(with_variations(examples, encoder, random), encoder, classes, settings, random)
     rows = {"training": len(examples.labels), "held out": int(held.sum()), "without target": unlabelled}
     facts: dict[str, Any] = {"seed": int(settings.seed), "rows": rows, "gates": gates}
     if held.any():
