@@ -22,21 +22,33 @@ _EXPORTS = {
     "network.network": ["Network"],
     "network.builder": ["LayerStack"],
     "circuit.circuit": ["Circuit"],
+    "circuit.gates": ["GateBuilder"],
     "compilers.routes": ["compile"],
+    "compilers.steps": ["to_cnf", "to_ddbc", "to_ddbcsfi2", "to_sdd"],
     "formats.networks": ["load_network"],
-    "formats.circuits": ["load_circuit"],
+    "formats.dimacs": ["load_cnf", "save_cnf"],
+    "loading": ["load_circuit", "load_model"],
     "formats.tables": ["read_table"],
     "shapley.explainer": ["Explainer"],
+    "shapley.result": ["Explanation"],
+    "shapley.blackbox": ["black_box_shap"],
+    "shapley.comparison": ["compare"],
+    "queries.counts": ["class_counts", "essential_features", "feature_marginals", "safe_distance"],
+    "queries.robustness": ["counterfactuals", "robustness"],
+    "queries.reasons": ["reasons"],
+    "queries.behaviour": ["dependence", "model_robustness", "unateness"],
     "training.train": ["train"],
     "training.classifier": ["BinarizedClassifier"],
     "training.images": ["train_image_network"],
     "checking.proofs.check": ["check_proof"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = list(_HOME)
+__all__ = [*_HOME, "datasets"]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return import_module(f"{__name__}.formats.datasets")
     if name not in _HOME:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(import_module(f"{__name__}.{_HOME[name]}"), name)

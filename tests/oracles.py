@@ -37,7 +37,7 @@ def random_layers(rng, widths, weights="binary"):
 
 
 def random_network(seed, kind=None):
-    """A network of at most 2,000 inputs: dense with any weights and classes, convolutional, or with k-level features."""
+    """At most 512 inputs: dense with any weights and classes, convolutional, or with k-level features."""
     rng = np.random.default_rng(seed)
     kind = kind or ("dense", "dense", "levels", "conv")[seed % 4]
     weights, outputs = rng.choice(["binary", "ternary", "integer", "real"]), rng.choice([1, 1, 2, 3, 5])
@@ -99,3 +99,13 @@ def attributions(game, count):
                 weight = Fraction(f(len(s)) * f(count - len(s) - 2), 2 * f(count - 1))
                 pairs[i, j] += weight * (v[s | {i, j}] - v[s | {i}] - v[s | {j}] + v[s])
     return shap, banzhaf, pairs + np.diag(shap - pairs.sum(axis=1))
+
+
+def random_region(network, seed):
+    rng, levels = np.random.default_rng(seed), all_levels(network)
+    centre = rng.integers(len(levels))
+    free = np.flatnonzero(rng.random(levels.shape[1]) < 0.7).tolist() if seed % 3 else None
+    radius = None if seed % 3 == 1 else int(rng.integers(0, 5))
+    row = all_rows(network).iloc[centre]
+    region = sc.Subcube(row, free) if radius is None else sc.Ball(row, radius, free)
+    return region, in_region(levels, levels[centre], radius, free)

@@ -61,10 +61,10 @@ class Algebra:
         return self.ite(function, self.false, self.true)
 
     def conjoin(self, functions: Iterable[Any]) -> Any:
-        return reduce(lambda left, right: self.ite(right, left, self.false), functions, self.true)
+        return reduce(lambda left, right: self.ite(right, left, self.false), list(functions) or [self.true])
 
     def disjoin(self, functions: Iterable[Any]) -> Any:
-        return reduce(lambda left, right: self.ite(right, self.true, left), functions, self.false)
+        return reduce(lambda left, right: self.ite(right, self.true, left), list(functions) or [self.false])
 
     def select(self, variable: int, by_level: Sequence[Any]) -> Any:
         """The function that equals `by_level[v]` where the variable has level v."""
@@ -80,6 +80,13 @@ class Algebra:
         chosen = set(levels)
         size = self.coding.sizes[variable]
         return self.select(variable, [self.true if level in chosen else self.false for level in range(size)])
+
+    def in_range(self, variable: int) -> Any:
+        """True where the variable's number is a level, so that each level is counted once."""
+        last, result = self.coding.sizes[variable] - 1, self.true
+        for shift, bit in enumerate(map(self.bit, reversed(self.coding.bits(variable)))):
+            result = self.ite(bit, result, self.true) if last >> shift & 1 else self.ite(bit, self.false, result)
+        return result
 
     def of_diagram(self, diagram: Diagram, terminals: Sequence[Any]) -> list[Any]:
         """The function of every node, given those of the terminals."""

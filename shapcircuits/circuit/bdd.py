@@ -21,7 +21,7 @@ _BYTES_A_NODE = 48
 
 
 class Manager:
-    """One OxiDD manager. Below the variables' bits lies one marker bit for each class, which stands for its terminal."""
+    """One OxiDD manager. Below the variables' bits lies one marker bit for each class, standing for its terminal."""
 
     def __init__(self, sizes: np.ndarray, order: Sequence[int], classes: int, byte_limit: float) -> None:
         from oxidd.bdd import BDDFunction, BDDManager

@@ -100,7 +100,7 @@ class Circuit:
         return properties.wide_gate(self.gates) is None
 
     def normalized(self, meter: Meter | None = None) -> Circuit:
-        """This circuit as a dDBCSFi(2), by Algorithm 1 unless it is one already. Refuses one that is not decomposable."""
+        """This circuit as a dDBCSFi(2), by Algorithm 1 unless it is one already. It must be decomposable."""
         if self.is_normal or (self.has_fan_in_2() and self.is_smooth() and self.is_decomposable()):
             self.is_normal = True
             return self

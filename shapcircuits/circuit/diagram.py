@@ -39,7 +39,7 @@ class Diagram:
         return self.terminals - 1
 
     def layers(self) -> Iterator[tuple[int, slice, np.ndarray]]:
-        """From the deepest up, each depth that has nodes: its variable, its nodes, and their (nodes, levels) children."""
+        """Each depth that has nodes, deepest first: its variable, its nodes, and their (nodes, levels) children."""
         node, edge = self.terminals, 0
         for variable, width in zip(self.order[::-1].tolist(), self.widths[::-1].tolist(), strict=True):
             if width:

@@ -14,7 +14,7 @@ _FALSE, _TRUE, _UNMADE = -1, -2, -3
 
 
 class _Memo(NamedTuple):
-    """Gates made so far. Depths count only variables that have nodes; `span[j]` is true over depths `top[j]` to j - 1."""
+    """Gates so far. Depths count only variables that have nodes; `span[j]` is true over depths `top[j]` to j - 1."""
 
     gate: np.ndarray
     depth: np.ndarray

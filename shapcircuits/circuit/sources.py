@@ -37,7 +37,7 @@ def region_function(algebra: Algebra, region: Region) -> Any:
 
 @dataclass(frozen=True)
 class GateSource:
-    """A circuit to compile again. With `leaves`, its leaf (j, v) stands for the (variable, levels) at `leaves[j][v]`."""
+    """A circuit to compile again. With `leaves`, leaf (j, v) stands for the (variable, levels) at `leaves[j][v]`."""
 
     gates: Gates
     region: Region

@@ -14,7 +14,7 @@ from shapcircuits.compilers.composition import NetworkSource
 from shapcircuits.compilers.problem import Problem
 from shapcircuits.errors import BudgetError
 from shapcircuits.runtime.budget import Meter
-from shapcircuits.runtime.progress import progress
+from shapcircuits.runtime.child import run_here
 
 MAX_CNF_BITS = 26
 # A cover is a tree: no cube, the empty cube, or (bit, cubes with it off, cubes with it on, cubes without it).
@@ -57,14 +57,7 @@ def _truth_tables(problem: Problem, coding: Coding, order: list[int], meter: Met
             columns[bit] = true if problem.region.centre[variable] >> shift & 1 else mpz(0)
     everything = ordering.completed(order, len(coding.sizes))
     algebra = Algebra(coding, everything, mpz(0), true, columns.__getitem__, lambda f, g, h: h ^ (f & (g ^ h)))
-    with progress("Encoding as CNF", 1) as update:
-
-        def report(stage: str, share: float) -> None:
-            meter.stage = stage
-            meter.reserve(0) if rows > 2**16 else meter.check_time()
-            update(share)
-
-        return NetworkSource(problem).class_functions(algebra, report)
+    return run_here(NetworkSource(problem).class_functions, (algebra,), meter, "Encoding as CNF")
 
 
 def _held_clauses(coding: Coding, variable: int, level: int) -> list[list[int]]:

@@ -1,7 +1,5 @@
 """The route `obdd`: one neuron by its own table, dense layers directly, anything else by apply in OxiDD."""
 
-import math
-
 import numpy as np
 
 from shapcircuits.circuit import bdd
@@ -16,7 +14,7 @@ from shapcircuits.errors import InputError
 from shapcircuits.runtime.budget import Meter
 
 METHODS = ("neuron", "direct", "apply")
-NARROW_UNITS = 12
+_NARROW_UNITS = 12
 _SMALL_REGION = 2**24
 _DENSE = 0.3
 
@@ -24,10 +22,18 @@ _DENSE = 0.3
 def best_method(problem: Problem) -> str:
     if _is_neuron(problem):
         return "neuron"
-    region = problem.region
-    inputs = region.size(problem.sizes) if region.radius else math.prod(problem.sizes[problem.variables].tolist())
-    suits = problem.density >= _DENSE or len(problem.hidden[0]) <= NARROW_UNITS or inputs <= _SMALL_REGION
+    suits = problem.density >= _DENSE or is_narrow(problem) or problem.n_inputs <= _SMALL_REGION
     return "direct" if suits and machine.fits(problem) else "apply"
+
+
+def is_narrow(problem: Problem) -> bool:
+    """Whether the first layer has so few units that its partial sums merge."""
+    return len(problem.hidden[0]) <= _NARROW_UNITS
+
+
+def looks_too_large(problem: Problem) -> bool:
+    """A wide, dense first layer over many inputs: its diagram grows with their number."""
+    return problem.density >= _DENSE and not is_narrow(problem) and problem.n_inputs > 2**32
 
 
 def variable_order(problem: Problem) -> list[int]:

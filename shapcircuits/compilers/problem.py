@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, NamedTuple
@@ -44,7 +45,7 @@ class Unit(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """What every route compiles: at least one hidden layer, then one score for each class, of which the first largest wins."""
+    """What every route compiles: at least one hidden layer, then a score for each class. The first largest wins."""
 
     sizes: np.ndarray
     region: Region
@@ -75,6 +76,11 @@ class Problem:
     def variables(self) -> list[int]:
         """The features that the classes or a ball's edge can depend on."""
         return _sources(self.hidden[0]).tolist() if self.region.radius is None else list(self.region.free)
+
+    @property
+    def n_inputs(self) -> int:
+        """How many inputs in the region differ in those features."""
+        return self.region.size(self.sizes) if self.region.radius else math.prod(self.sizes[self.variables].tolist())
 
     @property
     def density(self) -> float:

@@ -119,16 +119,8 @@ class _Job:
 
     @classmethod
     def of(cls, model: Network | Circuit, label: object, region: Any, meter: Meter) -> _Job:
-        inside, inherited = Region.of(region, model.encoder), None
-        if isinstance(model, Circuit):
-            inside, inherited = model.region.narrowed(None if region is None else inside), model.label
-        chosen = (
-            None
-            if label is None
-            else model.class_of(label)
-            if isinstance(model, Circuit)
-            else class_index(model.classes, label)
-        )
+        inside, inherited = region_of(model, region), model.label if isinstance(model, Circuit) else None
+        chosen = None if label is None else class_of(model, label)
         if len(model.classes) == 2 and chosen == 1:
             chosen = None
         return cls(
@@ -205,15 +197,34 @@ def _from_cnf(cnf: Any, options: SddOptions, meter: Meter) -> Circuit:
 def _from_circuit(circuit: Circuit, job: _Job, route: str, options: SddOptions) -> Circuit:
     if route == "cnf":
         raise InputError("a circuit can take the routes 'sdd' and 'obdd', not 'cnf'")
-    source, sizes, order = GateSource(circuit.gates, job.region), circuit.encoder.sizes, _order_of(circuit)
-    if route == "sdd":
-        return job.from_sdd(
-            compile_sdd(job.labelled(source), Coding(tuple(sizes.tolist())), order, options, job.meter), route
-        )
-    if job.region == circuit.region:
-        return job.from_diagram(circuit.to_diagram(job.meter), "apply")
-    return job.from_diagram(bdd.apply(source, sizes, order, len(job.classes), job.meter), "apply")
+    if route != "sdd":
+        return job.from_diagram(diagram_of(circuit, job.region, job.meter), "apply")
+    source, coding = job.labelled(GateSource(circuit.gates, job.region)), Coding(tuple(circuit.encoder.sizes.tolist()))
+    return job.from_sdd(compile_sdd(source, coding, _order_of(circuit), options, job.meter), route)
 
 
 def _order_of(circuit: Circuit) -> list[int]:
     return circuit.gates.variable_order() if circuit.diagram is None else circuit.diagram.order.tolist()
+
+
+def diagram_of(model: Network | Circuit, region: Region, meter: Meter) -> Diagram:
+    """A model's decision diagram in a region that `region_of` gave, without making gates of it."""
+    if isinstance(model, Network):
+        problem = Problem.of(model, region)
+        return obdd.to_diagram(problem, obdd.best_method(problem), meter)[0]
+    if region == model.region:
+        return model.to_diagram(meter)
+    return bdd.apply(GateSource(model.gates, region), model.encoder.sizes, _order_of(model), len(model.classes), meter)
+
+
+def region_of(model: Any, region: Ball | Subcube | Region | None) -> Region:
+    """The inputs that a question about this model covers: the region asked for, or else a circuit's own."""
+    if not isinstance(model, Network | Circuit):
+        raise InputError(f"expected a Network or a Circuit, not {type(model).__name__}; load_model reads a file")
+    asked = Region.of(region, model.encoder)
+    return asked if isinstance(model, Network) else model.region.narrowed(None if region is None else asked)
+
+
+def class_of(model: Network | Circuit, label: object) -> int:
+    """The number of the class that a label means."""
+    return model.class_of(label) if isinstance(model, Circuit) else class_index(model.classes, label)

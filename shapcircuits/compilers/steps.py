@@ -98,8 +98,8 @@ def cnf_encoder(cnf: Any) -> Encoder:
     shown = {word for words in projections for word in words if word.isdecimal()} - {"0"}
     if projections and len(shown) < cnf.nv:
         raise InputError(
-            f"this CNF has {cnf.nv - len(shown):,} auxiliary variables beside its {len(shown):,} inputs. SHAP would count "
-            "them as features, and forgetting them breaks determinism. Use the network itself, or to_cnf without "
-            "auxiliary variables"
+            f"this CNF has {cnf.nv - len(shown):,} auxiliary variables beside its {len(shown):,} inputs. SHAP would "
+            "count them as features, and forgetting them breaks determinism. Use the network itself, or to_cnf "
+            "without auxiliary variables"
         )
     return Encoder.of_bits(cnf.nv)

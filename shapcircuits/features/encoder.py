@@ -40,7 +40,7 @@ class Encoder:
     positions: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
-        _check_count(len(self.features))
+        check_feature_count(len(self.features))
         for names in (self.names, [column for feature in self for column in feature.columns]):
             if repeated := [name for name, times in Counter(names).items() if times > 1]:
                 raise InputError(f"duplicate feature name: {quoted(repeated)}")
@@ -60,7 +60,7 @@ class Encoder:
     @classmethod
     def of_bits(cls, count: int, names: Iterable[object] | None = None, shape: Sequence[int] = ()) -> Encoder:
         """One feature for each input bit. Without names they are x0, x1, ..."""
-        _check_count(count)
+        check_feature_count(count)
         texts = [f"x{index}" for index in range(count)] if names is None else [str(name) for name in names]
         if len(texts) != count:
             raise InputError(f"{len(texts)} feature names were given for {count} inputs")
@@ -234,7 +234,7 @@ class Encoder:
         )
 
 
-def _check_count(count: int) -> None:
+def check_feature_count(count: int) -> None:
     if not 1 <= count <= MAX_FEATURES:
         raise InputError(f"a model needs between 1 and {MAX_FEATURES:,} features, not {count:,}")
 

@@ -58,14 +58,18 @@ class CounterEncoding:
                 self._meter.reserve(400 * len(rows[-1]))
         cells: dict[int, int] = {}
         for (literal, weight), needs in zip(reversed(steps), reversed(rows[:-1]), strict=True):
-            cells = {need: self._cell(literal, self._read(cells, need - weight), self._read(cells, need)) for need in needs}
+            cells = {
+                need: self._cell(literal, self._read(cells, need - weight), self._read(cells, need)) for need in needs
+            }
         return self._read(cells, bound)
 
     def classes(self, layers: Sequence[Layer], inputs: Sequence[int]) -> list[int]:
         """A literal for each class, given one for each input bit of the network."""
         for number, layer in enumerate(layers[:-1], 1):
             self._meter.stage = f"encoding layer {number} with counters"
-            inputs = [self.at_least(_terms(layer, inputs, {unit: 1}), -int(layer.bias[unit])) for unit in range(len(layer))]
+            inputs = [
+                self.at_least(_terms(layer, inputs, {unit: 1}), -int(layer.bias[unit])) for unit in range(len(layer))
+            ]
         self._meter.stage = "encoding the output layer with counters"
         output, units = layers[-1], range(len(layers[-1]))
         if len(output) == 1:

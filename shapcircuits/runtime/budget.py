@@ -10,6 +10,7 @@ from pathlib import Path
 from shapcircuits.errors import BudgetError, InputError
 
 GIGABYTE = 10**9
+_SMALL_BYTES, _RECENT_SECONDS = 2**20, 0.005
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Meter:
         self.advice = advice
         self.stage = "starting"
         self._start, self._seconds = time.monotonic(), self.budget.seconds
-        self._baseline = resident_bytes()
+        self._baseline, self._asked = resident_bytes(), 0.0
         self.byte_limit = min(self.budget.gigabytes * GIGABYTE, 0.8 * _free_bytes())
 
     @property
@@ -63,8 +64,11 @@ class Meter:
     def reserve(self, size: float) -> None:
         """Stop unless there is time left and `size` more bytes fit. Call it before a large allocation."""
         self.check_time()
-        if resident_bytes() - self._baseline + size > self.byte_limit:
-            raise self.out_of_memory()
+        # Asking the system takes some microseconds, so a recent answer serves for small requests.
+        if size > _SMALL_BYTES or self.elapsed > self._asked + _RECENT_SECONDS:
+            self._asked = self.elapsed
+            if resident_bytes() - self._baseline + size > self.byte_limit:
+                raise self.out_of_memory()
 
     def out_of_memory(self) -> BudgetError:
         return self.exceeded(f"the memory budget of {self.byte_limit / GIGABYTE:.3g} GB is too small")

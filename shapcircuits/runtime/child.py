@@ -67,6 +67,18 @@ def run_in_child(function: Callable[..., Result], arguments: tuple[Any, ...], me
     raise WorkerError(f"the child process {how} while {meter.stage}" + (f"; it said {said!r}" if said else ""))
 
 
+def run_here(function: Callable[..., Result], arguments: tuple[Any, ...], meter: Meter, title: str) -> Result:
+    """Like `run_in_child` but in this process, for a function that reports often enough to be stopped there."""
+    with progress(title, 1) as update:
+
+        def report(stage: str, share: float) -> None:
+            meter.stage = stage
+            meter.reserve(0)
+            update(share)
+
+        return function(*arguments, report)
+
+
 def _watch(pid: int, messages: "queue.SimpleQueue[tuple[str, Any]]", meter: Meter, title: str) -> tuple[str, Any]:
     share = 0.0
     with progress(title, 1) as update:

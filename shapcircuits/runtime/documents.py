@@ -30,7 +30,7 @@ def field(document: Any, key: str, kind: Any, default: Any = _REQUIRED) -> Any:
         if default is _REQUIRED:
             raise InputError(f"the field {key!r} is missing")
         return default
-    if not isinstance(value, kind):
+    if not _is(value, kind):
         raise InputError(f"the field {key!r} must be {getattr(kind, '__name__', kind)}, not {type(value).__name__}")
     return value
 
@@ -40,7 +40,7 @@ def items(document: Any, key: str, kind: Any, default: Any = _REQUIRED) -> Any:
     values = field(document, key, list, default)
     if values is default:
         return default
-    if not all(isinstance(value, kind) for value in values):
+    if not all(_is(value, kind) for value in values):
         raise InputError(f"every item of {key!r} must be {getattr(kind, '__name__', kind)}")
     return tuple(values)
 
@@ -55,3 +55,8 @@ def check_version(document: Any, name: str, newest: int) -> int:
             f"format version {version} is unknown: this release reads up to {newest}. Upgrade shapcircuits"
         )
     return version
+
+
+def _is(value: Any, kind: Any) -> bool:
+    """`isinstance`, except that true and false are not the integers 1 and 0."""
+    return isinstance(value, kind) and not (kind is int and isinstance(value, bool))

@@ -7,6 +7,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -119,3 +120,10 @@ def _define(operations: tuple[Callable[..., Any], ...], instruction: str) -> Non
 _define((operator.add, operator.iadd), "add")
 _define((operator.sub, operator.isub), "sub")
 _define((operator.mul, operator.imul), "mul")
+
+
+def aligned_zeros(count: int) -> np.ndarray:
+    """float64 zeros that start on a cache line, so that no vector straddles two."""
+    room = np.zeros(count + 8)
+    start = -room.ctypes.data % 64 // 8
+    return room[start : start + count]

@@ -4,7 +4,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shapcircuits as sc
-from tests.oracles import all_levels, all_rows, from_truth_table, in_region, random_layers, random_network
+from tests.oracles import (
+    all_levels,
+    all_rows,
+    from_truth_table,
+    in_region,
+    random_layers,
+    random_network,
+    random_region,
+)
 
 WAYS = {
     "auto": {},
@@ -29,16 +37,6 @@ def assert_equal(circuit, network, inside=None, label=None):
     assert circuit.counts() == wanted.sum(axis=0).tolist()
     assert circuit.gates.counts() == circuit.counts()[-len(circuit.gates.roots) :]
     assert circuit.is_decomposable() and circuit.is_smooth() and circuit.has_fan_in_2()
-
-
-def random_region(network, seed):
-    rng, levels = np.random.default_rng(seed), all_levels(network)
-    centre = rng.integers(len(levels))
-    free = np.flatnonzero(rng.random(levels.shape[1]) < 0.7).tolist() if seed % 3 else None
-    radius = None if seed % 3 == 1 else int(rng.integers(0, 5))
-    row = all_rows(network).iloc[centre]
-    region = sc.Subcube(row, free) if radius is None else sc.Ball(row, radius, free)
-    return region, in_region(levels, levels[centre], radius, free)
 
 
 @pytest.mark.parametrize("way", WAYS)

@@ -1,0 +1,154 @@
+"""The distribution that absent features are drawn from: independent marginals, or the rows of a background."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from numbers import Rational, Real
+from typing import Any
+
+import numpy as np
+
+from shapcircuits.errors import InputError, located, quoted
+from shapcircuits.features.bits import OneHot
+from shapcircuits.features.encoder import Encoder
+from shapcircuits.features.feature import Feature
+from shapcircuits.features.matching import locate
+from shapcircuits.features.regions import Region
+
+Marginals = list[list[Fraction]]
+_TOLERANCE = Fraction(1, 10**6)
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """Either `marginals[j][v]`, the probability of each level, or the distinct background `rows` and their `counts`."""
+
+    description: str
+    marginals: Marginals | None = None
+    rows: np.ndarray | None = None
+    counts: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, encoder: Encoder, marginals: Any = None, background: Any = None) -> Distribution:
+        """The distribution that `Explainer`'s two arguments describe."""
+        if background is not None:
+            if marginals is not None:
+                raise InputError("pass marginals or background, not both: they define different values")
+            with located(place="background"):
+                rows, counts = np.unique(_table_levels(encoder, background), axis=0, return_counts=True)
+            return cls(f"a background of {counts.sum():,} rows, each taken whole", None, rows, counts)
+        if marginals is None and encoder.counts is not None:
+            return cls("independent features, with their frequencies in the training rows", _shares(encoder.counts))
+        if is_uniform(encoder, marginals):
+            return cls("independent features, each uniform over its levels", _shares([1] * k for k in encoder.sizes))
+        with located(place="marginals"):
+            if isinstance(marginals, str):
+                raise InputError(f"expected 'uniform', probabilities or a table, not {marginals!r}")
+            if not is_table(marginals):
+                return cls("independent features, with the given probabilities", _given(encoder, marginals))
+            levels = _table_levels(encoder, marginals)
+        counts = [np.bincount(column, minlength=k).tolist() for column, k in zip(levels.T, encoder.sizes, strict=True)]
+        return cls(f"independent features, with their frequencies in {len(levels):,} rows", _shares(counts))
+
+    def within(self, region: Region) -> Distribution:
+        """The same distribution with a subcube's held features fixed at the centre."""
+        if region.is_whole:
+            return self
+        held, description = region.held, f"{self.description}; {len(region.held)} features held"
+        if self.rows is not None:
+            rows = self.rows.copy()
+            rows[:, held] = np.array(region.centre)[held]
+            return replace(self, description=description, rows=rows)
+        marginals = list(self.marginals or ())
+        for feature in held:
+            marginals[feature] = _certain(region.centre[feature], len(marginals[feature]))
+        return Distribution(description, marginals)
+
+    def products(self, sizes: np.ndarray) -> Iterator[tuple[Fraction, Marginals]]:
+        """The distribution as a weighted sum of independent ones: itself, or one certainty for each background row."""
+        if self.rows is None or self.counts is None:
+            yield Fraction(1), self.marginals or []
+            return
+        total = int(self.counts.sum())
+        for row, count in zip(self.rows.tolist(), self.counts.tolist(), strict=True):
+            yield Fraction(count, total), list(map(_certain, row, sizes.tolist()))
+
+    def __str__(self) -> str:
+        return self.description
+
+
+def is_uniform(encoder: Encoder, marginals: Any) -> bool:
+    return encoder.counts is None if marginals is None else isinstance(marginals, str) and marginals == "uniform"
+
+
+def is_table(marginals: Any) -> bool:
+    if isinstance(marginals, list | tuple):
+        return bool(marginals) and not isinstance(marginals[0], Real | str)
+    return getattr(marginals, "ndim", 0) >= 2
+
+
+def _certain(level: int, size: int) -> list[Fraction]:
+    return [Fraction(other == level) for other in range(size)]
+
+
+def _shares(counts: Any) -> Marginals:
+    return [[Fraction(count) / sum(row) for count in row] for row in counts]
+
+
+def _table_levels(encoder: Encoder, table: Any) -> np.ndarray:
+    levels = encoder.levels(table)
+    if not len(levels):
+        raise InputError("the table has no rows")
+    return levels
+
+
+def _given(encoder: Encoder, given: Any) -> Marginals:
+    """Marginals from one probability for each column, in order or by name; a k-level column takes k of them."""
+    columns = encoder.columns
+    if hasattr(given, "items"):
+        keys, values = list(given.keys()), [value for _, value in given.items()]
+        positional = not isinstance(given, Mapping) and (not encoder.named or keys == list(range(len(keys))))
+        if not positional or set(keys) == set(columns):
+            values = [values[position] for position in locate(columns, keys)]
+    else:
+        values = list(given) if np.iterable(given) else [given] * len(columns)
+    if len(values) != len(columns):
+        raise InputError(f"{len(values)} probabilities were given for {len(columns)} columns")
+    by_column = dict(zip(columns, values, strict=True))
+    marginals = []
+    for feature in encoder:
+        with located(place=f"marginals of {feature.name!r}"):
+            marginals.append(_of_feature(feature, [by_column[column] for column in feature.columns]))
+    return _shares(marginals)
+
+
+def _of_feature(feature: Feature, given: list[Any]) -> list[Fraction]:
+    if isinstance(feature, OneHot):
+        shares = list(map(_probability, given))
+        shares += [max(1 - sum(shares), Fraction(0))] * feature.dropped
+    elif hasattr(given[0], "items"):
+        shares = [Fraction(0)] * len(feature.levels)
+        for level, (_, value) in zip(locate(given[0].keys(), feature.levels, "level"), given[0].items(), strict=True):
+            shares[level] = _probability(value)
+    elif np.ndim(given[0]):
+        shares = list(map(_probability, given[0]))
+    else:
+        shares = [1 - _probability(given[0]), _probability(given[0])]
+    if len(shares) != len(feature.levels):
+        raise InputError(f"give one probability for each of its levels: {quoted(feature.levels)}")
+    if abs(sum(shares) - 1) > _TOLERANCE:
+        raise InputError(f"its levels' probabilities add up to {float(sum(shares)):g}, not 1")
+    return shares
+
+
+def _probability(value: Any) -> Fraction:
+    """A float counts as the decimal that it prints as, so 0.1 is 1/10."""
+    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"{quoted([value])} is no probability between 0 and 1")
+    return (
+        Fraction(int(value.numerator), int(value.denominator))
+        if isinstance(value, Rational)
+        else Fraction(repr(float(value)))
+    )

@@ -1,0 +1,131 @@
+"""Exact counts in a region, and what follows from them (Zhang et al. 2023, section 5)."""
+
+from contextlib import suppress
+from fractions import Fraction
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shapcircuits.circuit.circuit import Circuit
+from shapcircuits.compilers import machine, obdd
+from shapcircuits.compilers.problem import Problem
+from shapcircuits.compilers.routes import diagram_of, region_of
+from shapcircuits.errors import InputError
+from shapcircuits.features.regions import Ball, Region, Subcube
+from shapcircuits.network.network import Network
+from shapcircuits.queries.search import MAX_INPUTS, Census, take_census
+from shapcircuits.runtime.budget import Budget, Meter
+
+ADVICE = (
+    "Pass a smaller region (Ball or Subcube; --radius or --free), or a larger budget (Budget; --seconds, --gigabytes)."
+)
+_QUICK_INPUTS = 2**26
+
+
+def class_counts(
+    model: Network | Circuit, region: Ball | Subcube | None = None, *, budget: Budget | None = None
+) -> pd.Series:
+    """The exact number of inputs of each class, as Python integers, indexed by the class's number.
+
+    In a ball around a row, all but the row's own class are its adversarial examples.
+    """
+    counts = count_classes(model, region_of(model, region), Meter(budget, ADVICE))
+    return pd.Series(counts, pd.RangeIndex(len(counts), name="class"), object, "inputs")
+
+
+def safe_distance(
+    model: Network | Circuit, row: Any, tolerance: float = 0, *, start: int = 0, budget: Budget | None = None
+) -> int:
+    """The largest Hamming distance within which at most a share `tolerance` of inputs leave the row's class.
+
+    This is Algorithm 8 of Zhang et al.: from radius `start` it grows until the share is passed, or shrinks until it is
+    met. If no radius passes the share, the answer is the number of features.
+    """
+    if (
+        not isinstance(tolerance, Real)
+        or not 0 <= float(tolerance) <= 1
+        or not isinstance(start, Integral)
+        or start < 0
+    ):
+        raise InputError("tolerance must be a share between 0 and 1, and start a whole number, 0 or more")
+    region_of(model, Ball(row, 0))
+    meter, own, most = Meter(budget, ADVICE), int(model.predict(row)[0]), len(model.encoder)
+
+    def is_safe(radius: int) -> bool:
+        counts = count_classes(model, region_of(model, Ball(row, radius)), meter)
+        return sum(counts) - counts[own] <= Fraction(str(tolerance)) * sum(counts)
+
+    radius = min(int(start), most)
+    if not is_safe(radius):
+        return next(smaller for smaller in reversed(range(radius)) if is_safe(smaller))
+    while radius < most:
+        meter.advice = f"The safe distance is at least {radius}. Raise the budget to search further."
+        if not is_safe(radius + 1):
+            break
+        radius += 1
+    return radius
+
+
+def feature_marginals(
+    model: Network | Circuit, region: Ball | Subcube | None = None, *, budget: Budget | None = None
+) -> pd.DataFrame:
+    """The share of each class's inputs that have each level: one line a (feature, level), one column a class.
+
+    All inputs of the region count equally. A class with no input gives NaN.
+    """
+    lines = pd.MultiIndex.from_tuples(
+        [(feature.name, level) for feature in model.encoder for level in feature.levels], names=["feature", "level"]
+    )
+    shares = [
+        [count / sum(row) if any(row) else np.nan for row in table for count in row]
+        for table in _level_counts(model, region_of(model, region), budget)
+    ]
+    return pd.DataFrame(np.transpose(shares), lines, pd.RangeIndex(len(shares), name="class"))
+
+
+def essential_features(
+    model: Network | Circuit, region: Ball | Subcube | None = None, *, budget: Budget | None = None
+) -> pd.DataFrame:
+    """The levels that all of a class's inputs in the region share: columns "class", "feature" and "level".
+
+    Features that the region itself holds are left out, and so are classes with no input.
+    """
+    inside = region_of(model, region)
+    found = [
+        (label, model.encoder.names[index], model.encoder.features[index].levels[table[index].index(max(table[index]))])
+        for label, table in enumerate(_level_counts(model, inside, budget))
+        for index in inside.free
+        if sum(map(bool, table[index])) == 1
+    ]
+    return pd.DataFrame(found, columns=["class", "feature", "level"])
+
+
+def count_classes(model: Network | Circuit, region: Region, meter: Meter) -> list[int]:
+    if isinstance(model, Circuit) and region == model.region:
+        return model.counts()
+    if isinstance(model, Network) and (census := census_of(model, region, meter)):
+        return census.counts
+    diagram = diagram_of(model, region, meter)
+    return [diagram.count(label) for label in range(len(model.classes))]
+
+
+def census_of(network: Network, region: Region, meter: Meter) -> Census | None:
+    """The search's counts, or None where a diagram is the better way, or the only one."""
+    problem = Problem.of(network, region)
+    is_better = problem.n_inputs <= (_QUICK_INPUTS if obdd.is_narrow(problem) else MAX_INPUTS)
+    if is_better and machine.fits(problem):
+        with suppress(machine.Unsure):
+            return take_census(problem, meter)
+    return None
+
+
+def _level_counts(model: Network | Circuit, region: Region, budget: Budget | None) -> list[list[list[int]]]:
+    meter = Meter(budget, ADVICE)
+    diagram, tables = diagram_of(model, region, meter), []
+    for label in range(len(model.classes)):
+        meter.stage = f"counting levels over {len(diagram):,} nodes"
+        meter.reserve(len(diagram) * (100 + len(model.encoder) // 2))
+        tables.append(diagram.level_counts(label))
+    return tables
