@@ -73,7 +73,7 @@ def snapped_weights(model: Any, largest: int) -> list[Weights]:
         if _reads_signs(layer):
             bias = (bias - kernel.sum(axis=0)) / 2
         if layer.kernel_quantizer is None:
-            scale = min(largest, max(2**20 // kernel[..., 0].size, 1)) / np.abs(kernel).max()
+            scale = min(largest, max(2**20 // kernel[..., 0].size, 1)) / (np.abs(kernel).max() or 1)
             kernel, bias = np.round(kernel * scale), bias * scale
         snapped.append(Weights(kernel.astype(np.float32), (np.floor(bias) + 0.5).astype(np.float32)))
     return snapped

@@ -21,7 +21,7 @@ from shapcircuits.training.settings import DEFAULT_MAX_GATES, WEIGHT_VALUES, Set
 
 _STARTS, _STEPS, _RATE = 6, 2000, 0.03
 _L1, _PRICE = 0.016, 0.035
-_ATTEMPTS, _TIGHTENING_POWER, _TIGHTENING_RANGE = 10, 0.2, (1.4, 3)
+_ATTEMPTS = 9
 _REFINED_CELLS, _LEAST_REFINED_ROWS = 5_000_000, 5000
 _LARGEST_OUTPUT_WEIGHT = 99
 
@@ -31,7 +31,7 @@ def find_network(
 ) -> tuple[Network, int | None]:
     """The network, and its number of gates unless there is no limit. One that is too large is trained anew, sparser."""
     sparsity = 1.0
-    for _ in range(_ATTEMPTS if settings.weights == "ternary" else 1):
+    for attempt in range(_ATTEMPTS if settings.weights == "ternary" else 1):
         network = _best_of_starts(examples, len(classes), settings, sparsity, random)
         network = replace(network, encoder=encoder, classes=classes)
         if settings.max_gates is None:
@@ -41,10 +41,11 @@ def find_network(
             if sparsity > 1:
                 note(f"the network was made sparser to fit in {settings.max_gates:,} gates, which may cost accuracy")
             return network, int(gates)
-        sparsity *= float(np.clip((gates / settings.max_gates) ** _TIGHTENING_POWER, *_TIGHTENING_RANGE))
+        # A near miss gets a small step, unless small steps have failed.
+        sparsity *= min(max((gates / settings.max_gates) ** 0.2, 1.4 + 0.2 * attempt), 3)
     raise BudgetError(
         f"no {settings.weights} network of widths {':'.join(map(str, network.widths))} was found that compiles to "
-        f"{settings.max_gates:,} gates or fewer. Use fewer hidden units or columns, ternary weights, or more gates"
+        f"{settings.max_gates:,} gates or fewer. Allow more gates, or use fewer hidden units or columns"
     )
 
 

@@ -61,4 +61,4 @@ def check_seed(seed: Any) -> None:
 
 def are_sizes(values: Any) -> bool:
     """Whether this is a list of positive whole numbers."""
-    return isinstance(values, list | tuple) and all(isinstance(value, Integral) and value > 0 for value in values)
+    return isinstance(values, list | tuple) and all(isinstance(value, Integral) and int(value) > 0 for value in values)

@@ -76,13 +76,16 @@ def fit_network(columns: pd.DataFrame, labels: np.ndarray, classes: tuple[str, .
         levels = encoder.levels(columns)  # A held-out row may well have a category that training did not see.
     examples = Examples.weighted(encoder.bits(levels[~held]), labels[~held], balanced=settings.balanced)
 
+    from threadpoolctl import threadpool_limits
+
     from shapcircuits.training.search import find_network
 
-    network, gates = find_network(with_variations(examples, encoder, random), encoder, classes, settings, random)
     rows = {"training": len(examples.labels), "held out": int(held.sum()), "without target": unlabelled}
-    facts: dict[str, Any] = {"seed": int(settings.seed), "rows": rows, "gates": gates}
-    if held.any():
-        facts["scores"] = held_out_scores(network, examples, levels[held], labels[held])
+    with threadpool_limits(1, "blas"):  # The products are small, and idle threads would spin.
+        network, gates = find_network(with_variations(examples, encoder, random), encoder, classes, settings, random)
+        facts: dict[str, Any] = {"seed": int(settings.seed), "rows": rows, "gates": gates}
+        if held.any():
+            facts["scores"] = held_out_scores(network, examples, levels[held], labels[held])
     _note_weaknesses(classes, labels, network.classify(levels), rows, settings)
     return replace(network, training=facts)
 

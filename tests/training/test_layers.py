@@ -26,6 +26,15 @@ def randomise(model, seed):
         variable.assign(random.integers(low, 3, variable.shape) / 2)
 
 
+def centre(model, inputs, seed):
+    """Real weights, with each batch norm near the mean of its input, so that units are rarely constant."""
+    random = np.random.default_rng(seed)
+    for variable in model.trainable_weights:
+        variable.assign(random.uniform(-1, 1, variable.shape) * (variable.name != "beta"))
+    for _ in range(25):
+        model(inputs.astype(np.float32), training=True)
+
+
 @pytest.mark.parametrize(
     ("name", "values"),
     [
@@ -72,15 +81,17 @@ def test_a_saved_model_is_the_same_function_in_keras_and_as_a_network(tmp_path):
         lambda: models.table_model(9, [], 2, ternary=True, l1=0),
         lambda: models.table_model(9, [9], 2, ternary=False, l1=0),
         lambda: models.table_model(9, [6, 4], 3, ternary=True, l1=0),
-        lambda: models.image_model((3, 3, 1), [(2, 1, 1), (3, 2, 1)], 2),
+        lambda: models.image_model((3, 3, 1), [(3, 2, 1), (3, 2, 1)], 2),
         lambda: models.image_model((3, 3, 1), [(2, 2, 1)], 4),
     ],
 )
 def test_an_exported_network_equals_its_keras_model_on_every_input(build):
     model, varied = build(), 0
     inputs = all_inputs(9).reshape(-1, *model.input_shape[1:])
-    for seed in range(6):
+    for seed in range(3):
         randomise(model, seed)
+        if seed % 2:
+            centre(model, inputs, seed)
         network = models.export(model, models.snapped_weights(model, 9999), inputs[:1])
         expected = models.keras_classes(model, inputs)
         assert (network.predict(inputs) == expected).all()

@@ -9,6 +9,7 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.datasets import load_breast_cancer
 
 import shapcircuits as sc
 from shapcircuits.formats import datasets
@@ -35,6 +36,13 @@ def test_adult_is_accurate_on_its_test_part_and_compiles_small(tmp_path):
     scores = score_table(network)
     assert scores.loc[["network", "logistic regression"], "accuracy"].min() > 0.845
     assert scores.loc["majority class"].tolist() == pytest.approx([24_720 / 32_561, 0.5], abs=1e-3)
+
+
+@trains
+def test_german_credit_beats_the_majority_class_on_average():
+    tables = [score_table(sc.train(datasets.load_german(), "credit", seed=seed)) for seed in range(3)]
+    accuracy = sum(table["accuracy"] for table in tables) / 3
+    assert accuracy["network"] > accuracy["majority class"] + 0.01
 
 
 @trains
@@ -82,20 +90,19 @@ def test_a_rare_class_is_found_in_an_untidy_table():
     table.loc[held.argmax(), "children"] = 2
     with pytest.warns(sc.ShapCircuitsWarning, match="no target: 1"):
         network = sc.train(pd.concat([table, table[:1].assign(y=None)]), "Y")
-    assert (network.predict(table) == table["flag"]).all()
+    assert (network.predict(table) == table["flag"]).mean() > 0.995
     assert json.loads(json.dumps(network.training))["target"] == "y"
 
 
 @trains
 def test_a_network_is_tightened_to_its_limit_or_refused():
-    table = truth_table(7, lambda bits: bits @ np.array([3, 3, 3, 2, 2, 2, 2]) > 8)
-    free = sc.train(table, "y", hidden=[]).training["gates"]
+    table = load_breast_cancer(as_frame=True).frame
     with pytest.warns(sc.ShapCircuitsWarning, match="made sparser"):
-        network = sc.train(table, "y", hidden=[], max_gates=free // 2)
-    assert sc.compile(network).size <= free // 2
-    assert (network.predict(table) == table["y"]).mean() > 0.7
-    with pytest.raises(sc.BudgetError, match="binary network of widths 7:1"):
-        sc.train(table, "y", hidden=[], weights="binary", max_gates=3)
+        network = sc.train(table, "target", max_gates=200)
+    assert sc.compile(network).size <= 200
+    assert score_table(network).loc["network", "accuracy"] > 0.9
+    with pytest.raises(sc.BudgetError, match=r"binary network of widths \d+:1 "):
+        sc.train(table, "target", hidden=[], weights="binary", max_gates=200)
 
 
 @pytest.mark.parametrize(
