@@ -38,17 +38,22 @@ _EXPORTS = {
     "queries.reasons": ["reasons"],
     "queries.behaviour": ["dependence", "model_robustness", "unateness"],
     "training.train": ["train"],
+    "training.scores": ["score_table"],
     "training.classifier": ["BinarizedClassifier"],
     "training.images": ["train_image_network"],
+    "checking.verify": ["verify"],
     "checking.proofs.check": ["check_proof"],
+    "report.page": ["write_report"],
+    "report.data": ["ReportData"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = [*_HOME, "datasets"]
+_MODULES = {"datasets": "formats.datasets", "plots": "report.plots"}
+__all__ = [*_HOME, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return import_module(f"{__name__}.formats.datasets")
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
     if name not in _HOME:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(import_module(f"{__name__}.{_HOME[name]}"), name)

@@ -1,5 +1,6 @@
 """Circuits from files, ready for queries; and whichever of a network or a circuit a file holds."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,29 +19,31 @@ _READERS = {".nnf": read_nnf, ".ddnnf": read_nnf, ".sdd": read_sdd}
 CNF_SUFFIXES = (".cnf", ".dimacs")
 
 
-def load_circuit(path: PathLike, *, variables: int | None = None, budget: Budget | None = None) -> Circuit:
+def load_circuit(
+    path: PathLike, *, variables: int | None = None, budget: Budget | None = None, rewritten: bool = True
+) -> Circuit:
     """A smooth circuit of fan-in 2 from the package's own format, a .cnf (which is compiled), a .nnf or a .sdd.
 
-    `variables` is the number of variables, for d4's files and for a .sdd with no .vtree beside it.
+    `variables` is the number of variables, for d4's files and for a .sdd with no .vtree beside it. Without
+    `rewritten`, a file in the package's own format keeps its gates even if they are faulty, for `verify` to judge.
     """
     suffix = format_suffix(path)
     with located(path):
         if suffix in CNF_SUFFIXES:
             return compile(load_cnf(path), budget=budget)
-        if suffix in _READERS:
-            circuit = replace(Circuit.from_gates(_READERS[suffix](path, variables)), route=f"read from {suffix}")
-            note("The circuit's determinism is assumed, after a check on random inputs. verify can prove it.")
-        else:
+        if suffix not in _READERS:
             circuit = Circuit.load(path, budget)
-        return circuit.normalized(Meter(budget))
+            return circuit.normalized(Meter(budget)) if rewritten else circuit
+        circuit = replace(Circuit.from_gates(_READERS[suffix](path, variables)), route=f"read from {suffix}")
+        circuit = circuit.normalized(Meter(budget))
+    note("The circuit's determinism is assumed, after a check on random inputs. verify can prove it.")
+    return circuit
 
 
 def load_model(
-    path: PathLike, *, variables: int | None = None, budget: Budget | None = None, **options: Any
+    path: PathLike, *, inputs: str | None = None, activations: Mapping[str, str] | None = None, **options: Any
 ) -> Network | Circuit:
-    """`load_network` or `load_circuit`, by what the file holds."""
-    return (
-        load_network(path, **options)
-        if is_network_file(path)
-        else load_circuit(path, variables=variables, budget=budget)
-    )
+    """`load_network` or `load_circuit`, by what the file holds. Each gets the options that it takes."""
+    if is_network_file(path):
+        return load_network(path, inputs=inputs, activations=activations)
+    return load_circuit(path, **options)

@@ -37,6 +37,12 @@ def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str
 def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and whichever known arrays the file holds. Their content is not yet validated."""
     with reading(path) as file:
+        with file.open("rb") as stream:
+            if stream.read(2) != b"PK":
+                raise InputError(
+                    "this is no model in a known format. Circuits: .circuit, .cnf, .nnf, .sdd. Networks: .json, "
+                    ".keras, .h5, .onnx, .neuron, or a BNNQuanalyst folder"
+                )
         try:
             with zipfile.ZipFile(file) as archive:
                 header = parse_json(_member(archive, _HEADER, _MAX_HEADER_BYTES))

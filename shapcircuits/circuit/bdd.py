@@ -11,24 +11,30 @@ import numpy as np
 
 from shapcircuits.circuit.algebra import Algebra, Coding
 from shapcircuits.circuit.diagram import Diagram
-from shapcircuits.circuit.sources import Source
+from shapcircuits.circuit.sources import GateSource, Source
 from shapcircuits.errors import InputError
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.child import Report, run_in_child
 from shapcircuits.runtime.threads import thread_count
 
 _BYTES_A_NODE = 48
+_FIRST_ROOM = _BYTES_A_NODE * 2**18
 
 
 class Manager:
-    """One OxiDD manager. Below the variables' bits lies one marker bit for each class, standing for its terminal."""
+    """One OxiDD manager. Below the variables' bits lies one marker bit for each class, standing for its terminal.
 
-    def __init__(self, sizes: np.ndarray, order: Sequence[int], classes: int, byte_limit: float) -> None:
+    More threads than one pay only for large operations: handing one to the pool costs tens of microseconds.
+    """
+
+    def __init__(
+        self, sizes: np.ndarray, order: Sequence[int], classes: int, byte_limit: float, threads: int = 1
+    ) -> None:
         from oxidd.bdd import BDDFunction, BDDManager
 
         coding = Coding(tuple(sizes.tolist()))
         capacity = int(min(max(byte_limit / _BYTES_A_NODE, 2**10), 2**31))
-        self._manager = manager = BDDManager(capacity, min(capacity // 8, 2**21), thread_count())
+        self._manager = manager = BDDManager(capacity, min(capacity // 8, 2**21), threads)
         manager.add_vars(coding.n_bits + classes)
         bits = {bit: manager.var(level) for level, bit in enumerate(coding.bits_of(order))}
         self._markers = [manager.var(coding.n_bits + marker) for marker in range(classes)]
@@ -86,17 +92,42 @@ class Manager:
         return np.array(support, np.int32)[nodes[:, 1]], nodes[:, [3, 2]] - 1, int(fields[".rootids"][0]) - 1
 
 
-def apply(source: Source, sizes: np.ndarray, order: Sequence[int], classes: int, meter: Meter) -> Diagram:
-    """Compile a source with OxiDD's apply, on all cores, in a child process."""
-    return run_in_child(_apply, (source, sizes, order, classes, meter.byte_limit), meter, "Compiling to an OBDD")
+def apply(source: Source, sizes: np.ndarray, orders: list[list[int]], classes: int, meter: Meter) -> Diagram:
+    """Compile a source with OxiDD's apply, in a child process, in the best of some variable orders."""
+    return run_in_child(_race, (source, sizes, orders, classes, meter.byte_limit), meter, "Compiling to an OBDD")
 
 
-def _apply(
-    source: Source, sizes: np.ndarray, order: Sequence[int], classes: int, byte_limit: float, report: Report
+def _race(
+    source: Source, sizes: np.ndarray, orders: list[list[int]], classes: int, byte_limit: float, report: Report
 ) -> Diagram:
-    manager = Manager(sizes, order, classes, byte_limit)
+    """Every order gets a little room. Until one finishes, the half that got furthest tries again with more.
+
+    The last one left has the whole budget and, unless its steps are many and small, all cores.
+    """
+    room: float = _FIRST_ROOM
+    while len(orders) > 1 and room < byte_limit:
+        attempts = [_attempt(source, Manager(sizes, order, classes, room), report) for order in orders]
+        if finished := [diagram for diagram, _ in attempts if diagram is not None]:
+            return min(finished, key=len)
+        furthest = sorted(range(len(orders)), key=lambda index: -attempts[index][1])
+        orders, room = [orders[index] for index in furthest[: len(orders) // 2]], 4 * room
+    threads = 1 if isinstance(source, GateSource) else thread_count()
+    diagram, _ = _attempt(source, Manager(sizes, orders[0], classes, byte_limit, threads), report)
+    if diagram is None:
+        raise MemoryError
+    return diagram
+
+
+def _attempt(source: Source, manager: Manager, report: Report) -> tuple[Diagram | None, int]:
+    """The diagram, if it fits the manager, and the number of steps that were done."""
+    steps = 0
 
     def tell(stage: str, share: float) -> None:
+        nonlocal steps
+        steps += 1
         report(f"{stage}, with {manager.tidy():,} OBDD nodes", share)
 
-    return manager.diagram(source.class_functions(manager.algebra, tell))
+    try:
+        return manager.diagram(source.class_functions(manager.algebra, tell)), steps
+    except MemoryError:
+        return None, steps

@@ -112,7 +112,7 @@ class Circuit:
         """The same function as a decision diagram, built once if the circuit did not come from one."""
         if self.diagram is None:
             source, order = GateSource(self.gates, self.region), self.gates.variable_order()
-            self.diagram = bdd.apply(source, self.encoder.sizes, order, len(self.classes), meter)
+            self.diagram = bdd.apply(source, self.encoder.sizes, [order], len(self.classes), meter)
         return self.diagram
 
     def class_of(self, label: object) -> int:

@@ -59,8 +59,10 @@ def to_diagram(problem: Problem, method: str, meter: Meter) -> tuple[Diagram, st
                 row[0, problem.region.centre[variable]] = root
                 root = int(reducer.add(variable, row)[0])
             return reducer.finish(root), method
-    order = ordering.completed(order, len(problem.sizes))
-    return bdd.apply(NetworkSource(problem), problem.sizes, order, classes, meter), "apply"
+    is_image = problem.shape and problem.density < _DENSE and problem.region.radius is None
+    orders = ordering.across_image(problem, problem.shape) if is_image else [order]
+    orders = [ordering.completed(order, len(problem.sizes)) for order in orders]
+    return bdd.apply(NetworkSource(problem), problem.sizes, orders, classes, meter), "apply"
 
 
 def _is_neuron(problem: Problem) -> bool:

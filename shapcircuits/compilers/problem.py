@@ -48,6 +48,7 @@ class Problem:
     """What every route compiles: at least one hidden layer, then a score for each class. The first largest wins."""
 
     sizes: np.ndarray
+    shape: tuple[int, ...]
     region: Region
     hidden: list[list[Unit]]
     scores: list[Unit]
@@ -70,7 +71,7 @@ class Problem:
             layers[depth + 1] = [
                 unit._replace(sources=np.searchsorted(used, unit.sources)) for unit in layers[depth + 1]
             ]
-        return cls(network.encoder.sizes, region, layers[:-1], layers[-1])
+        return cls(network.encoder.sizes, network.encoder.shape, region, layers[:-1], layers[-1])
 
     @property
     def variables(self) -> list[int]:

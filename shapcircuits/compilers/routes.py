@@ -101,7 +101,7 @@ def regroup(circuit: Circuit, groups: Mapping[str, Sequence[object]], budget: Bu
     job = replace(_Job.of(circuit, None, None, Meter(budget)), encoder=encoder, region=Region.whole(encoder))
     order = list(dict.fromkeys(table[variable][0][0] for variable in _order_of(circuit)))
     source = GateSource(circuit.gates, job.region, table)
-    return job.from_diagram(bdd.apply(source, encoder.sizes, order, len(job.classes), job.meter), "apply")
+    return job.from_diagram(bdd.apply(source, encoder.sizes, [order], len(job.classes), job.meter), "apply")
 
 
 @dataclass
@@ -214,7 +214,9 @@ def diagram_of(model: Network | Circuit, region: Region, meter: Meter) -> Diagra
         return obdd.to_diagram(problem, obdd.best_method(problem), meter)[0]
     if region == model.region:
         return model.to_diagram(meter)
-    return bdd.apply(GateSource(model.gates, region), model.encoder.sizes, _order_of(model), len(model.classes), meter)
+    return bdd.apply(
+        GateSource(model.gates, region), model.encoder.sizes, [_order_of(model)], len(model.classes), meter
+    )
 
 
 def region_of(model: Any, region: Ball | Subcube | Region | None) -> Region:

@@ -99,8 +99,9 @@ def _compile(source: Source, coding: Coding, order: Sequence[int], options: SddO
         report("minimizing the SDD", 1)
         manager.minimize_limited()
     manager.auto_gc_and_minimize_off()
-    nodes, numbers = _nodes(roots)
-    return Sdd(coding, nodes, [numbers[root.id] for root in roots], _vtree_entries(manager.vtree()))
+    vtree = _vtree_entries(manager.vtree())
+    nodes, numbers = _nodes(roots, vtree)
+    return Sdd(coding, nodes, [numbers[root.id] for root in roots], vtree)
 
 
 def _vtree(coding: Coding, order: Sequence[int], shape: str) -> Any:
@@ -141,24 +142,27 @@ def _vtree_entries(root: Any) -> list[tuple[int, ...]]:
     return entries[::-1]
 
 
-def _nodes(roots: list[Any]) -> tuple[list[SddNode], dict[int, int]]:
-    """The nodes below the roots, children first, and each one's number by its id in the manager."""
-    nodes: list[SddNode] = []
-    numbers: dict[int, int] = {}
-    stack: list[tuple[Any, list[Any] | None]] = [(root, None) for root in roots]
+def _nodes(roots: list[Any], vtree: list[tuple[int, ...]]) -> tuple[list[SddNode], dict[int, int]]:
+    """The nodes below the roots and each one's number by its id. They follow the vtree, so children come first."""
+    found: dict[int, SddNode] = {}
+    stack = list(roots)
     while stack:
-        node, children = stack.pop()
-        if node.id in numbers:
+        node = stack.pop()
+        if node.id in found:
             continue
-        if children is not None:
-            nodes.append(("D", node.vtree().position(), tuple(numbers[child.id] for child in children)))
-        elif node.is_decision():
+        if node.is_decision():
             children = [child for element in node.elements() for child in element]
-            stack += [(node, children), *((child, None) for child in children if child.id not in numbers)]
-            continue
+            found[node.id] = "D", node.vtree().position(), tuple(child.id for child in children)
+            stack += children
         elif node.is_literal():
-            nodes.append(("L", node.vtree().position(), (node.literal,)))
+            found[node.id] = "L", node.vtree().position(), (node.literal,)
         else:
-            nodes.append(("T" if node.is_true() else "F", 0, ()))
-        numbers[node.id] = len(nodes) - 1
+            found[node.id] = "T" if node.is_true() else "F", 0, ()
+    ranks = {entry[0]: rank for rank, entry in enumerate(vtree)}
+    ids = sorted(found, key=lambda key: ranks[found[key][1]] if found[key][0] == "D" else -1)
+    numbers = {key: number for number, key in enumerate(ids)}
+    nodes = [
+        (kind, at, tuple(map(numbers.__getitem__, rest)) if kind == "D" else rest)
+        for kind, at, rest in map(found.__getitem__, ids)
+    ]
     return nodes, numbers

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from shapcircuits.errors import InputError, located, quoted
+from shapcircuits.errors import InputError, located, note, quoted
 from shapcircuits.features.bits import Bit, OneHot
 from shapcircuits.features.feature import MAX_LEVELS, Feature
 from shapcircuits.features.matching import as_frame, has_names, locate
@@ -107,6 +107,9 @@ class Encoder:
         """The rows as a DataFrame of just the model's columns, in the model's order, under the table's own labels."""
         frame = as_frame(rows, self.shape or (len(self.columns),))
         if self.named and has_names(frame):
+            return frame.iloc[:, locate(self.columns, list(frame.columns))]
+        if self.named and frame.shape[1] > len(self.columns) and all(map(str.isdecimal, self.columns)):
+            note("Neither this table nor the training table has a header: columns are taken at the same positions.")
             return frame.iloc[:, locate(self.columns, list(frame.columns))]
         if frame.shape[1] != len(self.columns):
             unnamed = "the rows have no column names" if self.named else "the model has no feature names"

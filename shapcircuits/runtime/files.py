@@ -83,9 +83,20 @@ def read_text(path: PathLike, limit: int = MAX_FILE_BYTES, errors: str = "strict
         raise InputError(f"this is not {encoding} text", file=path, place=f"byte {error.start}") from error
 
 
+def check_writable(path: PathLike | None, *sources: PathLike | None) -> None:
+    """Refuse, before any long work, an output whose folder is missing or that would replace one of its own sources."""
+    if path is None:
+        return
+    target = as_path(path)
+    if not target.resolve().parent.is_dir():
+        raise InputError("cannot be written: its folder does not exist", file=path)
+    if target.is_file() and any(source and Path(source).is_file() and target.samefile(source) for source in sources):
+        raise InputError("this is also an input, and would be lost; choose another name", file=path)
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` if the block succeeds, and is removed if it does not."""
+    """Yield a scratch path, for a file or a folder, that takes the place of `path` only if the block succeeds."""
     target = Path(os.path.realpath(as_path(path)))
     scratch = target.parent / f".{secrets.token_hex(6)}.part{target.suffix}"
     try:
@@ -93,15 +104,18 @@ def replacing(path: PathLike) -> Iterator[Path]:
             yield as_path(path)
             return
         yield scratch
-        with scratch.open("r+b") as stream:
-            os.fsync(stream.fileno())
+        if scratch.is_file():
+            with scratch.open("r+b") as stream:
+                os.fsync(stream.fileno())
         if target.is_file():
             shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:
         raise InputError(f"cannot be written: {error.strerror or error}", file=path) from error
     finally:
-        if os.path.lexists(scratch):
+        if os.path.isdir(scratch):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
+            shutil.rmtree(scratch, ignore_errors=True)
+        elif os.path.lexists(scratch):
             scratch.unlink()
 
 

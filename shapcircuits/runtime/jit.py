@@ -12,9 +12,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use and keep the code on disk, if some folder is writable.
 
     A kernel releases the GIL and allocates nothing, so its calls count no references: the caller owns every array.
-    It checks no index either, so whatever came from a file must have been validated.
+    One that another calls is inlined, since a tuple of arrays is costly to pass. A kernel checks no index, so whatever
+    came from a file must have been validated.
     """
-    options: Any = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    options: Any = {"nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -132,7 +132,7 @@ def _emit(
         while height:
             height -= 1
             part = stack[height]
-            if part == _TRUE or (part != gate and n.role[part] == _NEEDED):
+            if part == _TRUE or (part != gate and n.role[part] == _NEEDED and kinds[part] != AND):
                 terms[term, 0], terms[term, 1] = ONE if part == _TRUE else n.slot[part], ONE
             elif kinds[part] == OR:
                 for index in range(starts[part], starts[part + 1]):

@@ -16,6 +16,7 @@ from shapcircuits.runtime.threads import in_parallel, spans
 from shapcircuits.shapley.rules import Rule
 
 LANES = 8
+_MISS, _HIT, _TOP = 1, 2, 3
 load, splat = of_width(LANES)
 
 
@@ -29,7 +30,7 @@ class _Graph(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """Remaining nodes get slots from 2 up. Slots 0 and 1 are the terminals without and with the label."""
+    """Terminals share two slots, _MISS and _HIT, by whether they are the label. Remaining nodes take slots from _TOP."""
 
     slot_of: np.ndarray  # per node; 0 until it is met
     nodes: np.ndarray  # per slot
@@ -52,7 +53,7 @@ class Traverser:
         self._rows, self._weights = np.ascontiguousarray(rows[:, diagram.order]), counts / counts.sum()
         self._bases = np.bincount(diagram.classify(rows), counts, diagram.terminals) / counts.sum()
         self._degree = int(np.count_nonzero(diagram.widths))
-        self._slots = min(len(diagram), 2**self._degree) + 2
+        self._slots = min(len(diagram), 2**self._degree) + _TOP + 1
 
     def base_value(self, label: int) -> float:
         return float(self._bases[label])
@@ -65,11 +66,11 @@ class Traverser:
 
         def work(span: tuple[int, int]) -> tuple[slice, np.ndarray]:
             if not hasattr(local, "scratch"):
-                local.scratch = self._new_scratch()
+                local.scratch = self._new_scratch(label)
             rows, skipped = slice(span[0] // step, -(-span[1] // step)), span[0] // step * step
             ordered, part = np.ascontiguousarray(levels[rows][:, order]), np.zeros(levels[rows].shape)
             pairs = ordered, self._rows, self._weights, span[0] - skipped, span[1] - skipped
-            _traverse(self._graph, local.scratch, *pairs, label, points, weights, pin, rule.pinned, part)
+            _traverse(self._graph, local.scratch, *pairs, points, weights, pin, rule.pinned, part)
             return rows, part
 
         cost = 100 + 10 * min(self._slots, 2 ** (self._degree // 2)) * len(points)
@@ -80,11 +81,14 @@ class Traverser:
             result[rows] += part
         return result
 
-    def _new_scratch(self) -> _Scratch:
+    def _new_scratch(self, label: int) -> _Scratch:
         slots, depths = self._slots, len(self._graph.order)
-        lists = [np.zeros(shape, np.uint32) for shape in (len(self._graph.depths), slots, slots, depths, (slots, 4))]
+        lists = [
+            np.zeros(shape, np.uint32) for shape in (len(self._graph.depths), slots, slots, depths + 1, (slots, 4))
+        ]
         pair, values = np.zeros((2, depths + 1), np.uint8), aligned_zeros(slots * LANES)
-        pair[0, -1], values[LANES : 2 * LANES] = 1, 1
+        pair[0, -1], values[_HIT * LANES : (_HIT + 1) * LANES] = 1, 1
+        lists[0][: self._graph.terminals], lists[0][label] = _MISS, _HIT
         return _Scratch(*lists, pair, values, aligned_zeros(slots * LANES), aligned_zeros(depths * LANES))
 
 
@@ -107,7 +111,6 @@ def _traverse(
     shares: np.ndarray,
     start: int,
     stop: int,
-    label: int,
     points: np.ndarray,
     weights: np.ndarray,
     pin: int,
@@ -121,7 +124,7 @@ def _traverse(
             s.pair[0, depth], s.pair[1, depth] = levels[row, depth], background[other, depth]
         if pin >= 0:
             s.pair[pinned, pin] = s.pair[1 - pinned, pin]
-        count, degree = _remaining_nodes(g, s, label)
+        count, degree = _remaining_nodes(g, s)
         rule = min((degree - 1) // (2 * LANES), len(points) - 1)
         for block in range(rule + 1):
             at = rule * points.shape[1] + block * LANES
@@ -130,7 +133,7 @@ def _traverse(
                 step = s.steps[np.uint64(index)]
                 low, high = load(s.values, step[1] * LANES), load(s.values, step[2] * LANES)
                 store(s.values, step[0] * LANES, low + t * (high - low))
-            store(s.reach, 2 * LANES, load(weights, at) * shares[other])
+            store(s.reach, _TOP * LANES, load(weights, at) * shares[other])
             for index in range(count):
                 step = s.steps[np.uint64(index)]
                 here, low, high, variable = step[0] * LANES, step[1] * LANES, step[2] * LANES, step[3] * LANES
@@ -148,9 +151,9 @@ def _traverse(
 
 
 @kernel
-def _remaining_nodes(g: _Graph, s: _Scratch, label: int) -> tuple[int, int]:
+def _remaining_nodes(g: _Graph, s: _Scratch) -> tuple[int, int]:
     # Fills `steps` from the top down. Returns their number, and the number of depths among them.
-    _, slots = _slot(g, s, np.uint32(g.root), label, np.int64(2))
+    _, slots = _slot(g, s, np.uint32(g.root), np.int64(_TOP))
     count, degree = 0, 0
     for depth in range(len(g.order)):
         slot = s.heads[depth]
@@ -159,24 +162,23 @@ def _remaining_nodes(g: _Graph, s: _Scratch, label: int) -> tuple[int, int]:
         while slot:
             node, step = s.nodes[slot], s.steps[np.uint64(count)]
             s.slot_of[node] = 0
-            low, slots = _slot(g, s, np.uint32(g.children[np.uint64(g.firsts[node] + s.pair[1, depth])]), label, slots)
-            high, slots = _slot(g, s, np.uint32(g.children[np.uint64(g.firsts[node] + s.pair[0, depth])]), label, slots)
+            low, slots = _slot(g, s, np.uint32(g.children[np.uint64(g.firsts[node] + s.pair[1, depth])]), slots)
+            high, slots = _slot(g, s, np.uint32(g.children[np.uint64(g.firsts[node] + s.pair[0, depth])]), slots)
             step[0], step[1], step[2], step[3] = slot, low, high, g.order[depth]
             slot, count = s.links[slot], count + 1
     return count, degree
 
 
 @kernel
-def _slot(g: _Graph, s: _Scratch, node: np.uint32, label: int, slots: int) -> tuple[int, int]:
+def _slot(g: _Graph, s: _Scratch, node: np.uint32, slots: int) -> tuple[int, int]:
     # Follows the edges on which x and z agree. Returns the slot of the node where that ends, and the slots in use.
     depth = np.uint32(g.depths[node])
     while s.pair[0, depth] == s.pair[1, depth]:
         node = np.uint32(g.children[np.uint64(g.firsts[node] + s.pair[0, depth])])
         depth = np.uint32(g.depths[node])
-    if node < g.terminals:
-        return np.int64(node == label), slots
-    if s.slot_of[node]:
-        return np.int64(s.slot_of[node]), slots
-    s.slot_of[node], s.nodes[np.uint64(slots)] = slots, node
-    s.links[np.uint64(slots)], s.heads[depth] = s.heads[depth], slots
-    return slots, slots + 1
+    # Whether the node is new is a coin toss to the processor, so nothing branches on it.
+    known, head, spare = s.slot_of[node], s.heads[depth], np.uint32(slots)
+    slot = known + spare * (known == 0)
+    s.slot_of[node], s.nodes[spare], s.links[spare] = slot, node, head
+    s.heads[depth] = head + (spare - head) * (known == 0)
+    return np.int64(slot), slots + (known == 0)

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint experiments quick-experiments bench
+
+demo: $(VENV)/.core
+	$(BIN)/shapcircuits demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+experiments: $(VENV)/.dev
+	$(BIN)/python -m experiments
+
+quick-experiments: $(VENV)/.dev
+	$(BIN)/python -m experiments --quick
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet uv
+
+# uv is only a quicker pip here. Where it cannot reach the packages, pip with the machine's own settings takes over.
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e '$(1)' \
+	|| $(BIN)/pip install --quiet -c constraints.txt -e '$(1)'
+
+$(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/uv
+	$(call install,.)
+	touch $@
+
+$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/uv
+	$(call install,.[dev])
+	touch $@

@@ -1,0 +1,110 @@
+"""The commands that make models: train and compile."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import shapcircuits as sc
+from shapcircuits.cli.options import (
+    Free,
+    Label,
+    Model,
+    ModelFile,
+    Radius,
+    Seed,
+    Table,
+    TableFile,
+    label_of,
+    region_around,
+)
+from shapcircuits.cli.output import emit, say
+from shapcircuits.errors import InputError, located, quoted
+from shapcircuits.runtime.files import check_writable, format_suffix
+
+
+def train(
+    table: Table,
+    table_file: TableFile,
+    target: Annotated[str, Option(help="The column to predict: its name, or its position if there is no header.")],
+    output: Annotated[Path, Option("--output", "-o", help="Where to write the network.")] = Path("model.json"),
+    seed: Seed = 0,
+    hidden: Annotated[
+        str | None, Option(help="Widths of the hidden layers, as in 8,4; 'none' for a perceptron.")
+    ] = None,
+    weights: Annotated[str, Option(help="ternary or binary.")] = "ternary",
+    max_gates: Annotated[
+        int, Option(min=0, help="Make the network sparser until it compiles to this; 0 for no check.")
+    ] = 100_000,
+    balanced: Annotated[bool, Option("--balanced", help="Weigh all classes the same.")] = False,
+    held_out: Annotated[float, Option(help="The share of rows that is kept for the scores.")] = 0.2,
+    binning: Annotated[str, Option(help="How numbers are cut into levels: learned, quantile or mean.")] = "learned",
+    bins: Annotated[int, Option(help="The most levels for a number.")] = 8,
+) -> None:
+    """Train a network on a table, and print its held-out scores beside two baselines."""
+    check_writable(output, table)
+    options = {"seed": seed, "hidden": _widths(hidden), "weights": weights, "max_gates": max_gates or None}
+    rows = table_file.whole(table, target=target)
+    with located(table):
+        network = sc.train(rows, target, balanced=balanced, held_out=held_out, binning=binning, bins=bins, **options)
+    network.save(output)
+    say(f"Wrote {output}: {network!r}. Classes, from 0: {quoted(network.classes, 12)}.")
+    emit(sc.score_table(network), None)
+
+
+def compile(
+    model: Model,
+    model_file: ModelFile,
+    table_file: TableFile,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="Write the circuit: .circuit, .nnf, .sdd or .dot; or the clauses: .cnf."),
+    ] = None,
+    route: Annotated[str, Option(help="auto, cnf, sdd or obdd.")] = "auto",
+    method: Annotated[str | None, Option(help="Within obdd: neuron, direct or apply.")] = None,
+    vtree: Annotated[str | None, Option(help="Within cnf and sdd: right, left, balanced or vertical.")] = None,
+    minimize: Annotated[bool, Option("--minimize", help="Let PySDD search for a better vtree.")] = False,
+    label: Label = None,
+    digits: Annotated[int | None, Option(help="Round the weights first. The function may change.")] = None,
+    around: Annotated[str | None, Option(help="A table of one row: the centre for --radius and --free.")] = None,
+    radius: Radius = None,
+    free: Free = None,
+    auxiliary: Annotated[bool, Option("--auxiliary", help="For .cnf: counters with auxiliary variables.")] = False,
+) -> None:
+    """Compile a model to a circuit, and print each stage's size and time."""
+    check_writable(output, model)
+    is_cnf, budget = output is not None and format_suffix(output) == ".cnf", model_file.budget
+    if (around is None) != (radius is None and not free):
+        raise InputError("a region needs both its centre, --around, and --radius or --free")
+    if (auxiliary and not is_cnf) or (is_cnf and (around or digits)):
+        raise InputError("--auxiliary needs -o FILE.cnf, and a .cnf takes neither a region nor --digits")
+    source = model_file.load(model, compiled=around is not None)
+    region = None if around is None else region_around(table_file.rows(around, source), source, radius, free)
+    chosen = label_of(label, source)
+    with located(model):
+        if is_cnf:
+            cnf = sc.to_cnf(source, chosen, auxiliary=auxiliary, budget=budget)
+            sc.save_cnf(cnf, output)
+            say(f"Wrote {output}: {len(cnf.clauses):,} clauses over {cnf.nv:,} variables.")
+            return
+        steering = {"method": method, "vtree": vtree, "minimize": minimize, "digits": digits}
+        circuit = sc.compile(source, route, chosen, region, budget=budget, **steering)
+    if output is not None:
+        circuit.save(output)
+    emit(stage_table(circuit), None)
+
+
+def stage_table(circuit: Any) -> Any:
+    import pandas as pd
+
+    stages = circuit.stages or [("dDBCSFi(2)", circuit.size, "gates", None)]
+    return pd.DataFrame(stages, columns=["stage", "size", "unit", "seconds"]).set_index("stage")
+
+
+def _widths(text: str | None) -> list[int] | None:
+    if text in (None, "none"):
+        return None if text is None else []
+    words = [word.strip() for word in str(text).split(",")]
+    if not all(word.isdecimal() for word in words):
+        raise InputError(f"--hidden takes widths such as 8,4, or 'none', not {quoted([text])}")
+    return list(map(int, words))

@@ -1,0 +1,81 @@
+"""The `shapcircuits` command. Exit codes: 0 done, 1 a check came out false, 2 bad input, 3 over budget."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from shapcircuits import __version__
+from shapcircuits.cli import building, checking, demo, explaining, querying
+from shapcircuits.cli.options import flattened
+from shapcircuits.cli.output import say
+from shapcircuits.errors import BudgetError, InputError, ShapCircuitsError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (
+    demo.demo,
+    building.train,
+    building.compile,
+    explaining.explain,
+    explaining.compare,
+    querying.robustness,
+    querying.reasons,
+    checking.verify,
+    checking.check_proof,
+):
+    app.command()(flattened(command))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"shapcircuits {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """Exact SHAP values, robustness and reasons for binarized neural networks."""
+
+
+def main() -> None:
+    """Run the command, with notes and errors as plain lines on standard error."""
+    told: set[str] = set()
+
+    def show_note(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in told:
+            told.add(str(message))
+            say(f"note: {message}")
+
+    warnings.showwarning = show_note
+    logger = logging.getLogger("shapcircuits")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(logging.StreamHandler())
+    logger.propagate = False
+    # Being terminated unwinds like Ctrl-C, so that scratch files and child processes go too.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        try:
+            app(prog_name="shapcircuits")
+        finally:
+            sys.stdout.flush()
+    except ShapCircuitsError as error:
+        _fail(error)
+    except MemoryError:
+        _fail(BudgetError("the machine ran out of memory"))
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            _fail(InputError(error.strerror or str(error), file=error.filename or "standard output"))
+
+
+def _fail(error: ShapCircuitsError) -> None:
+    say(f"error: {error}")
+    sys.exit(error.exit_code)

@@ -1,0 +1,202 @@
+"""Arguments that several commands share. Libraries load only once a command runs, so that --help is quick."""
+
+import inspect
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import shapcircuits as sc
+from shapcircuits.errors import InputError, located, quoted
+from shapcircuits.runtime.budget import Budget
+from shapcircuits.runtime.files import format_suffix
+
+Model = Annotated[Path, Argument(help="A network or a circuit, in any supported format.", show_default=False)]
+Table = Annotated[str, Argument(help="CSV, TSV, Parquet or xlsx; - is standard input.", show_default=False)]
+Output = Annotated[
+    Path | None, Option("--output", "-o", help="Write the result here: .csv, .tsv, .gz, .parquet or .xlsx.")
+]
+Label = Annotated[str | None, Option(help="The class to single out, by name or number.")]
+Plot = Annotated[
+    Path | None, Option(help="Also draw the result, as .png, .svg or .pdf; pixel grids for an image model.")
+]
+Free = Annotated[
+    list[str] | None, Option(help="Only these features vary: names, positions or ranges, as in age,3,10-19.")
+]
+Radius = Annotated[int | None, Option(min=0, help="At most this many features differ from the row.")]
+Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """A command as typer needs it: the fields of each dataclass parameter become options of their own."""
+    parameters = inspect.signature(command).parameters
+    groups = {name: one.annotation for name, one in parameters.items() if is_dataclass(one.annotation)}
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @wraps(command)
+    def run(**values: Any) -> None:
+        grouped = {name: groups[name](**{key: values.pop(key) for key in keys}) for name, keys in fields.items()}
+        command(**values, **grouped)
+
+    flat = [one for name, one in parameters.items() if name not in groups]
+    flat += [one for group in fields.values() for one in group.values()]
+    vars(run)["__signature__"] = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in flat])
+    run.__annotations__ = {one.name: one.annotation for one in flat}
+    return run
+
+
+@dataclass(frozen=True)
+class Limits:
+    seconds: Annotated[float, Option(help="The time budget of each long step.")] = Budget.seconds
+    gigabytes: Annotated[float, Option(help="The memory budget of each long step.")] = Budget.gigabytes
+
+    @property
+    def budget(self) -> Budget:
+        return Budget(self.seconds, self.gigabytes)
+
+
+@dataclass(frozen=True)
+class ModelFile(Limits):
+    inputs: Annotated[str | None, Option(help="Declare a Keras or ONNX model's inputs to be bits: 0/1 or -1/+1.")] = (
+        None
+    )
+    activation: Annotated[
+        list[str] | None, Option(help="What a custom Keras function computes, as in my_sign=sign.")
+    ] = None
+    variables: Annotated[int | None, Option(help="The number of variables of a d4 .nnf, or of a .sdd alone.")] = None
+
+    def load(self, path: Path, *, compiled: bool = True, rewritten: bool = True) -> Any:
+        """The file's model. A CNF may stay one, and a circuit in the package's own format may stay as it was saved."""
+        from shapcircuits.loading import CNF_SUFFIXES
+
+        if not compiled and format_suffix(path) in CNF_SUFFIXES:
+            return sc.load_cnf(path)
+        options = {"inputs": self.inputs, "activations": dict(assignments(self.activation, "--activation")) or None}
+        return sc.load_model(path, variables=self.variables, budget=self.budget, rewritten=rewritten, **options)
+
+
+@dataclass(frozen=True)
+class TableFile:
+    encoding: Annotated[str | None, Option(help="The table's text encoding, where it is ambiguous.")] = None
+    delimiter: Annotated[str | None, Option(help="One character, tab or space.")] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None
+    header: Annotated[
+        bool | None, Option("--header/--no-header", help="Whether a row names the columns.", show_default=False)
+    ] = None
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None
+    id: Annotated[str | None, Option(help="The column that identifies a row; it is kept in the result.")] = None
+    day_first: Annotated[
+        bool | None, Option("--day-first/--month-first", help="How to read 01/02/2024.", show_default=False)
+    ] = None
+
+    def chunks(self, source: str, model: Any) -> Iterator[Any]:
+        """The model's columns of a table, a few megabytes at a time."""
+        from shapcircuits.formats.tables import read_chunks
+
+        for chunk in read_chunks(source, self._options(), **_wanted(model)):
+            yield _selected(chunk, source, model)
+
+    def rows(self, source: str, model: Any) -> Any:
+        """The model's columns of a whole table."""
+        return _selected(self.whole(source, **_wanted(model)), source, model)
+
+    def whole(self, source: str, **hints: Any) -> Any:
+        from shapcircuits.formats.tables import read_rows
+
+        return read_rows(source, self._options(), **hints)
+
+    def _options(self) -> Any:
+        from shapcircuits.formats.table_options import TableOptions
+
+        return TableOptions(**vars(self))
+
+
+@dataclass(frozen=True)
+class Players:
+    """Who the features are, and what stands in for an absent one."""
+
+    marginals: Annotated[
+        str | None,
+        Option(help="Independent features: 'uniform', probabilities such as 0.2,0.5,0.9, or a table of rows."),
+    ] = None
+    background: Annotated[str | None, Option(help="A table whose rows, all of them, stand in for absent features.")] = (
+        None
+    )
+    group: Annotated[
+        list[str] | None, Option(help="One-hot columns as one feature: NAME=a,b,c. End in a comma if one was dropped.")
+    ] = None
+    label: Label = None
+
+    def arguments(self, model: Any, table_file: TableFile) -> dict[str, Any]:
+        """The keyword arguments of `Explainer` and `compare`."""
+        marginals: Any = self.marginals
+        if marginals and re.fullmatch(r"[-+\d.,eE ]+", marginals):
+            marginals = _probabilities(marginals)
+        elif marginals not in (None, "uniform"):
+            marginals = table_file.rows(marginals, model)
+        groups = {
+            name: [column.strip() or None for column in text.split(",")]
+            for name, text in assignments(self.group, "--group")
+        }
+        background = None if self.background is None else table_file.rows(self.background, model)
+        return {
+            "marginals": marginals,
+            "background": background,
+            "groups": groups or None,
+            "label": label_of(self.label, model),
+        }
+
+
+def assignments(texts: list[str] | None, flag: str) -> Iterator[tuple[str, str]]:
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not (name and equals):
+            raise InputError(f"{flag} takes NAME=VALUE, not {quoted([text])}")
+        yield name, value
+
+
+def label_of(text: str | None, model: Any) -> str | int | None:
+    """A class's name if there is one of that text; otherwise digits are its number."""
+    return int(text) if text and text.isdecimal() and text not in getattr(model, "classes", ()) else text
+
+
+def features_of(texts: list[str] | None, model: Any, rows: Any = None) -> list[int]:
+    """The positions of features given by names, positions and ranges, separated by commas."""
+    names = list(map(str, model.encoder.names if rows is None else model.encoder.names_for(rows)))
+    keys: list[object] = []
+    for word in (
+        word for text in texts or () for word in ([text] if text in names else map(str.strip, text.split(",")))
+    ):
+        span = None if word in names else re.fullmatch(r"(\d{1,6})(?:-(\d{1,6}))?", word)
+        keys += range(int(span[1]), int(span[2] or span[1]) + 1) if span else [word]
+    return model.encoder.indices(keys, rows)
+
+
+def region_around(row: Any, model: Any, radius: int | None, free: list[str] | None) -> Any:
+    """The region that --radius and --free describe around a frame of one row, or None."""
+    features = features_of(free, model, row) if free else None
+    if radius is not None:
+        return sc.Ball(row, radius, features)
+    return None if features is None else sc.Subcube(row, features)
+
+
+def _wanted(model: Any) -> dict[str, Any]:
+    columns = model.encoder.columns
+    return {"columns": columns} if model.encoder.named else {"width": len(columns)}
+
+
+def _selected(frame: Any, source: str, model: Any) -> Any:
+    with located("standard input" if source == "-" else source):
+        return model.encoder.select(frame)
+
+
+def _probabilities(text: str) -> float | list[float]:
+    try:
+        numbers = [float(word) for word in text.split(",")]
+    except ValueError as error:
+        raise InputError(f"--marginals takes numbers separated by commas, not {quoted([text])}") from error
+    return numbers if len(numbers) > 1 else numbers[0]

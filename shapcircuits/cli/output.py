@@ -1,0 +1,109 @@
+"""Results as a readable table on a terminal, as CSV when piped, or in a file. Users' text stays text."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from fractions import Fraction
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+_SCREEN_ROWS, _SCREEN_EXPLANATIONS, _SCREEN_FEATURES = 60, 5, 15
+
+
+def printable(text: object) -> str:
+    """Text with its control characters spelt out, so that none can steer the terminal."""
+    return "".join(one if one.isprintable() or one == "\n" else ascii(one)[1:-1] for one in str(text))
+
+
+def say(text: object) -> None:
+    """A line on standard error."""
+    print(printable(text), file=sys.stderr)
+
+
+def on_screen(output: Path | None) -> bool:
+    return output is None and sys.stdout.isatty()
+
+
+def emit(frame: Any, output: Path | None) -> None:
+    with emitter(output) as write:
+        write(frame)
+
+
+@contextmanager
+def emitter(output: Path | None) -> Iterator[Callable[[Any], None]]:
+    """Yield a function that takes a result's frames one after another."""
+    import pandas as pd
+
+    from shapcircuits.formats.table_writer import table_writer
+
+    if not on_screen(output):
+        with table_writer(output) as write:
+            yield write
+        return
+    kept: list[Any] = []
+    counts: list[int] = []
+
+    def keep(frame: Any) -> None:
+        if sum(counts) < _SCREEN_ROWS:
+            kept.append(frame[:_SCREEN_ROWS])
+        counts.append(len(frame))
+
+    yield keep
+    show(pd.concat(kept)[:_SCREEN_ROWS])
+    _say_if_cut(_SCREEN_ROWS, sum(counts))
+
+
+def show(frame: Any) -> None:
+    """Print a frame, with its index, as a table."""
+    names = [name or "row" for name in frame.index.names]
+    labels = (key if frame.index.nlevels > 1 else (key,) for key in frame.index)
+    _print_table(
+        [*names, *frame.columns], [[*key, *row] for key, row in zip(labels, frame.to_numpy(object), strict=True)]
+    )
+
+
+def show_explanation(result: Any, total: int) -> None:
+    """Print the first rows of an explanation, each with its largest values first."""
+    details, cells = result.details(), result.data
+    for position in range(min(len(result), _SCREEN_EXPLANATIONS)):
+        prediction, explained, base = details.iloc[position]
+        values = result.values.iloc[position].tolist()
+        order = sorted(range(len(values)), key=lambda column: -abs(values[column]))
+        rows = [[cells.columns[column], cells.iat[position, column], values[column]] for column in order]
+        if len(rows) > _SCREEN_FEATURES + 1:
+            rest = order[_SCREEN_FEATURES:]
+            rows[_SCREEN_FEATURES:] = [[f"{len(rest)} others", "", sum(values[column] for column in rest)]]
+        heading = f"Row {cells.index[position]} is class {prediction}. Values for class {explained}"
+        print(printable(f"{heading}, from a base value of {_cell(base)}:"))
+        _print_table(["feature", "value", result.kind], rows)
+    _say_if_cut(_SCREEN_EXPLANATIONS, total)
+
+
+def _say_if_cut(shown: int, total: int) -> None:
+    if total > shown:
+        say(f"These are the first {shown} of {total:,} rows. For all of them, pass -o FILE or pipe the output.")
+
+
+def _print_table(header: Sequence[object], rows: Sequence[Sequence[Any]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for position, name in enumerate(header):
+        is_numeric = all(isinstance(row[position], Real) for row in rows)
+        table.add_column(Text(printable(name)), justify="right" if is_numeric else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(_cell(value)) for value in row))
+    Console().print(table, "")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, Integral | Fraction) or not isinstance(value, Real):
+        return "" if str(value) == "<NA>" else printable(value)
+    number = float(value)
+    if number != number or number.is_integer():
+        return "" if number != number else f"{number:.0f}"
+    return f"{number:.4f}" if abs(number) >= 1e-3 else f"{number:.1e}"
