@@ -14,7 +14,7 @@ Terms = dict[int, int]
 
 
 class CounterEncoding:
-    """Clauses under construction. Variables 1 to `n_inputs` are the inputs, and `true` is a literal that always holds."""
+    """Clauses under construction. Variables 1 to `n_inputs` are the inputs, and the literal `true` always holds."""
 
     def __init__(self, n_inputs: int, meter: Meter) -> None:
         self.top = self.true = n_inputs + 1
@@ -30,6 +30,8 @@ class CounterEncoding:
     def all_of(self, literals: Sequence[int]) -> int:
         """A literal that is true exactly when all of these are."""
         needed = [literal for literal in dict.fromkeys(literals) if literal != self.true]
+        if -self.true in needed:
+            return -self.true
         if len(needed) <= 1:
             return needed[0] if needed else self.true
         result = self.fresh()
@@ -42,7 +44,7 @@ class CounterEncoding:
     def at_least(self, terms: Terms, bound: int) -> int:
         """A literal for "the weights of the true literals add up to `bound` or more"; `terms` maps literal to weight.
 
-        Cell (k, t) says that the terms from k on reach t: cell(k, t) = (l_k AND cell(k + 1, t - w_k)) OR cell(k + 1, t).
+        c(k, t) says that the terms from k on reach t: c(k, t) = (l_k AND c(k + 1, t - w_k)) OR c(k + 1, t).
         """
         terms = dict(terms)
         bound -= terms.pop(self.true, 0)
@@ -50,7 +52,7 @@ class CounterEncoding:
         bound -= sum(weight for weight in terms.values() if weight < 0)
         steps = [(literal if weight > 0 else -literal, abs(weight)) for literal, weight in terms.items() if weight]
         steps.sort(key=lambda step: -step[1])
-        rests = [*accumulate(weight for _, weight in reversed(steps))][::-1] + [0]
+        rests = [*accumulate((weight for _, weight in reversed(steps)), initial=0)][::-1]
         rows = [{bound} if 0 < bound <= rests[0] else set()]
         for (_, weight), rest in zip(steps, rests[1:], strict=True):
             rows.append({need for before in rows[-1] for need in (before, before - weight) if 0 < need <= rest})
