@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,7 +19,7 @@ from shapcircuits.runtime.child import Report, run_in_child
 from shapcircuits.runtime.threads import thread_count
 
 _BYTES_A_NODE = 48
-_FIRST_ROOM = _BYTES_A_NODE * 2**18
+_FIRST_ROOM = 2**17
 
 
 class Manager:
@@ -34,7 +35,7 @@ class Manager:
 
         coding = Coding(tuple(sizes.tolist()))
         capacity = int(min(max(byte_limit / _BYTES_A_NODE, 2**10), 2**31))
-        self._manager = manager = BDDManager(capacity, min(capacity // 8, 2**21), threads)
+        self._manager = manager = BDDManager(capacity, min(capacity // 8, 2**22), threads)
         manager.add_vars(coding.n_bits + classes)
         bits = {bit: manager.var(level) for level, bit in enumerate(coding.bits_of(order))}
         self._markers = [manager.var(coding.n_bits + marker) for marker in range(classes)]
@@ -102,32 +103,35 @@ def _race(
 ) -> Diagram:
     """Every order gets a little room. Until one finishes, the half that got furthest tries again with more.
 
-    The last one left has the whole budget and, unless its steps are many and small, all cores.
+    The last one left has the whole budget and, unless its steps are many and small, all cores. Room is checked between
+    operations, not set as OxiDD's capacity: an operation that finds the manager full can take very long to fail.
     """
-    room: float = _FIRST_ROOM
-    while len(orders) > 1 and room < byte_limit:
-        attempts = [_attempt(source, Manager(sizes, order, classes, room), report) for order in orders]
+    room = _FIRST_ROOM
+    while len(orders) > 1:
+        attempts = [_attempt(source, Manager(sizes, order, classes, byte_limit), room, report) for order in orders]
         if finished := [diagram for diagram, _ in attempts if diagram is not None]:
             return min(finished, key=len)
         furthest = sorted(range(len(orders)), key=lambda index: -attempts[index][1])
         orders, room = [orders[index] for index in furthest[: len(orders) // 2]], 4 * room
     threads = 1 if isinstance(source, GateSource) else thread_count()
-    diagram, _ = _attempt(source, Manager(sizes, orders[0], classes, byte_limit, threads), report)
+    diagram, _ = _attempt(source, Manager(sizes, orders[0], classes, byte_limit, threads), math.inf, report)
     if diagram is None:
         raise MemoryError
     return diagram
 
 
-def _attempt(source: Source, manager: Manager, report: Report) -> tuple[Diagram | None, int]:
-    """The diagram, if it fits the manager, and the number of steps that were done."""
-    steps = 0
+def _attempt(source: Source, manager: Manager, room: float, report: Report) -> tuple[Diagram | None, float]:
+    """The diagram, unless it needs more nodes than `room`, and the share of the work that was done."""
+    reached = 0.0
 
     def tell(stage: str, share: float) -> None:
-        nonlocal steps
-        steps += 1
-        report(f"{stage}, with {manager.tidy():,} OBDD nodes", share)
+        nonlocal reached
+        reached, nodes = share, manager.tidy()
+        if nodes > room:
+            raise MemoryError
+        report(f"{stage}, with {nodes:,} OBDD nodes", share)
 
     try:
-        return manager.diagram(source.class_functions(manager.algebra, tell)), steps
+        return manager.diagram(source.class_functions(manager.algebra, tell)), reached
     except MemoryError:
-        return None, steps
+        return None, reached

@@ -65,8 +65,10 @@ class _Composer:
         sources = unit.sources[rank].tolist()
         sizes = [algebra.coding.sizes[source] if self._on_features else 2 for source in sources]
 
+        part = 0.0
+
         def watch(*_: int) -> None:
-            self._report(stage, self._done / self._total)
+            self._report(stage, (self._done + part) / self._total)
 
         tables = neuron_tables(
             [row[:size] for row, size in zip(unit.table[rank], sizes, strict=True)], unit.bias, watch
@@ -75,6 +77,7 @@ class _Composer:
         for source, table in zip(reversed(sources), reversed(tables), strict=True):
             below, cells = cells, []
             for row in table.tolist():
+                part += 1 / (len(tables) * len(table))
                 if not self._on_features or not len(cells) % 256:
                     watch()
                 cells.append(self._decide(source, [below[child] for child in row]))

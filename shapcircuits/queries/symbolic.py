@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from oxidd.util import BooleanOperator
 
 from shapcircuits.circuit.bdd import Manager
 from shapcircuits.circuit.diagram import Diagram
 from shapcircuits.runtime.child import Report
+
+_Direction = tuple[bool, bool, bool]
 
 
 class _Classes:
@@ -33,9 +36,10 @@ class _Classes:
     def count(self, function: Any) -> int:
         return (function & self._valid).sat_count(self.algebra.coding.n_bits + 1) >> 1
 
-    def forget(self, function: Any, variable: int) -> Any:
-        """True where some level of the variable makes the function true."""
-        return function.exists(self.algebra.conjoin(map(self.algebra.bit, self.algebra.coding.bits(variable))))
+    def forget(self, function: Any, variable: int, levels: Any = None) -> Any:
+        """True where some level of the variable, or some of these `levels`, makes the function true."""
+        bits = self.algebra.conjoin(map(self.algebra.bit, self.algebra.coding.bits(variable)))
+        return function.exists(bits) if levels is None else function.apply_exists(BooleanOperator.AND, levels, bits)
 
 
 def robustness_levels(diagram: Diagram, byte_limit: float, report: Report) -> list[list[int] | None]:
@@ -89,23 +93,25 @@ def changed_counts(diagram: Diagram, variables: Sequence[int], byte_limit: float
     return counts
 
 
-def directions(
-    diagram: Diagram, ranked: Sequence[int], byte_limit: float, report: Report
-) -> list[list[tuple[bool, bool, bool]]]:
+def directions(diagram: Diagram, ranked: Sequence[int], byte_limit: float, report: Report) -> list[list[_Direction]]:
     """For each class and variable: whether it matters, and whether a step up its ranked levels can enter, and leave."""
-    classes, found = _Classes(diagram, byte_limit), []  # type: ignore[var-annotated]
-    for label in range(diagram.outside):
-        own, others = classes.own(label), classes.others(label)
-        found.append([])
-        for variable, steps in enumerate(ranked):
-            report(
-                f"at feature {variable + 1} for class {label}, with {classes.manager.tidy():,} OBDD nodes",
-                label / diagram.outside,
-            )
-            matters = (own & classes.forget(others, variable)).satisfiable()
-            at = [classes.algebra.among(variable, [level]) for level in range(steps if matters else 0)]
-            ins, outs = ([classes.forget(side & level, variable) for level in at] for side in (own, others))
-            enters = any((before & after).satisfiable() for before, after in zip(outs, ins[1:], strict=False))
-            leaves = any((before & after).satisfiable() for before, after in zip(ins, outs[1:], strict=False))
-            found[-1].append((matters, enters, leaves))
+    classes, tested = _Classes(diagram, byte_limit), diagram.order[diagram.widths > 0].tolist()
+    found = [[(False, False, False)] * len(ranked) for _ in range(diagram.outside)]
+    for label in range(diagram.outside == 2, diagram.outside):
+        for done, variable in enumerate(tested):
+            stage = f"at feature {done + 1} of {len(tested)} for class {label}"
+            report(f"{stage}, with {classes.manager.tidy():,} OBDD nodes", done / len(tested))
+            found[label][variable] = _direction(classes, label, variable, ranked[variable])
+    if diagram.outside == 2:
+        found[0] = [(matters, leaves, enters) for matters, enters, leaves in found[1]]
     return found
+
+
+def _direction(classes: _Classes, label: int, variable: int, ranked: int) -> _Direction:
+    own, others = classes.own(label), classes.others(label)
+    at = [classes.algebra.among(variable, [level]) for level in range(ranked)]
+    ins, outs = ([classes.forget(side, variable, level) for level in at] for side in (own, others))
+    enters = any((before & after).satisfiable() for before, after in zip(outs, ins[1:], strict=False))
+    leaves = any((before & after).satisfiable() for before, after in zip(ins, outs[1:], strict=False))
+    is_settled = enters or leaves or ranked == classes.algebra.coding.sizes[variable]
+    return enters or leaves if is_settled else (own & classes.forget(others, variable)).satisfiable(), enters, leaves

@@ -30,7 +30,7 @@ class _Graph(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """Terminals share two slots, _MISS and _HIT, by whether they are the label. Remaining nodes take slots from _TOP."""
+    """Terminals share the slots _MISS and _HIT, by whether they are the label. Remaining nodes start at _TOP."""
 
     slot_of: np.ndarray  # per node; 0 until it is met
     nodes: np.ndarray  # per slot
