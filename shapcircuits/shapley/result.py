@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from shapcircuits.errors import InputError
+from shapcircuits.features.cells import MISSING, NO_VALUE, distinct_texts
+from shapcircuits.features.columns import Date, Number
 from shapcircuits.features.distribution import Distribution
 from shapcircuits.features.encoder import Encoder
+from shapcircuits.features.feature import Feature
+from shapcircuits.features.matching import fold
 from shapcircuits.formats.explanations import SavedExplanation, write_explanation
 from shapcircuits.runtime.files import PathLike
 
 if TYPE_CHECKING:
     import shap
+
+_MISSING, _YEAR_SECONDS = "missing", 365.2425 * 86400
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,9 +58,12 @@ class Explanation:
     @property
     def data(self) -> pd.DataFrame:
         """Each feature as the table had it; a one-hot group shows the name of its column that is 1."""
-        cells = dict(zip(self.encoder.columns, (column.array for _, column in self.rows.items()), strict=True))
+        position = {name: index for index, name in enumerate(self.encoder.columns)}
+        label = {} if self.encoder.named else dict(zip(self.encoder.columns, map(str, self.rows.columns), strict=True))
         columns = [
-            cells[feature.name] if feature.columns == (feature.name,) else np.array(feature.levels, object)[levels]
+            np.array([label.get(level, level) for level in feature.levels], object)[levels]
+            if feature.kind == "one-hot"
+            else self.rows.iloc[:, position[feature.name]].array
             for feature, levels in zip(self.encoder, self.levels.T, strict=True)
         ]
         return pd.DataFrame(dict(enumerate(columns)), self.rows.index).set_axis(self.values.columns, axis=1)
@@ -66,21 +75,21 @@ class Explanation:
         return pd.DataFrame(columns | {"base value": self.base_values.to_numpy()}, self.rows.index)
 
     def to_shap(self) -> shap.Explanation:
-        """The same values for shap's plots, with the original cells beside them."""
+        """The same values for shap's plots, with the original cells beside them.
+
+        Its `data` holds numbers, dates as years with a fraction, and categories as text, which a beeswarm leaves grey.
+        """
         import shap
 
         shown, shape = self.data, (len(self), *[len(self.encoder)] * (2 if self.kind == "interaction" else 1))
-        numbers = self.levels.astype(np.float64)
-        for position, (feature, (_, cells)) in enumerate(zip(self.encoder, shown.items(), strict=True)):
-            as_numbers = pd.to_numeric(cells, errors="coerce").astype(np.float64) if cells.dtype.kind != "M" else None
-            if feature.ranked and as_numbers is not None and as_numbers.notna().any():
-                numbers[:, position] = as_numbers
+        columns = (cells for _, cells in shown.items())
+        data, display = zip(*map(_plot_column, self.encoder, columns, self.levels.T), strict=True)
         return shap.Explanation(
             self.values.to_numpy(np.float64).reshape(shape),
             self.base_values.to_numpy(np.float64),
-            numbers,
-            display_data=shown.map(_plot_cell).to_numpy(object),
-            feature_names=[_plot_cell(str(name)) for name in shown.columns],
+            np.column_stack(data),
+            display_data=np.column_stack(display),
+            feature_names=[_plot_name(str(name)) for name in shown.columns],
         )
 
     def save(self, path: PathLike) -> None:
@@ -94,10 +103,46 @@ class Explanation:
         write_explanation(path, SavedExplanation(self.encoder, self.distribution, index, self.levels, labels, *numbers))
 
 
-def _plot_cell(cell: Any) -> Any:
-    """A cell as shap's plots can print it. Matplotlib reads text between two dollar signs as a formula."""
-    if pd.isna(cell):
-        return "missing"
-    if isinstance(cell, bool | np.bool_) or not isinstance(cell, int | float | np.number):
-        return str(cell).removesuffix(" 00:00:00").replace("$", r"\$")
-    return cell
+class _Worded(float):
+    """A number that prints as words. One `str` among numbers would make shap's scatter plot label every point."""
+
+    words: str
+
+    @classmethod
+    def of(cls, value: float, words: str) -> _Worded:
+        worded = cls(value)
+        worded.words = words
+        return worded
+
+    def __str__(self) -> str:
+        return self.words
+
+
+def _plot_column(feature: Feature, cells: pd.Series, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A feature's cells as shap's plots place and colour them, and as they print them."""
+    if isinstance(feature, Date):
+        seconds, inverse = np.unique(feature.values(cells), return_inverse=True)
+        years = 1970 + seconds / _YEAR_SECONDS
+        words = [_MISSING if np.isnan(second) else feature.text(second) for second in seconds]
+        return years[inverse], np.array(list(map(_Worded.of, years, words)), object)[inverse]
+    if isinstance(feature, Number):
+        numbers = feature.values(cells)
+        return numbers, np.where(np.isnan(numbers), np.array(_Worded.of(np.nan, _MISSING), object), numbers)
+    if feature.ranked and cells.dtype.kind in "iuf" and not cells.hasnans:
+        return cells.to_numpy(np.float64), cells.to_numpy(np.float64)
+    codes, texts = distinct_texts(cells)
+    absent = NO_VALUE if feature.ranked else () if feature.kind == "one-hot" else MISSING
+    words = [_MISSING if fold(text) in absent else _plot_cell(text) for text in texts]
+    printed = np.array(words, object)[codes]
+    return levels.astype(np.float64) if feature.ranked and _MISSING not in printed else printed, printed
+
+
+def _plot_cell(text: str) -> str:
+    """Matplotlib reads text between dollar signs as a formula, and shap's bar plot drops zeros that end a text."""
+    text = text.strip().replace("$", r"\$")
+    return text + " " * text.endswith("0")
+
+
+def _plot_name(name: str) -> str:
+    """A lone dollar sign starts no formula. It stays as it is, so that the name still selects its column."""
+    return name.replace("$", r"\$") if name.count("$") > 1 or r"\$" in name else name
