@@ -1,0 +1,132 @@
+"""The queries of a report, run within one budget. One that runs out leaves a message, and the others go on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from shapcircuits.circuit.circuit import Circuit
+from shapcircuits.compilers.routes import compile
+from shapcircuits.errors import BudgetError, WorkerError
+from shapcircuits.features.regions import Region
+from shapcircuits.queries.behaviour import ModelRobustness, dependence, model_robustness, unateness
+from shapcircuits.queries.counts import feature_marginals
+from shapcircuits.queries.reasons import reasons
+from shapcircuits.queries.robustness import counterfactuals
+from shapcircuits.runtime.budget import Budget, Meter
+from shapcircuits.runtime.progress import progress
+
+DEFAULT_BUDGET = Budget(seconds=60)
+_LEAST_SECONDS = 0.001
+
+
+class Stopped(NamedTuple):
+    """In place of an answer: why there is none."""
+
+    why: str
+
+
+class Flip(NamedTuple):
+    """The nearest input of another class, as levels, and that class."""
+
+    levels: np.ndarray
+    label: int
+
+
+class Reason(NamedTuple):
+    fixed: np.ndarray
+    is_shortest: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """`flips` and `reasons` have an entry for each row; a flip is None where no change alters the class."""
+
+    flips: Sequence[Flip | Stopped | None]
+    reasons: Sequence[Reason | Stopped]
+    protected: pd.DataFrame | Stopped | None
+    marginals: pd.DataFrame | Stopped
+    unateness: pd.DataFrame | Stopped
+    dependence: pd.DataFrame | Stopped
+    robustness: ModelRobustness | Stopped
+
+
+def ask(circuit: Circuit, region: Region, rows: np.ndarray, protected: list[int], meter: Meter) -> Answers:
+    """Every answer for rows of levels. Quick queries come first, and each leaves the time it does not use."""
+    with progress("Answering the report's questions", meter.budget.seconds) as update:
+        asker = _Asker(circuit, meter, update)
+        asker.narrow(region)
+        return Answers(
+            flips=asker.flips(rows),
+            protected=asker.run(1 / 3, dependence, protected) if protected else None,
+            marginals=asker.run(1 / 4, feature_marginals),
+            reasons=asker.reasons(rows),
+            unateness=asker.run(1 / 3, unateness),
+            dependence=asker.run(1 / 2, dependence),
+            robustness=asker.run(1, model_robustness),
+        )
+
+
+class _Asker:
+    def __init__(self, circuit: Circuit, meter: Meter, update: Callable[[float], None]) -> None:
+        self._circuit, self._meter, self._update = circuit, meter, update
+        self._blocked: Stopped | None = None
+
+    def run(self, share: float, query: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """The query's answer within a share of the time that is left, or else `Stopped`."""
+        if self._blocked:
+            return self._blocked
+        seconds = float(f"{share * self._meter.seconds_left:.2g}")
+        if seconds < _LEAST_SECONDS:
+            return Stopped("the report's time budget was used up")
+        try:
+            return query(self._circuit, *arguments, budget=Budget(seconds, self._meter.budget.gigabytes), **options)
+        except (BudgetError, WorkerError) as error:
+            return Stopped(error.cause.partition("; stopped after")[0].removesuffix("."))
+        finally:
+            self._update(self._meter.elapsed)
+
+    def narrow(self, region: Region) -> None:
+        """Make the diagram that all queries work on, so that none of them spends its share on that."""
+        found = self.run(1 / 2, _with_diagram, region)
+        if isinstance(found, Stopped):
+            self._blocked = Stopped(f"{found.why} while the circuit was made into a decision diagram")
+        else:
+            self._circuit = found
+
+    def flips(self, rows: np.ndarray) -> list[Flip | Stopped | None]:
+        if not len(rows):
+            return []
+        encoder = self._circuit.encoder
+        found = self.run(1 / 2, counterfactuals, encoder.examples(rows))
+        if isinstance(found, Stopped):
+            return [found] * len(rows)
+        changed = encoder.levels(found)
+        by_row = dict(zip(found.index, map(Flip, changed, self._circuit.classify(changed).tolist()), strict=True))
+        return [by_row.get(index) for index in range(len(rows))]
+
+    def reasons(self, rows: np.ndarray) -> list[Reason | Stopped]:
+        """A shortest reason for each row. A minimal one is found first, and stays if the proof takes too long."""
+        if not len(rows):
+            return []
+        table = self._circuit.encoder.examples(rows)
+        minimal = self.run(1 / 4, reasons, table, kind="minimal")
+        if isinstance(minimal, Stopped):
+            return [minimal] * len(rows)
+        found: list[Reason | Stopped] = []
+        with self._meter.share(0.4):
+            for index, fixed in enumerate(minimal.to_numpy()):
+                shortest = self.run(1 / min(len(rows) - index, 4), reasons, table.iloc[[index]])
+                is_proved = not isinstance(shortest, Stopped)
+                found.append(Reason(shortest.to_numpy()[0] if is_proved else fixed, is_proved))
+        return found
+
+
+def _with_diagram(circuit: Circuit, region: Region, budget: Budget) -> Circuit:
+    narrowed = circuit if region == circuit.region else compile(circuit, region=region, budget=budget)
+    narrowed.to_diagram(Meter(budget))
+    return narrowed
