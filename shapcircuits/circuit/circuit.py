@@ -170,7 +170,7 @@ class Circuit:
                 self._archive(path)
 
     def _export(self, path: PathLike, suffix: str) -> None:
-        if len(self.classes) > 2 or (self.encoder.sizes != 2).any():
+        if len(self.classes) > 2 or set(self.encoder.sizes) != {2}:
             raise InputError(
                 f"a {suffix} file holds one Boolean function of bits: compile for one label, and use network.on_bits() "
                 "where features have more than two levels"

@@ -64,7 +64,7 @@ class Diagram:
         if sorted(self.order.tolist()) != list(range(len(self.sizes))) or self.widths.shape != self.order.shape:
             raise InputError("the diagram's order does not name each variable once")
         edges = sum(map(int.__mul__, self.widths.tolist(), self.sizes[self.order].tolist()))
-        if self.widths.min() < 0 or edges != len(self.children) or not 0 <= self.root < len(self):
+        if (self.widths < 0).any() or edges != len(self.children) or not 0 <= self.root < len(self):
             raise InputError("the diagram's arrays differ in size")
         for _, nodes, table in self.layers():
             if (wrong := ((table < 0) | (table >= nodes.start)).any(axis=1)).any():

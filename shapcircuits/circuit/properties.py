@@ -52,7 +52,7 @@ def refuse_evident_overlap(gates: Gates) -> None:
             union |= value
         return union
 
-    rows = min(_SAMPLES, 2**24 // len(gates.sizes))
+    rows = min(_SAMPLES, 2**24 // max(len(gates.sizes), 1))
     gates.evaluate(
         np.random.default_rng(0).integers(gates.sizes, size=(rows, len(gates.sizes)), dtype=np.uint8), disjoin
     )

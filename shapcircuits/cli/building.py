@@ -17,6 +17,7 @@ from shapcircuits.cli.options import (
     TableFile,
     label_of,
     region_around,
+    whole_numbers,
 )
 from shapcircuits.cli.output import emit, say
 from shapcircuits.errors import InputError, located, quoted
@@ -41,9 +42,17 @@ def train(
     binning: Annotated[str, Option(help="How numbers are cut into levels: learned, quantile or mean.")] = "learned",
     bins: Annotated[int, Option(help="The most levels for a number.")] = 8,
 ) -> None:
-    """Train a network on a table, and print its held-out scores beside two baselines."""
+    """Train a network on a table.
+
+    Prints its held-out scores beside those of logistic regression and the majority class.
+    """
     check_writable(output, table)
-    options = {"seed": seed, "hidden": _widths(hidden), "weights": weights, "max_gates": max_gates or None}
+    options = {
+        "seed": seed,
+        "hidden": [] if hidden == "none" else whole_numbers(hidden, "--hidden"),
+        "weights": weights,
+        "max_gates": max_gates or None,
+    }
     rows = table_file.whole(table, target=target)
     with located(table):
         network = sc.train(rows, target, balanced=balanced, held_out=held_out, binning=binning, bins=bins, **options)
@@ -71,7 +80,10 @@ def compile(
     free: Free = None,
     auxiliary: Annotated[bool, Option("--auxiliary", help="For .cnf: counters with auxiliary variables.")] = False,
 ) -> None:
-    """Compile a model to a circuit, and print each stage's size and time."""
+    """Compile a model to a circuit.
+
+    Prints each stage's size and time.
+    """
     check_writable(output, model)
     is_cnf, budget = output is not None and format_suffix(output) == ".cnf", model_file.budget
     if (around is None) != (radius is None and not free):
@@ -99,12 +111,3 @@ def stage_table(circuit: Any) -> Any:
 
     stages = circuit.stages or [("dDBCSFi(2)", circuit.size, "gates", None)]
     return pd.DataFrame(stages, columns=["stage", "size", "unit", "seconds"]).set_index("stage")
-
-
-def _widths(text: str | None) -> list[int] | None:
-    if text in (None, "none"):
-        return None if text is None else []
-    words = [word.strip() for word in str(text).split(",")]
-    if not all(word.isdecimal() for word in words):
-        raise InputError(f"--hidden takes widths such as 8,4, or 'none', not {quoted([text])}")
-    return list(map(int, words))

@@ -14,7 +14,10 @@ _CHECKED_ROWS, _TOLERANCE = 200, 1e-12
 
 
 def demo() -> None:
-    """Compile a small network about incomes, explain a few people, and check the values by enumeration."""
+    """Explain a small network about incomes.
+
+    It is compiled, a few people are explained in words, and the values are checked by enumeration.
+    """
     logging.getLogger("shapcircuits").addFilter(lambda record: "Compiled" not in record.msg)
     network, rows = sc.datasets.load_demo()
     shape = ":".join(map(str, network.widths))

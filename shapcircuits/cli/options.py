@@ -13,7 +13,7 @@ from typer import Argument, Option
 import shapcircuits as sc
 from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.runtime.budget import Budget
-from shapcircuits.runtime.files import format_suffix
+from shapcircuits.runtime.files import check_writable, format_suffix
 
 Model = Annotated[Path, Argument(help="A network or a circuit, in any supported format.", show_default=False)]
 Table = Annotated[str, Argument(help="CSV, TSV, Parquet or xlsx; - is standard input.", show_default=False)]
@@ -21,9 +21,6 @@ Output = Annotated[
     Path | None, Option("--output", "-o", help="Write the result here: .csv, .tsv, .gz, .parquet or .xlsx.")
 ]
 Label = Annotated[str | None, Option(help="The class to single out, by name or number.")]
-Plot = Annotated[
-    Path | None, Option(help="Also draw the result, as .png, .svg or .pdf; pixel grids for an image model.")
-]
 Free = Annotated[
     list[str] | None, Option(help="Only these features vary: names, positions or ranges, as in age,3,10-19.")
 ]
@@ -34,7 +31,7 @@ Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
     """A command as typer needs it: the fields of each dataclass parameter become options of their own."""
     parameters = inspect.signature(command).parameters
-    groups = {name: one.annotation for name, one in parameters.items() if is_dataclass(one.annotation)}
+    groups: dict[str, Any] = {name: one.annotation for name, one in parameters.items() if is_dataclass(one.annotation)}
     fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @wraps(command)
@@ -116,6 +113,26 @@ class TableFile:
 
 
 @dataclass(frozen=True)
+class Picture:
+    plot: Annotated[Path | None, Option(help="Also draw the result: .png, .svg or .pdf. Images get pixel grids.")] = (
+        None
+    )
+    shape: Annotated[str | None, Option(help="Draw a dense model's inputs as an image of this shape, as in 28,28.")] = (
+        None
+    )
+
+    def __post_init__(self) -> None:
+        if self.plot:
+            sc.plots.plot_format(self.plot)
+            check_writable(self.plot)
+        whole_numbers(self.shape, "--shape")
+
+    @property
+    def sizes(self) -> list[int] | None:
+        return whole_numbers(self.shape, "--shape")
+
+
+@dataclass(frozen=True)
 class Players:
     """Who the features are, and what stands in for an absent one."""
 
@@ -157,6 +174,12 @@ def assignments(texts: list[str] | None, flag: str) -> Iterator[tuple[str, str]]
         if not (name and equals):
             raise InputError(f"{flag} takes NAME=VALUE, not {quoted([text])}")
         yield name, value
+
+
+def whole_numbers(text: str | None, flag: str) -> list[int] | None:
+    if text is not None and not re.fullmatch(r"\d{1,9}([,x:] ?\d{1,9})*", text):
+        raise InputError(f"{flag} takes whole numbers separated by commas, not {quoted([text])}")
+    return None if text is None else list(map(int, re.findall(r"\d+", text)))
 
 
 def label_of(text: str | None, model: Any) -> str | int | None:

@@ -1,7 +1,7 @@
 """Results as a readable table on a terminal, as CSV when piped, or in a file. Users' text stays text."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from numbers import Integral, Real
@@ -63,10 +63,19 @@ def show(frame: Any) -> None:
     )
 
 
-def show_explanation(result: Any, total: int) -> None:
-    """Print the first rows of an explanation, each with its largest values first."""
+def show_explanations(results: Iterable[Any]) -> None:
+    """Print the first rows of some explanations, each with its largest values first."""
+    total = 0
+    for result in results:
+        if total < _SCREEN_EXPLANATIONS:
+            _show_rows(result, min(len(result), _SCREEN_EXPLANATIONS - total))
+        total += len(result)
+    _say_if_cut(_SCREEN_EXPLANATIONS, total)
+
+
+def _show_rows(result: Any, count: int) -> None:
     details, cells = result.details(), result.data
-    for position in range(min(len(result), _SCREEN_EXPLANATIONS)):
+    for position in range(count):
         prediction, explained, base = details.iloc[position]
         values = result.values.iloc[position].tolist()
         order = sorted(range(len(values)), key=lambda column: -abs(values[column]))
@@ -77,7 +86,6 @@ def show_explanation(result: Any, total: int) -> None:
         heading = f"Row {cells.index[position]} is class {prediction}. Values for class {explained}"
         print(printable(f"{heading}, from a base value of {_cell(base)}:"))
         _print_table(["feature", "value", result.kind], rows)
-    _say_if_cut(_SCREEN_EXPLANATIONS, total)
 
 
 def _say_if_cut(shown: int, total: int) -> None:

@@ -6,11 +6,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import shapcircuits as sc
+from shapcircuits.cli import answers
 from shapcircuits.cli.options import (
     Free,
     Model,
     ModelFile,
     Output,
+    Picture,
     Radius,
     Table,
     TableFile,
@@ -18,16 +20,20 @@ from shapcircuits.cli.options import (
     label_of,
     region_around,
 )
-from shapcircuits.cli.output import emit, on_screen, say
+from shapcircuits.cli.output import emit, on_screen
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.runtime.files import check_writable
+from shapcircuits.runtime.progress import progress
 
 _OF_ROWS = ("distance", "counterfactuals", "safe-distance")
 _OF_INPUTS = ("levels", "counts", "essential", "marginals", "unateness", "dependence")
+_DRAWN, _DRAWN_ROWS = ("distance", "levels", "marginals", "unateness"), 8
+_Ask = Callable[[Any, Any], Any]
 
 
 def robustness(
     model: Model,
+    picture: Picture,
     model_file: ModelFile,
     table_file: TableFile,
     table: Annotated[
@@ -48,43 +54,45 @@ def robustness(
     radius: Radius = None,
     free: Free = None,
 ) -> None:
-    """How easily decisions flip: for each row, in a region around each row, or over all inputs."""
+    """How easily decisions flip.
+
+    Asks about each row, about a region around each row (--radius, --free), or, with no table, about all inputs.
+    """
     check_writable(output, model, table)
     has_region = radius is not None or bool(free)
     implied = "safe-distance" if tolerance is not None else "dependence" if protected else None
     query = query or implied or ("distance" if table else "levels")
-    _check_query(query, implied, bool(table), has_region, bool(target or hold))
+    _check_query(query, implied, has_table=bool(table), has_region=has_region, has_moves=bool(target or hold))
     source, budget = model_file.load(model), model_file.budget
-    rows = None if table is None else table_file.rows(table, source)
+    rows: Any = None if table is None else table_file.rows(table, source)
+    if picture.plot and (query not in _DRAWN or (query in _OF_INPUTS and rows is not None and len(rows) > 1)):
+        raise InputError(f"--plot draws {', '.join(_DRAWN)}; the last three for the model or for one row's region")
     moves = {"target": label_of(target, source), "hold": features_of(hold, source, rows), "budget": budget}
     asked = features_of(protected, source, rows) or None
-    answers: dict[str, Callable[[Any, Any], Any]] = {
-        "distance": lambda part, region: _named(sc.robustness(source, part, region=region, **moves), source),
+    asks: dict[str, _Ask] = {
+        "distance": lambda part, region: sc.robustness(source, part, region=region, **moves),
         "counterfactuals": lambda part, region: sc.counterfactuals(source, part, region=region, **moves),
-        "safe-distance": lambda part, _: part.iloc[:, :0].assign(
-            **{"safe distance": sc.safe_distance(source, part, tolerance or 0, budget=budget)}
-        ),
-        "levels": lambda _, region: _levels(sc.model_robustness(source, region, budget=budget)),
-        "counts": lambda _, region: _counts(sc.class_counts(source, region, budget=budget), source),
-        "essential": lambda _, region: _named(sc.essential_features(source, region, budget=budget), source).set_index(
-            "class"
-        ),
-        "marginals": lambda _, region: sc.feature_marginals(source, region, budget=budget).set_axis(
-            source.classes, axis=1
-        ),
-        "unateness": lambda _, region: sc.unateness(source, region, budget=budget).set_axis(source.classes, axis=1),
+        "safe-distance": lambda part, _: sc.safe_distance(source, part, tolerance or 0, budget=budget),
+        "levels": lambda _, region: sc.model_robustness(source, region, budget=budget),
+        "counts": lambda _, region: sc.class_counts(source, region, budget=budget),
+        "essential": lambda _, region: sc.essential_features(source, region, budget=budget),
+        "marginals": lambda _, region: sc.feature_marginals(source, region, budget=budget),
+        "unateness": lambda _, region: sc.unateness(source, region, budget=budget),
         "dependence": lambda _, region: sc.dependence(source, asked, region, budget=budget),
     }
-    if has_region or query == "safe-distance":
-        result = _row_by_row(answers[query], rows, source, radius, free, keyed=query in _OF_INPUTS)
-    else:
-        result = answers[query](rows, None)
-    emit(_numbered(result) if query == "counterfactuals" else result, output)
+    parts = _answers(asks[query], source, rows, radius, free, singly=query == "safe-distance")
+    emit(answers.as_table(query, parts, source, rows), output)
+    if picture.plot and query == "distance":
+        changed = answers.joined(_answers(asks["counterfactuals"], source, rows[:_DRAWN_ROWS], radius, free))
+        sc.plots.save_plot(picture.plot, source, answers.joined(parts), rows=rows, changed=changed, shape=picture.sizes)
+    elif picture.plot:
+        sc.plots.save_plot(picture.plot, source, parts[0], shape=picture.sizes)
 
 
 def reasons(
     model: Model,
     table: Table,
+    picture: Picture,
     model_file: ModelFile,
     table_file: TableFile,
     output: Output = None,
@@ -97,21 +105,23 @@ def reasons(
     radius: Radius = None,
     free: Free = None,
 ) -> None:
-    """For each row, the fewest features that force its class whatever the others are."""
+    """The fewest features that force each row's class.
+
+    With those held, the class stays whatever the others are; with --radius or --free, within that region of the row.
+    """
     check_writable(output, model, table)
     source = model_file.load(model)
     rows = table_file.rows(table, source)
+    options = {"kind": "minimal" if minimal else "shortest", "k": k, "budget": model_file.budget}
+    found = answers.joined(
+        _answers(lambda part, region: sc.reasons(source, part, region=region, **options), source, rows, radius, free)
+    )
+    emit(answers.reasons_in_words(found, rows, source, ranked=k is not None) if on_screen(output) else found, output)
+    if picture.plot:
+        sc.plots.save_plot(picture.plot, source, found, rows=rows, shape=picture.sizes)
 
-    def answer(part: Any, region: Any) -> Any:
-        return sc.reasons(
-            source, part, kind="minimal" if minimal else "shortest", k=k, region=region, budget=model_file.budget
-        )
 
-    result = answer(rows, None) if radius is None and not free else _row_by_row(answer, rows, source, radius, free)
-    emit(_in_words(result, rows, source) if on_screen(output) else result, output)
-
-
-def _check_query(query: str, implied: str | None, has_table: bool, has_region: bool, has_moves: bool) -> None:
+def _check_query(query: str, implied: str | None, *, has_table: bool, has_region: bool, has_moves: bool) -> None:
     if query not in _OF_ROWS + _OF_INPUTS:
         raise InputError(f"unknown query {quoted([query])}; choose from {quoted(_OF_ROWS + _OF_INPUTS, 9)}")
     if not has_table and (query in _OF_ROWS or has_region):
@@ -126,68 +136,16 @@ def _check_query(query: str, implied: str | None, has_table: bool, has_region: b
         raise InputError(f"an option does not go with the query {query}; see --help")
 
 
-def _row_by_row(
-    answer: Callable[[Any, Any], Any],
-    rows: Any,
-    source: Any,
-    radius: int | None,
-    free: list[str] | None,
-    *,
-    keyed: bool = False,
-) -> Any:
-    import pandas as pd
-
-    from shapcircuits.runtime.progress import progress
-
+def _answers(
+    ask: _Ask, source: Any, rows: Any, radius: int | None, free: list[str] | None, *, singly: bool = False
+) -> list[Any]:
+    """One answer for all rows; or one for each, where each has its own region."""
+    if radius is None and not free and not singly:
+        return [ask(rows, None)]
     parts = []
     with progress("Asking about each row", len(rows)) as update:
         for position in range(len(rows)):
             row = rows.iloc[[position]]
-            parts.append(answer(row, region_around(row, source, radius, free)))
+            parts.append(ask(row, region_around(row, source, radius, free)))
             update(position + 1)
-    return (
-        pd.concat(parts, keys=rows.index.to_flat_index(), names=[rows.index.name or "row"])
-        if keyed
-        else pd.concat(parts)
-    )
-
-
-def _named(result: Any, source: Any) -> Any:
-    """Classes by name, since a file has no model beside it to look numbers up in."""
-    columns = [column for column in ("class", "new class") if column in result]
-    return result.assign(**{column: result[column].map(dict(enumerate(source.classes))) for column in columns})
-
-
-def _numbered(result: Any) -> Any:
-    """Keep the row numbers, since rows with no counterfactual are left out."""
-    return result.rename_axis([name or "row" for name in result.index.names])
-
-
-def _levels(result: Any) -> Any:
-    say(f"Mean robustness {result.mean:.6g}, maximum {result.maximum}.")
-    counts = result.histogram
-    return counts.to_frame().assign(share=[count / sum(counts) for count in counts])
-
-
-def _counts(counts: Any, source: Any) -> Any:
-    return (
-        counts.to_frame()
-        .assign(share=[count / sum(counts) for count in counts])
-        .set_axis(source.classes)
-        .rename_axis("class")
-    )
-
-
-def _in_words(result: Any, rows: Any, source: Any) -> Any:
-    """Each reason as the levels that it holds."""
-    import numpy as np
-
-    is_ranked = result.index.nlevels > rows.index.nlevels or result.index.names[-1] == "rank"
-    positions = np.cumsum(result.index.get_level_values(-1) == 1) - 1 if is_ranked else np.arange(len(rows))
-    levels, classes = source.encoder.levels(rows)[positions], source.predict(rows)[positions]
-    texts = [
-        "; ".join(f"{result.columns[j]}: {source.encoder.features[j].levels[row[j]]}" for j in np.flatnonzero(held))
-        for row, held in zip(levels, result.to_numpy(), strict=True)
-    ]
-    columns = {"class": np.array(source.classes)[classes], "features": result.to_numpy().sum(axis=1), "reason": texts}
-    return result.iloc[:, :0].assign(**columns)
+    return parts

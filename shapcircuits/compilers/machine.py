@@ -82,14 +82,15 @@ def build_machine(problem: Problem, order: list[int], meter: Meter) -> Machine:
             matrices.append(matrix.ravel())
     blocks = np.concatenate([[0], np.cumsum([len(matrix) for matrix in matrices])[:-1]])
     inputs = _input_side(problem, [unit for unit, _ in layers[0]], order, dtype, meter)
-    return Machine(*inputs, widths, units, blocks, np.concatenate(matrices), bias, slack)
+    return Machine._make([*inputs, widths, units, blocks, np.concatenate(matrices), bias, slack])
 
 
 def new_scratch(machine: Machine) -> Scratch:
     count, dtype = machine.units[-1], machine.bias.dtype
-    per_unit = [np.zeros(count, dtype) for _ in range(4)]
-    lists = np.zeros(count + 1, np.int64), np.zeros(len(machine.widths), np.int64)
-    return Scratch(*per_unit, *lists, np.zeros(count * LANES, dtype), np.zeros(machine.n_lanes + 2 * LANES, dtype))
+    low, high, base, fired = np.zeros((4, count), dtype)
+    undecided, n_open = np.zeros(count + 1, np.int64), np.zeros(len(machine.widths), np.int64)
+    active, classes = np.zeros(count * LANES, dtype), np.zeros(machine.n_lanes + 2 * LANES, dtype)
+    return Scratch(low, high, base, fired, undecided, n_open, active, classes)
 
 
 def _input_side(problem: Problem, first: list[Unit], order: list[int], dtype: Any, meter: Meter) -> tuple[Any, ...]:

@@ -24,7 +24,8 @@ def by_structure(problem: Problem, places: np.ndarray | None = None, *, heavy_fi
     ranks = [np.arange(len(problem.sizes)) if places is None else places]
     for layer in problem.hidden:
         ranks.append(np.array([ranks[-1][unit.sources].min() for unit in layer]))
-    units, met = problem.scores, []
+    units = problem.scores
+    met: list[int] = []
     for layer, rank in zip([*reversed(problem.hidden), []], reversed(ranks), strict=True):
         keys = [-unit.spreads if heavy_first and met else rank[unit.sources] for unit in units]
         walks = (unit.sources[np.argsort(key, kind="stable")].tolist() for unit, key in zip(units, keys, strict=True))

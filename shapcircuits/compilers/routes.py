@@ -223,6 +223,8 @@ def region_of(model: Any, region: Ball | Subcube | Region | None) -> Region:
     """The inputs that a question about this model covers: the region asked for, or else a circuit's own."""
     if not isinstance(model, Network | Circuit):
         raise InputError(f"expected a Network or a Circuit, not {type(model).__name__}; load_model reads a file")
+    if not len(model.encoder):
+        raise InputError("this circuit is a constant with no variables, so only its count has a meaning")
     asked = Region.of(region, model.encoder)
     return asked if isinstance(model, Network) else model.region.narrowed(None if region is None else asked)
 

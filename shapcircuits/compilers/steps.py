@@ -93,6 +93,8 @@ def cnf_encoder(cnf: Any) -> Encoder:
         raise InputError(f"expected a Network, a Circuit or a pysat CNF, not {type(cnf).__name__}")
     if getattr(cnf, "atmosts", None):
         raise InputError("cardinality constraints are not supported; pass plain clauses")
+    if not cnf.nv:
+        raise InputError("the CNF has no variables")
     lines = [comment.split() for comment in cnf.comments]
     projections = [words for words in lines if words[:2] == ["c", "ind"] or words[:3] == ["c", "p", "show"]]
     shown = {word for words in projections for word in words if word.isdecimal()} - {"0"}

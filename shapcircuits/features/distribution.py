@@ -18,7 +18,7 @@ from shapcircuits.features.matching import locate
 from shapcircuits.features.regions import Region
 
 Marginals = list[list[Fraction]]
-_TOLERANCE = Fraction(1, 10**6)
+_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +49,8 @@ class Distribution:
             if not is_table(marginals):
                 return cls("independent features, with the given probabilities", _given(encoder, marginals))
             levels = _table_levels(encoder, marginals)
-        counts = [np.bincount(column, minlength=k).tolist() for column, k in zip(levels.T, encoder.sizes, strict=True)]
-        return cls(f"independent features, with their frequencies in {len(levels):,} rows", _shares(counts))
+        tallies = [np.bincount(column, minlength=k).tolist() for column, k in zip(levels.T, encoder.sizes, strict=True)]
+        return cls(f"independent features, with their frequencies in {len(levels):,} rows", _shares(tallies))
 
     def within(self, region: Region) -> Distribution:
         """The same distribution with a subcube's held features fixed at the centre."""
@@ -127,7 +127,7 @@ def _given(encoder: Encoder, given: Any) -> Marginals:
 def _of_feature(feature: Feature, given: list[Any]) -> list[Fraction]:
     if isinstance(feature, OneHot):
         shares = list(map(_probability, given))
-        shares += [max(1 - sum(shares), Fraction(0))] * feature.dropped
+        shares += [max(Fraction(1) - sum(shares), Fraction(0))] * feature.dropped
     elif hasattr(given[0], "items"):
         shares = [Fraction(0)] * len(feature.levels)
         for level, (_, value) in zip(locate(given[0].keys(), feature.levels, "level"), given[0].items(), strict=True):
@@ -138,7 +138,7 @@ def _of_feature(feature: Feature, given: list[Any]) -> list[Fraction]:
         shares = [1 - _probability(given[0]), _probability(given[0])]
     if len(shares) != len(feature.levels):
         raise InputError(f"give one probability for each of its levels: {quoted(feature.levels)}")
-    if abs(sum(shares) - 1) > _TOLERANCE:
+    if abs(float(sum(shares)) - 1) > _TOLERANCE:
         raise InputError(f"its levels' probabilities add up to {float(sum(shares)):g}, not 1")
     return shares
 

@@ -15,7 +15,7 @@ import numpy as np
 from shapcircuits.errors import InputError, located, note, quoted
 from shapcircuits.features.bits import Bit, OneHot
 from shapcircuits.features.feature import MAX_LEVELS, Feature
-from shapcircuits.features.matching import as_frame, has_names, locate
+from shapcircuits.features.matching import as_frame, has_names, is_list, locate
 from shapcircuits.runtime.documents import field, items
 
 if TYPE_CHECKING:
@@ -193,7 +193,7 @@ class Encoder:
 
     def grouped(self, groups: Mapping[str, Sequence[object]]) -> Encoder:
         """The same network inputs with each set of one-hot bits as one feature. None in a set is a dropped category."""
-        if not isinstance(groups, Mapping) or not all(np.ndim(members) == 1 for members in groups.values()):
+        if not isinstance(groups, Mapping) or not all(map(is_list, groups.values())):
             raise InputError('groups must map each name to a list of columns, as in {"colour": ["red", "blue"]}')
         parts = {index: (feature, [index]) for index, feature in enumerate(self)}
         for name, listed in groups.items():
@@ -219,7 +219,8 @@ class Encoder:
     def from_dict(cls, document: Any) -> Encoder:
         from shapcircuits.features.columns import COLUMN_KINDS
 
-        kinds = {kind.kind: kind for kind in (Bit, OneHot, *COLUMN_KINDS)}
+        known: list[type[Feature]] = [Bit, OneHot, *COLUMN_KINDS]
+        kinds = {kind.kind: kind for kind in known}
         features = []
         for index, entry in enumerate(field(document, "features", list)):
             with located(place=f"feature {index}"):
@@ -238,8 +239,8 @@ class Encoder:
 
 
 def check_feature_count(count: int) -> None:
-    if not 1 <= count <= MAX_FEATURES:
-        raise InputError(f"a model needs between 1 and {MAX_FEATURES:,} features, not {count:,}")
+    if not 0 <= count <= MAX_FEATURES:
+        raise InputError(f"a model can have up to {MAX_FEATURES:,} features, not {count:,}")
 
 
 def _merged_counts(counts: Sequence[tuple[int, ...]], feature: Feature, members: list[int]) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,6 +50,11 @@ def as_frame(rows: Any, shape: tuple[int, ...]) -> pd.DataFrame:
     return pd.DataFrame(array).infer_objects()
 
 
+def is_list(value: Any) -> bool:
+    """Whether this is a flat collection, such as a list of column names, and not one name."""
+    return isinstance(value, Collection) and not isinstance(value, str | bytes | Mapping)
+
+
 def has_names(frame: pd.DataFrame) -> bool:
     """False for the labels 0, 1, 2, ... that pandas gives to a table without a header."""
     return list(frame.columns) != list(range(frame.shape[1]))
@@ -57,7 +62,8 @@ def has_names(frame: pd.DataFrame) -> bool:
 
 def locate(wanted: Iterable[object], present: Sequence[object], what: str = "column") -> list[int]:
     """The position in `present` of each wanted name: by its exact text, or else by its folded form."""
-    exact, folded = defaultdict(list), defaultdict(list)
+    exact: dict[str, list[int]] = defaultdict(list)
+    folded: dict[str, list[int]] = defaultdict(list)
     for position, name in enumerate(present):
         exact[str(name)].append(position)
     names = [str(name) for name in wanted]

@@ -21,7 +21,7 @@ class SavedExplanation(NamedTuple):
 
     encoder: Encoder
     distribution: Distribution
-    index: list[str]
+    index: list[str]  # type: ignore[assignment]
     levels: np.ndarray
     labels: list[str]
     base_values: list[Any]

@@ -21,7 +21,7 @@ def read_nnf(path: PathLike, variables: int | None) -> Gates:
 def variable_count(largest: int, variables: int | None) -> int:
     """The number of variables of a file that does not declare it."""
     if variables is None:
-        variables = max(largest, 1)
+        variables = largest
         note(
             f"The file does not say how many variables it has; taking {variables}, the largest that it mentions. "
             "Each one more doubles the count: pass variables= (--variables) to be sure."
@@ -80,7 +80,8 @@ def _read_d4(lines: _Lines, variables: int | None) -> Gates:
             "node 1, the root, is missing" if 1 not in kinds else f"node {bare[0]} has no edges: is the file cut short?"
         )
     largest = max((abs(literal) for out in edges.values() for *_, literals in out for literal in literals), default=0)
-    builder, gates = GateBuilder([2] * variable_count(largest, variables)), {}
+    builder = GateBuilder([2] * variable_count(largest, variables))
+    gates: dict[int, int] = {}
     try:
         order = list(
             TopologicalSorter({node: [edge[1] for edge in edges.get(node, ())] for node in kinds}).static_order()

@@ -19,7 +19,8 @@ class _Classes:
     def __init__(self, diagram: Diagram, byte_limit: float) -> None:
         self.manager = Manager(diagram.sizes, diagram.order.tolist(), 1, byte_limit)
         self.algebra = algebra = self.manager.algebra
-        self._diagram, self._known = diagram, {}  # type: ignore[var-annotated]
+        self._diagram = diagram
+        self._known: dict[int, Any] = {}
         self._inside = ~self.own(diagram.outside)
         self._valid = algebra.conjoin(map(algebra.in_range, reversed(algebra.order)))
 
@@ -48,7 +49,7 @@ def robustness_levels(diagram: Diagram, byte_limit: float, report: Report) -> li
     Algorithm 1 of Shi et al. (2020): the inputs more than k changes away are those, with all their neighbours, more
     than k - 1 away.
     """
-    classes, histograms = _Classes(diagram, byte_limit), []  # type: ignore[var-annotated]
+    classes, histograms = _Classes(diagram, byte_limit), []
     for label in range(diagram.outside):
         safe, counts = ~classes.others(label), [classes.count(classes.own(label))]
         while counts[-1] and not safe.valid():
@@ -80,7 +81,8 @@ def _eroded(manager: Manager, function: Any, report: Report, stage: str, share: 
 
 def changed_counts(diagram: Diagram, variables: Sequence[int], byte_limit: float, report: Report) -> list[int]:
     """For each variable, the number of inputs whose class some change of that variable alone alters."""
-    classes, counts = _Classes(diagram, byte_limit), []  # type: ignore[var-annotated]
+    classes = _Classes(diagram, byte_limit)
+    counts: list[int] = []
     for variable in variables:
         report(
             f"at feature {len(counts) + 1} of {len(variables)}, with {classes.manager.tidy():,} OBDD nodes",

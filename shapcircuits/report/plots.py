@@ -56,12 +56,17 @@ def save_plot(
 
     An image model gets grids of up to eight rows. For reasons those need the `rows` that were asked about, and for
     robustness also their `counterfactuals` as `changed`; the first eight of each are enough. Otherwise it is a chart.
+    What `feature_marginals` and `unateness` gave is drawn as grids, so only for an image model.
     """
     kind = plot_format(path)
     region_of(model, None)
     has_images = Layout.of(model.encoder, shape) is not None and rows is not None
     if isinstance(answer, Explanation | ReportData):
         figure = _explained(ReportData.of(answer), shape)
+    elif isinstance(answer, pd.DataFrame) and answer.index.names[0] == "feature" and answer.columns.name == "class":
+        grid = marginal_grid if answer.index.nlevels == 2 else unateness_grid
+        labels = list(answer.columns[len(answer.columns) == 2 :])[:_MOST_PANELS]
+        figure = _sheet([partial(grid, model, answer, label=label, shape=shape) for label in labels])
     elif charts.is_reasons(answer):
         panels = _reason_panels(model, answer, rows, shape) if has_images else []
         figure = _sheet(panels) if panels else reason_shares(answer).figure
@@ -120,5 +125,5 @@ def _sheet(panels: list[_Panel]) -> Figure:
     across, down = min(len(panels), _PANELS_ACROSS), -(-len(panels) // _PANELS_ACROSS)
     figure = charts.new_figure(across * grids.PANEL_INCHES[0], down * grids.PANEL_INCHES[1])
     for number, panel in enumerate(panels, 1):
-        panel(figure.add_subplot(down, across, number))
+        panel(ax=figure.add_subplot(down, across, number))
     return figure

@@ -14,7 +14,7 @@ def distinct_rows(rows: np.ndarray, meter: Meter | None = None) -> tuple[np.ndar
     slots = 1 << (3 * count // 2).bit_length()
     if meter:
         meter.reserve(rows.nbytes * (2 if width % 8 else 1) + 8 * slots + 8 * count)
-    raw = np.require(rows, requirements="CW").view(np.uint8).reshape(count, width)
+    raw = np.require(rows, requirements=["C", "W"]).view(np.uint8).reshape(count, width)
     words = (np.pad(raw, ((0, 0), (0, -width % 8))) if width % 8 else raw).view(np.uint64)
     table, firsts, inverse = np.zeros(slots, np.uint64), np.empty(count, np.int32), np.empty(count, np.int32)
     found, step = 0, max(_WORDS_A_CALL // max(words.shape[1], 1), 1)

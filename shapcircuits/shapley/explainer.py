@@ -58,7 +58,8 @@ class Explainer:
         route: str = "auto",
         budget: Budget | None = None,
     ) -> None:
-        self._exact, self._lock, self._ready = exact, threading.Lock(), None
+        self._exact, self._lock = exact, threading.Lock()
+        self._ready: _Ready | None = None
         options = {"marginals": marginals, "background": background, "groups": groups, "label": label}
         self._recipe: Any = model, route, options | {"region": region, "bits": bits, "budget": budget}
         table = marginals if is_table(marginals) else background
@@ -131,14 +132,21 @@ class Explainer:
             chosen = labels == label if game.label is None else slice(None)
             values[chosen], bases[chosen] = method(ready, distinct[chosen], label)
         names, index = game.encoder.names_for(frame), frame.index
+        lines = index
         if kind == "interaction":
             lines = pd.MultiIndex.from_product([index.to_flat_index(), names], names=[index.name, "feature"])
-        table = pd.DataFrame(
-            values[inverse].reshape(-1, len(names)), lines if kind == "interaction" else index, names, copy=False
+        return Explanation(
+            kind,
+            pd.DataFrame(values[inverse].reshape(-1, len(names)), lines, names, copy=False),
+            pd.Series(bases[inverse], index, name="base value"),
+            pd.Series(predictions[inverse], index, name="prediction"),
+            pd.Series(labels[inverse], index, name="label"),
+            game.distribution,
+            game.model.classes,
+            frame,
+            levels,
+            game.encoder,
         )
-        per_row = {"base value": bases, "prediction": predictions, "label": labels}
-        series = [pd.Series(column[inverse], index, name=name) for name, column in per_row.items()]
-        return Explanation(kind, table, *series, game.distribution, game.model.classes, frame, levels, game.encoder)
 
 
 _Method = Callable[[_Ready, np.ndarray, int], tuple[Any, Any]]

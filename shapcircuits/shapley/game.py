@@ -13,7 +13,7 @@ from shapcircuits.compilers.routes import class_of, compile, region_of, regroup
 from shapcircuits.errors import InputError
 from shapcircuits.features.distribution import Distribution, is_table, is_uniform
 from shapcircuits.features.encoder import Encoder
-from shapcircuits.features.matching import has_names
+from shapcircuits.features.matching import has_names, is_list
 from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.budget import Budget
@@ -96,7 +96,7 @@ def needs_names(model: Any, groups: Groups | None) -> bool:
     """Whether groups name columns that only a table can supply, because the model has no feature names."""
     if not isinstance(groups, Mapping) or not isinstance(model, Network | Circuit) or model.encoder.named:
         return False
-    keys = {key for members in groups.values() if np.ndim(members) == 1 for key in members if isinstance(key, str)}
+    keys = {key for members in groups.values() if is_list(members) for key in members if isinstance(key, str)}
     return not keys <= set(model.encoder.names)
 
 
@@ -110,4 +110,4 @@ def with_names(model: Any, rows: Any) -> Any:
 def _with_dropped(groups: Groups) -> Groups:
     if not isinstance(groups, Mapping):
         return groups
-    return {name: [*members, None] if np.ndim(members) == 1 else members for name, members in groups.items()}
+    return {name: [*members, None] if is_list(members) else members for name, members in groups.items()}

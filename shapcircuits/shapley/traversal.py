@@ -83,13 +83,20 @@ class Traverser:
 
     def _new_scratch(self, label: int) -> _Scratch:
         slots, depths = self._slots, len(self._graph.order)
-        lists = [
-            np.zeros(shape, np.uint32) for shape in (len(self._graph.depths), slots, slots, depths + 1, (slots, 4))
-        ]
-        pair, values = np.zeros((2, depths + 1), np.uint8), aligned_zeros(slots * LANES)
-        pair[0, -1], values[_HIT * LANES : (_HIT + 1) * LANES] = 1, 1
-        lists[0][: self._graph.terminals], lists[0][label] = _MISS, _HIT
-        return _Scratch(*lists, pair, values, aligned_zeros(slots * LANES), aligned_zeros(depths * LANES))
+        scratch = _Scratch(
+            slot_of=np.zeros(len(self._graph.depths), np.uint32),
+            nodes=np.zeros(slots, np.uint32),
+            links=np.zeros(slots, np.uint32),
+            heads=np.zeros(depths + 1, np.uint32),
+            steps=np.zeros((slots, 4), np.uint32),
+            pair=np.zeros((2, depths + 1), np.uint8),
+            values=aligned_zeros(slots * LANES),
+            reach=aligned_zeros(slots * LANES),
+            slopes=aligned_zeros(depths * LANES),
+        )
+        scratch.slot_of[: self._graph.terminals], scratch.slot_of[label] = _MISS, _HIT
+        scratch.pair[0, -1], scratch.values[_HIT * LANES : (_HIT + 1) * LANES] = 1, 1
+        return scratch
 
 
 def _blocked_rules(rule: Rule, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -170,7 +177,7 @@ def _remaining_nodes(g: _Graph, s: _Scratch) -> tuple[int, int]:
 
 
 @kernel
-def _slot(g: _Graph, s: _Scratch, node: np.uint32, slots: int) -> tuple[int, int]:
+def _slot(g: _Graph, s: _Scratch, node: np.uint32, slots: int) -> tuple[np.int64, int]:
     # Follows the edges on which x and z agree. Returns the slot of the node where that ends, and the slots in use.
     depth = np.uint32(g.depths[node])
     while s.pair[0, depth] == s.pair[1, depth]:

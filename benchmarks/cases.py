@@ -1,0 +1,252 @@
+"""The benchmark's cases. Each yields figures, and checks that the work it timed gave the right answer."""
+
+import contextlib
+import csv
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import shapcircuits as sc
+from benchmarks import peers
+from benchmarks.measure import Figure, against, timed, within
+from experiments import data
+
+Figures = Iterator[Figure]
+ALL_ROWS = np.indices([2] * 13).reshape(13, -1).T
+
+
+def cnf_route() -> Figures:
+    from pysdd.sdd import SddManager
+
+    network, formula = _thesis_network(), data.find("thesis") / "BNN_CNFf_simplified.cnf"
+    ours = timed(lambda: sc.compile(network, "cnf"))
+    with _silenced():
+        peer = timed(lambda: SddManager.from_cnf_file(bytes(formula)))
+    yield against("thesis network, whole CNF route", ours, "PySDD's from_cnf_file", peer.warm, 1, _stages(ours.result))
+    ours = timed(lambda: sc.compile(_random(20, 20, 1), "cnf"))
+    yield within("random 20:20:1, CNF route", ours, 60, _stages(ours.result))
+
+
+def shap_kernel() -> Figures:
+    network = _thesis_network()
+    circuits = {"best route": (sc.compile(network), 40), "CNF route": (sc.compile(network, "cnf"), 15)}
+    peer = timed(lambda: sc.black_box_shap(network, ALL_ROWS))
+    for route, (circuit, least) in circuits.items():
+        ours = timed(lambda circuit=circuit: sc.Explainer(circuit)(ALL_ROWS))
+        _check(np.allclose(ours.result.values, peer.result, 0, 1e-12))
+        pace = f"{ours.warm / 8192 * 1e6:.2f} us a row, beside {peer.warm / 8192 * 1e6:.0f}"
+        yield against(f"SHAP of 8,192 rows, {route}", ours, "NumPy enumeration", peer.warm, least, pace)
+    explainer, rows = sc.Explainer(_random(24, 24, 1)), np.random.default_rng(0).integers(2, size=(64, 24))
+    ours, gates = timed(lambda: explainer(rows)), explainer.circuit.size
+    yield within(
+        f"SHAP of 64 rows on {gates:,} gates",
+        ours,
+        None,
+        f"{ours.warm / (64 * 12 * gates) * 1e9:.2f} ns a gate and point",
+    )
+
+
+def dense_networks() -> Figures:
+    ours = timed(lambda: sc.compile(_random(22, 22, 1)))
+    peer = timed(lambda: peers.oxidd_apply(_layers(22, 22, 1)), once=True)
+    _check(peer.result.sat_count(22) == ours.result.count())
+    yield against("compile random 22:22:1", ours, "plain OxiDD apply", peer.warm, 10, _stages(ours.result))
+    del peer
+    neuron = sc.Network.from_dense([(np.random.default_rng(0).integers(-99, 100, (784, 1)), [0])])
+    for name, network in (
+        ("random 28:28:1", _random(28, 28, 1)),
+        ("random 64:5:1", _random(64, 5, 1)),
+        ("a neuron of 784 two-digit weights", neuron),
+    ):
+        ours = timed(lambda network=network: _stages(sc.compile(network)))
+        yield within(f"compile {name}", ours, 60, ours.result)
+
+
+def published_networks() -> Figures:
+    for model, instance, region in (("3_blk_25_25_25_20_10", "0_25", "all"), ("1_blk_100_100_10", "0_100", "radius 4")):
+        network, row, counts = _published(model, instance, region)
+        ball = None if region == "all" else sc.Ball(row, 4)
+        ours = timed(lambda network=network, ball=ball: sc.compile(network, region=ball))
+        _check(ours.result.counts() == counts)
+        yield within(f"compile {_shape(network)}, {region}, all classes", ours, 15, _stages(ours.result))
+        del ours
+    network = _published("1_blk_784_100_10", "8_784")[0]
+
+    def refusal() -> str:
+        try:
+            return repr(sc.compile(network))
+        except sc.BudgetError as error:
+            return str(error).partition(". ")[0]
+
+    ours = timed(refusal, once=True)
+    yield within("compile 784:100:10 whole, until it stops", ours, sc.Budget().seconds, ours.result)
+
+
+def counting() -> Figures:
+    for model, instance, radius in (("1_blk_100_100_10", "0_100", 5), ("1_blk_784_100_10", "8_784", 3)):
+        network, row, counts = _published(model, instance, f"radius {radius}")
+        ours = timed(lambda network=network, ball=sc.Ball(row, radius): sc.class_counts(network, ball))  # noqa: B008
+        peer = timed(lambda arguments=(network, row, radius): peers.numpy_counts(*arguments), once=True)
+        _check(ours.result.tolist() == peer.result == counts)
+        yield against(f"count {_shape(network)} at radius {radius}", ours, "batched NumPy", peer.warm, 10)
+    ours = timed(lambda: sc.class_counts(network, sc.Ball(row, 4)), once=True)
+    yield within("count 784:100:10 at radius 4", ours, None, f"{sum(ours.result):,} inputs")
+    ours = timed(lambda: sc.class_counts(_published("2_blk_36_15_10_10", "0_36")[0]), once=True)
+    _check(sum(ours.result) == 2**36)
+    yield within("count all 2^36 inputs of 36:15:10:10", ours, None)
+
+
+def housing_background() -> Figures:
+    yield from _beside_shap("thesis network", _thesis_network(), data.housing(binarized=True).iloc[:, :13], (300, 50))
+
+
+def adult() -> Figures:
+    table = sc.datasets.load_adult()
+    ours = timed(lambda: sc.train(table, "income"), once=True)
+    network, scores = ours.result, sc.score_table(ours.result)["accuracy"]
+    _check(scores["network"] >= 0.845)
+    yield within("train on Adult", ours, 120, ", ".join(f"{name} {score:.1%}" for name, score in scores.items()))
+    ours = timed(lambda: sc.compile(network))
+    yield within("compile Adult's network", ours, 20, _stages(ours.result))
+    yield within("explain Adult's 32,561 rows", timed(lambda: sc.Explainer(network)(table)), 60)
+    ours = timed(lambda: (sc.robustness(network, table[:1000]), sc.reasons(network, table[:1000])))
+    yield within("robustness and a shortest reason for 1,000 rows of Adult", ours, 60)
+    yield from _beside_shap("Adult", network, table, (None, None))
+    with tempfile.TemporaryDirectory() as folder:
+        network.save(Path(folder, "model.json"))
+        runs = []
+        for rows in (100_000, 1_000_000):
+            table.sample(rows, replace=True, random_state=0).to_csv(Path(folder, "rows.csv"), index=False)
+            runs.append(timed(lambda: _command("explain", "model.json", "rows.csv", "-o", "values.csv", cwd=folder)))
+    times, more = runs[1].warm / runs[0].warm, runs[1].gigabytes - runs[0].gigabytes
+    growth = f"{times:.1f} times the time of 100,000 rows, and {more:+.2f} GB"
+    yield within("the command explain on a million rows", runs[1], 12 * runs[0].warm, growth, runs[0].gigabytes + 0.1)
+
+
+def usps() -> Figures:
+    images, labels = data.usps("train", (0, 1))
+    network = sc.train_image_network(images, labels)
+    ours = timed(lambda: sc.compile(network))
+    circuit, result = ours.result, sc.Explainer(ours.result)(images[::50])
+    _check(np.allclose(result.values.sum(axis=1) + result.base_values, result.predictions, 0, 1e-10))
+    yield within("compile a USPS convolutional network", ours, 300, _stages(circuit))
+    ours = timed(lambda: sc.model_robustness(circuit), once=True)
+    yield within("its model robustness", ours, 300, repr(ours.result))
+    yield within("a shortest reason for a 0 and for a 1", timed(lambda: sc.reasons(circuit, images[[0, -1]])), 300)
+
+
+def proof() -> Figures:
+    ours = timed(lambda: sc.check_proof(data.find("marabou-proofs") / "other" / "acasxu_5_7_p3.json.xz"), once=True)
+    _check(ours.result.valid)
+    yield within("check the ACAS Xu proof", ours, 30, gigabytes=2)
+
+
+def start_up() -> Figures:
+    folder = data.find("thesis")
+    yield within("the command --help", timed(lambda: _command("--help")), 0.5)
+    yield within(
+        "the command explain, thesis network",
+        timed(lambda: _command("explain", "BNN_weights.h5", "rows.csv", cwd=folder)),
+        3,
+    )
+
+
+CASES: dict[str, Callable[[], Figures]] = {
+    case.__name__: case
+    for case in (
+        cnf_route,
+        shap_kernel,
+        dense_networks,
+        published_networks,
+        counting,
+        housing_background,
+        adult,
+        usps,
+        proof,
+        start_up,
+    )
+}
+
+
+def run_case(name: str) -> list[Figure]:
+    warnings.simplefilter("ignore", sc.ShapCircuitsWarning)
+    try:
+        return list(CASES[name]())
+    except (data.AbsentDataError, sc.MissingExtraError) as absence:
+        print(f"{name} is left out: {absence}", flush=True)
+        return []
+
+
+def _beside_shap(name: str, network: sc.Network, table: Any, targets: tuple[float | None, float | None]) -> Figures:
+    """Distinct rows, so that merging equal ones gives no advantage, against 100 rows drawn at random."""
+    background, levels = table.sample(100, random_state=0), network.encoder.levels(table)
+    picks = np.random.default_rng(0).permutation(np.unique(levels, axis=0, return_index=True)[1])[:2000]
+    explainer, rows = sc.Explainer(network, background=background), table.iloc[picks]
+    ours, sample = timed(lambda: explainer(rows)), levels[picks[:20]].astype(float)
+    for kind, least in zip(("ExactExplainer", "PermutationExplainer"), targets, strict=True):
+        other = peers.shap_explainer(kind, network, network.encoder.levels(background))
+        peer = timed(lambda other=other: other(sample, silent=True))
+        error = np.abs(peer.result.values - ours.result.values[:20].to_numpy()).max()
+        _check(kind != "ExactExplainer" or error < 1e-10)
+        pace = f"{ours.warm / len(rows) * 1e6:.0f} us a row, beside {peer.warm / 20 * 1e3:.1f} ms (error {error:.1g})"
+        yield against(
+            f"{name}, {len(rows):,} rows against 100", ours, f"shap's {kind}", peer.warm / 20 * len(rows), least, pace
+        )
+
+
+def _layers(*widths: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    rng = np.random.default_rng(0)
+    return [(rng.choice([-1, 1], shape), rng.uniform(-1, 1, shape[1])) for shape in itertools.pairwise(widths)]
+
+
+def _random(*widths: int) -> sc.Network:
+    return sc.Network.from_dense(_layers(*widths))
+
+
+def _thesis_network() -> sc.Network:
+    return sc.load_network(data.find("thesis") / "BNN_weights.h5")
+
+
+def _published(model: str, instance: str, region: str = "") -> tuple[sc.Network, np.ndarray, list[int]]:
+    folder, key = data.find("bnnquanalyst"), [f"mnist_bnn_{model}", f"instance_{instance}", region]
+    with (folder / "class_counts.csv").open() as stream:
+        counts = next((list(map(int, line[3:])) for line in csv.reader(stream) if line[:3] == key), [])
+    return sc.load_network(folder / "models" / key[0]), np.loadtxt(folder / "inputs" / f"{key[1]}.txt"), counts
+
+
+def _shape(network: sc.Network) -> str:
+    return ":".join(map(str, network.widths))
+
+
+def _stages(circuit: sc.Circuit) -> str:
+    return ", ".join(f"{stage.size:,} {stage.unit}" for stage in (circuit.stages[0], circuit.stages[-1]))
+
+
+def _command(*arguments: str, cwd: str | Path | None = None) -> None:
+    subprocess.run([sys.executable, "-m", "shapcircuits", *arguments], cwd=cwd, check=True, capture_output=True)
+
+
+def _check(is_right: Any) -> None:
+    if not is_right:
+        raise RuntimeError("the work that was timed gave a wrong answer")
+
+
+@contextlib.contextmanager
+def _silenced() -> Iterator[None]:
+    """PySDD prints its progress from C."""
+    kept = os.dup(1)
+    with Path(os.devnull).open("w") as sink:
+        os.dup2(sink.fileno(), 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)

@@ -1,0 +1,60 @@
+"""What one would write without the package, each as fast as plain means allow."""
+
+import itertools
+import os
+from typing import Any
+
+import numpy as np
+
+import shapcircuits as sc
+
+
+def oxidd_apply(layers: list[tuple[np.ndarray, np.ndarray]]) -> Any:
+    """A network of +-1 weights, neuron by neuron with the threshold matrix, by OxiDD's apply on all cores."""
+    from oxidd.bdd import BDDManager
+
+    manager = BDDManager(2**27, 2**22, os.cpu_count() or 1)
+    signals = [manager.var(variable) for variable in manager.add_vars(len(layers[0][0]))]
+    for weights, bias in layers:
+        outputs = []
+        for column, shift in zip(weights.T, bias, strict=True):
+            needed = int(np.ceil((len(column) - shift) / 2))
+            reach = [manager.true()] + [manager.false()] * needed
+            for left, (signal, weight) in reversed(list(enumerate(zip(signals, column, strict=True)))):
+                literal = signal if weight > 0 else ~signal
+                for count in range(needed, max(needed - left - 1, 0), -1):
+                    reach[count] = literal.ite(reach[count - 1], reach[count])
+            outputs.append(reach[needed])
+        signals = outputs
+    return signals[0]
+
+
+def numpy_counts(network: sc.Network, row: np.ndarray, radius: int) -> list[int]:
+    """Class counts in a ball for one hidden layer: every input, in float32 batches that share their first flips."""
+    first, output = (layer.dense().astype(np.float32) for layer in network.layers)
+    bits = (row > 0).astype(np.float32)
+    centre, flips = bits @ first + network.layers[0].bias.astype(np.float32), (1 - 2 * bits)[:, None] * first
+    counts, bias = np.zeros(len(network.classes), np.int64), network.layers[1].bias.astype(np.float32)
+
+    def add(scores: np.ndarray) -> None:
+        counts[:] += np.bincount(
+            ((scores >= 0).astype(np.float32) @ output + bias).argmax(axis=1), minlength=len(counts)
+        )
+
+    add(np.vstack([centre, centre + flips]))
+    earlier, later = np.triu_indices(len(bits), 1)
+    pairs, starts = flips[earlier] + flips[later], np.searchsorted(earlier, np.arange(len(bits) + 1))
+    for size in range(radius - 1):
+        for prefix in itertools.combinations(range(len(bits) - 2), size):
+            base = centre + flips[list(prefix)].sum(axis=0)
+            for start in range(starts[prefix[-1] + 1] if prefix else 0, len(pairs), 2048):
+                add(base + pairs[start : start + 2048])
+    return counts.tolist()
+
+
+def shap_explainer(name: str, network: sc.Network, background: np.ndarray) -> Any:
+    """One of shap's explainers on the vectorised network, with columns as levels and the whole background."""
+    import shap
+
+    masker = shap.maskers.Independent(background.astype(float), max_samples=len(background))
+    return getattr(shap, name)(lambda rows: network.classify(rows.astype(np.uint8)).astype(float), masker)

@@ -1,0 +1,62 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import shapcircuits as sc
+from tests.oracles import all_rows, random_layers
+
+distributed = pytest.importorskip("distributed")
+frames = pytest.importorskip("dask.dataframe")
+
+NETWORK = sc.Network.from_dense(random_layers(np.random.default_rng(0), [11, 9, 1]), list("abcdefghijk"))
+ROWS = all_rows(NETWORK).rename(index=lambda number: 7 * number).rename_axis("key")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def test_lazy_values_equal_those_of_one_process_and_the_explainer_travels_once(client):
+    explainer = sc.Explainer(NETWORK, background=ROWS[::99])
+    lazy = explainer(frames.from_pandas(ROWS, npartitions=12))
+    assert isinstance(lazy, frames.DataFrame)
+    pd.testing.assert_frame_equal(client.compute(lazy).result(), explainer(ROWS).values, check_exact=True)
+    assert sum("explainer-" in str(key) for key in lazy.optimize().dask) == 1
+    received = client.run(lambda dask_worker: [key for log in dask_worker.transfer_incoming_log for key in log["keys"]])
+    assert all(sum("explainer-" in str(key) for key in keys) <= 1 for keys in received.values())
+
+
+def test_the_command_reads_and_writes_parquet(client, tmp_path):
+    NETWORK.save(tmp_path / "model.json")
+    frames.from_pandas(ROWS, npartitions=3).to_parquet(tmp_path / "rows")
+    command = [sys.executable, "-m", "shapcircuits", "explain", "model.json", "rows", "-o", "values", "--scheduler"]
+    subprocess.run([*command, client.scheduler.address], cwd=tmp_path, check=True)
+    assert len(list((tmp_path / "values").iterdir())) == 3
+    pd.testing.assert_frame_equal(
+        pd.read_parquet(tmp_path / "values"), sc.Explainer(NETWORK)(ROWS).values, check_exact=True
+    )
+
+
+def test_a_worker_killed_mid_run_changes_nothing(client, tmp_path):
+    marker, pids = tmp_path / "killed", client.run(os.getpid)
+
+    def die_once(part, partition_info=None):
+        if partition_info and partition_info["number"] == 5 and not marker.exists():
+            marker.write_text(str(os.getpid()))
+            os.kill(os.getpid(), signal.SIGKILL)
+        time.sleep(0.02)
+        return part
+
+    explainer = sc.Explainer(NETWORK)
+    lazy = explainer(frames.from_pandas(ROWS, npartitions=12)).map_partitions(die_once)
+    pd.testing.assert_frame_equal(client.compute(lazy).result(), explainer(ROWS).values, check_exact=True)
+    assert int(marker.read_text()) in pids.values()
