@@ -15,7 +15,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 @pytest.fixture(scope="session")
 def shared():
     """The folder of other people's models and tables, which the project may read but not hold."""
-    folder = Path(os.environ.get("SHAPCIRCUITS_SHARED", SHARED))
+    folder = Path(os.environ.get("SHAPCIRCUITS_DATA", SHARED))
     if not folder.is_dir():
         pytest.skip("needs the outside data in ../shared/data")
     return folder
