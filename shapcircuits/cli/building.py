@@ -47,15 +47,21 @@ def train(
     Prints its held-out scores beside those of logistic regression and the majority class.
     """
     check_writable(output, table)
-    options = {
-        "seed": seed,
-        "hidden": [] if hidden == "none" else whole_numbers(hidden, "--hidden"),
-        "weights": weights,
-        "max_gates": max_gates or None,
-    }
+    widths = [] if hidden == "none" else whole_numbers(hidden, "--hidden")
     rows = table_file.whole(table, target=target)
     with located(table):
-        network = sc.train(rows, target, balanced=balanced, held_out=held_out, binning=binning, bins=bins, **options)
+        network = sc.train(
+            rows,
+            target,
+            seed=seed,
+            hidden=widths,
+            weights=weights,
+            max_gates=max_gates or None,
+            balanced=balanced,
+            held_out=held_out,
+            binning=binning,
+            bins=bins,
+        )
     network.save(output)
     say(f"Wrote {output}: {network!r}. Classes, from 0: {quoted(network.classes, 12)}.")
     emit(sc.score_table(network), None)
@@ -94,13 +100,14 @@ def compile(
     region = None if around is None else region_around(table_file.rows(around, source), source, radius, free)
     chosen = label_of(label, source)
     with located(model):
-        if is_cnf:
+        if output and is_cnf:
             cnf = sc.to_cnf(source, chosen, auxiliary=auxiliary, budget=budget)
             sc.save_cnf(cnf, output)
             say(f"Wrote {output}: {len(cnf.clauses):,} clauses over {cnf.nv:,} variables.")
             return
-        steering = {"method": method, "vtree": vtree, "minimize": minimize, "digits": digits}
-        circuit = sc.compile(source, route, chosen, region, budget=budget, **steering)
+        circuit = sc.compile(
+            source, route, chosen, region, budget=budget, method=method, vtree=vtree, minimize=minimize, digits=digits
+        )
     if output is not None:
         circuit.save(output)
     emit(stage_table(circuit), None)

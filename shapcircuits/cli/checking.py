@@ -22,8 +22,10 @@ def verify(
 ) -> None:
     """Prove that a circuit equals a network. Exits with 0 if proved, 1 if refuted and 3 if unknown."""
     network, gates = model_file.load(model, rewritten=False), model_file.load(circuit, rewritten=False)
-    options = {"explanation": explanation, "rows": row or None, "label": label_of(label, network)}
-    verdict = sc.verify(gates, network, budget=model_file.budget, **options)
+    chosen = label_of(label, network)
+    verdict = sc.verify(
+        gates, network, explanation=explanation, rows=row or None, label=chosen, budget=model_file.budget
+    )
     print(printable(verdict))
     raise Exit({"proved": 0, "refuted": 1, "unknown": 3}[verdict.status])
 

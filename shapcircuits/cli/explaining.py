@@ -44,7 +44,7 @@ class _Run:
     def __init__(self, source: Any, options: dict[str, Any], kind: str, free: list[str] | None, page: _Page) -> None:
         self._source, self._options, self._kind, self._free, self._page = source, options, kind, free, page
         self._explainer: Any = None
-        self._data = sc.ReportData(labels=page.show) if page.report or page.plot else None
+        self._data: Any = sc.ReportData(labels=page.show) if page.report or page.plot else None
 
     def results(self, chunks: Iterable[Any]) -> Iterator[Any]:
         for rows in self._pieces(chunks):
@@ -56,7 +56,7 @@ class _Run:
                 self._explainer = sc.Explainer(self._source, region=region, **self._options)
             result = getattr(self._explainer, _KINDS[self._kind])(rows)
             if is_first:
-                say(f"Absent features follow {result.distribution}.")
+                say(f"Distribution: {result.distribution}.")
                 self._protected = features_of(self._page.protected, result, result.rows)
             if self._data:
                 self._data.add(result)
@@ -124,7 +124,8 @@ def explain(
         if is_clash:
             raise InputError(message)
     source = model_file.load(model)
-    options = dict(players.arguments(source, table_file), bits=bits, exact=exact, route=route, budget=model_file.budget)
+    options = players.arguments(source, table_file)
+    options.update(bits=bits, exact=exact, route=route, budget=model_file.budget)
     if scheduler and output:
         from shapcircuits.shapley.partitions import explain_parquet
 

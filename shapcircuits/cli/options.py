@@ -72,8 +72,15 @@ class ModelFile(Limits):
 
         if not compiled and format_suffix(path) in CNF_SUFFIXES:
             return sc.load_cnf(path)
-        options = {"inputs": self.inputs, "activations": dict(assignments(self.activation, "--activation")) or None}
-        return sc.load_model(path, variables=self.variables, budget=self.budget, rewritten=rewritten, **options)
+        activations = dict(assignments(self.activation, "--activation")) or None
+        return sc.load_model(
+            path,
+            inputs=self.inputs,
+            activations=activations,
+            variables=self.variables,
+            budget=self.budget,
+            rewritten=rewritten,
+        )
 
 
 @dataclass(frozen=True)

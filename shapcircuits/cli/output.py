@@ -114,4 +114,4 @@ def _cell(value: Any) -> str:
     number = float(value)
     if number != number or number.is_integer():
         return "" if number != number else f"{number:.0f}"
-    return f"{number:.4f}" if abs(number) >= 1e-3 else f"{number:.1e}"
+    return f"{number:.{4 if abs(number) < 10 else 2}f}" if abs(number) >= 1e-3 else f"{number:.1e}"

@@ -67,7 +67,11 @@ def robustness(
     rows: Any = None if table is None else table_file.rows(table, source)
     if picture.plot and (query not in _DRAWN or (query in _OF_INPUTS and rows is not None and len(rows) > 1)):
         raise InputError(f"--plot draws {', '.join(_DRAWN)}; the last three for the model or for one row's region")
-    moves = {"target": label_of(target, source), "hold": features_of(hold, source, rows), "budget": budget}
+    moves: dict[str, Any] = {
+        "target": label_of(target, source),
+        "hold": features_of(hold, source, rows),
+        "budget": budget,
+    }
     asked = features_of(protected, source, rows) or None
     asks: dict[str, _Ask] = {
         "distance": lambda part, region: sc.robustness(source, part, region=region, **moves),
@@ -112,7 +116,7 @@ def reasons(
     check_writable(output, model, table)
     source = model_file.load(model)
     rows = table_file.rows(table, source)
-    options = {"kind": "minimal" if minimal else "shortest", "k": k, "budget": model_file.budget}
+    options: dict[str, Any] = {"kind": "minimal" if minimal else "shortest", "k": k, "budget": model_file.budget}
     found = answers.joined(
         _answers(lambda part, region: sc.reasons(source, part, region=region, **options), source, rows, radius, free)
     )

@@ -12,7 +12,7 @@ import pytest
 from sklearn.datasets import load_breast_cancer
 
 import shapcircuits as sc
-from shapcircuits.formats import datasets
+from shapcircuits import datasets
 from shapcircuits.training.examples import hold_out
 from shapcircuits.training.scores import score_table
 

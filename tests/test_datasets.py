@@ -11,10 +11,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from shapcircuits import datasets
 from shapcircuits.errors import InputError
-from shapcircuits.formats import datasets
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[1]
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_a_wheel_carries_the_data(tmp_path):
     builders = pytest.importorskip("hatchling.builders.wheel")
     (wheel,) = builders.WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
-    script = "from shapcircuits.formats import datasets as d; print(d.__file__, len(d.load_demo()[1]))"
+    script = "from shapcircuits import datasets as d; print(d.__file__, len(d.load_demo()[1]))"
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path / "site", capture_output=True, text=True)
     assert done.stdout.startswith(str(tmp_path)) and done.stdout.endswith(" 16281\n"), done.stderr
 

@@ -131,7 +131,7 @@ def adult_questions(adult: pd.DataFrame) -> pd.DataFrame:
 def _shipped(name: str) -> str:
     """The text of a file in `datasets/`, which is beside the package in a checkout and inside it in a wheel."""
     here = Path(__file__).resolve().parent
-    return read_text((here / "data" if (here / "data").is_dir() else here.parents[1] / "datasets") / name)
+    return read_text((here / "data" if (here / "data").is_dir() else here.parent / "datasets") / name)
 
 
 def _local_housing() -> Path | None:
