@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Rational, Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.features.bits import OneHot
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import Feature
-from shapcircuits.features.matching import locate
+from shapcircuits.features.matching import is_foreign_table, is_list, locate
 from shapcircuits.features.regions import Region
 
 Marginals = list[list[Fraction]]
@@ -86,7 +86,7 @@ def is_uniform(encoder: Encoder, marginals: Any) -> bool:
 def is_table(marginals: Any) -> bool:
     if isinstance(marginals, list | tuple):
         return bool(marginals) and not isinstance(marginals[0], Real | str)
-    return getattr(marginals, "ndim", 0) >= 2
+    return getattr(marginals, "ndim", 0) >= 2 or is_foreign_table(marginals)
 
 
 def _certain(level: int, size: int) -> list[Fraction]:
@@ -126,16 +126,16 @@ def _given(encoder: Encoder, given: Any) -> Marginals:
 
 def _of_feature(feature: Feature, given: list[Any]) -> list[Fraction]:
     if isinstance(feature, OneHot):
-        shares = list(map(_probability, given))
+        shares = list(map(probability, given))
         shares += [max(Fraction(1) - sum(shares), Fraction(0))] * feature.dropped
     elif hasattr(given[0], "items"):
         shares = [Fraction(0)] * len(feature.levels)
         for level, (_, value) in zip(locate(given[0].keys(), feature.levels, "level"), given[0].items(), strict=True):
-            shares[level] = _probability(value)
-    elif np.ndim(given[0]):
-        shares = list(map(_probability, given[0]))
+            shares[level] = probability(value)
+    elif is_list(given[0]) and np.iterable(given[0]):
+        shares = list(map(probability, given[0]))
     else:
-        shares = [1 - _probability(given[0]), _probability(given[0])]
+        shares = [1 - probability(given[0]), probability(given[0])]
     if len(shares) != len(feature.levels):
         raise InputError(f"give one probability for each of its levels: {quoted(feature.levels)}")
     if abs(float(sum(shares)) - 1) > _TOLERANCE:
@@ -143,12 +143,10 @@ def _of_feature(feature: Feature, given: list[Any]) -> list[Fraction]:
     return shares
 
 
-def _probability(value: Any) -> Fraction:
+def probability(value: Any) -> Fraction:
     """A float counts as the decimal that it prints as, so 0.1 is 1/10."""
-    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
+    if not isinstance(value, Real) or not 0 <= cast(float, value) <= 1:
         raise InputError(f"{quoted([value])} is no probability between 0 and 1")
     return (
-        Fraction(int(value.numerator), int(value.denominator))
-        if isinstance(value, Rational)
-        else Fraction(repr(float(value)))
+        Fraction(int(value.numerator), int(value.denominator)) if isinstance(value, Rational) else Fraction(str(value))
     )

@@ -15,7 +15,7 @@ import numpy as np
 from shapcircuits.errors import InputError, located, note, quoted
 from shapcircuits.features.bits import Bit, OneHot
 from shapcircuits.features.feature import MAX_LEVELS, Feature
-from shapcircuits.features.matching import as_frame, has_names, is_list, locate
+from shapcircuits.features.matching import as_frame, as_keys, has_names, is_list, locate
 from shapcircuits.runtime.documents import field, items
 
 if TYPE_CHECKING:
@@ -164,9 +164,7 @@ class Encoder:
 
     def indices(self, keys: Iterable[object], frame: pd.DataFrame | None = None) -> list[int]:
         """Features given by name or by position, as positions. A selected frame lends names to a model without."""
-        keys = list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
-        if any(isinstance(key, bool | np.bool_) for key in keys):
-            raise InputError("give features by name or by position, not as a mask of Booleans")
+        keys = as_keys(keys)
         names = list(dict.fromkeys(key for key in keys if not isinstance(key, Integral)))
         known = self.names if frame is None else self.names_for(frame)
         by_name = dict(zip(names, locate(names, known, "feature"), strict=True))
@@ -193,8 +191,7 @@ class Encoder:
 
     def grouped(self, groups: Mapping[str, Sequence[object]]) -> Encoder:
         """The same network inputs with each set of one-hot bits as one feature. None in a set is a dropped category."""
-        if not isinstance(groups, Mapping) or not all(map(is_list, groups.values())):
-            raise InputError('groups must map each name to a list of columns, as in {"colour": ["red", "blue"]}')
+        check_groups(groups)
         parts = {index: (feature, [index]) for index, feature in enumerate(self)}
         for name, listed in groups.items():
             with located(place=f"group {name!r}"):
@@ -208,7 +205,10 @@ class Encoder:
             parts[min(members)] = OneHot(str(name), tuple(self.names[member] for member in members), dropped), members
         ordered = [parts[index] for index in sorted(parts)]
         positions = tuple(int(bit) for _, members in ordered for member in members for bit in self.inputs[member])
-        counts = self.counts and tuple(_merged_counts(self.counts, feature, members) for feature, members in ordered)
+        counts = self.counts and tuple(
+            self.counts[members[0]] if feature is self.features[members[0]] else _merged(self.counts, feature, members)
+            for feature, members in ordered
+        )
         return Encoder(tuple(feature for feature, _ in ordered), self.named, (), counts, positions)
 
     def to_dict(self) -> dict[str, Any]:
@@ -243,14 +243,19 @@ def check_feature_count(count: int) -> None:
         raise InputError(f"a model can have up to {MAX_FEATURES:,} features, not {count:,}")
 
 
-def _merged_counts(counts: Sequence[tuple[int, ...]], feature: Feature, members: list[int]) -> tuple[int, ...]:
-    if not isinstance(feature, OneHot) or len(counts[members[0]]) != 2:
-        return counts[members[0]]
+def check_groups(groups: object) -> None:
+    if not isinstance(groups, Mapping) or not all(map(is_list, groups.values())):
+        raise InputError('groups must map each name to a list of columns, as in {"colour": ["red", "blue"]}')
+
+
+def _merged(counts: Sequence[tuple[int, ...]], feature: Feature, members: list[int]) -> tuple[int, ...]:
+    """The training counts of a new group's levels."""
+    dropped = len(feature.levels) > len(members)
     ones = tuple(counts[member][1] for member in members)
     rest = sum(counts[members[0]]) - sum(ones)
-    if rest < 0 or (rest and not feature.dropped):
+    if rest < 0 or (rest and not dropped):
         raise InputError(
             "these columns were not one-hot in the training rows. If a category was dropped, add None to the list",
             place=f"group {feature.name!r}",
         )
-    return ones + (rest,) * feature.dropped
+    return ones + (rest,) * dropped

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from shapcircuits.errors import InputError, quoted
+from shapcircuits.errors import InputError, ShapCircuitsError, quoted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,23 +21,72 @@ def fold(text: object) -> str:
 
 
 def as_frame(rows: Any, shape: tuple[int, ...]) -> pd.DataFrame:
-    """A DataFrame from a DataFrame, one row (Series, mapping or vector), records, a matrix, or images of `shape`."""
+    """A DataFrame from a table, one row (Series, mapping or vector), records, a matrix, or images of `shape`."""
+    try:
+        frame = _named_frame(rows)
+        if frame is not None:
+            return frame
+        array = np.where(rows.mask, None, rows.data) if np.ma.is_masked(rows) else np.asarray(rows)
+    except ShapCircuitsError:
+        raise
+    except ValueError as error:
+        raise InputError("the rows differ in length") from error
+    except (TypeError, RuntimeError) as error:
+        raise InputError(f"this {type(rows).__name__} cannot be read as rows: {error}") from error
+    return _of_array(array, rows, shape)
+
+
+def _named_frame(rows: Any) -> pd.DataFrame | None:
+    """Rows that carry column names, as a DataFrame; else None. As an array they would be matched by position."""
     import pandas as pd
 
     if isinstance(rows, pd.DataFrame):
         return rows
     if isinstance(rows, pd.Series):
         return pd.DataFrame([rows.to_numpy()], [0 if rows.name is None else rows.name], rows.index).infer_objects()
-    try:
-        if isinstance(rows, Mapping):
-            return pd.DataFrame(rows if all(np.ndim(value) for value in rows.values()) else [rows])
-        if isinstance(rows, list | tuple) and rows and all(isinstance(row, Mapping) for row in rows):
-            return pd.DataFrame(list(rows))
-        array = np.asarray(rows)
-    except ValueError as error:
-        raise InputError("the rows differ in length") from error
+    if isinstance(rows, Mapping):
+        return pd.DataFrame(dict(rows) if all(np.ndim(value) for value in rows.values()) else [dict(rows)])
+    if isinstance(rows, np.ndarray | np.void):
+        return pd.DataFrame(np.atleast_1d(rows).ravel()) if rows.dtype.names else None
+    if isinstance(rows, list | tuple):
+        records = [rows] if hasattr(rows, "_asdict") else rows
+        if any(isinstance(row, Mapping | pd.Series | np.void) or hasattr(row, "_asdict") for row in records):
+            return pd.DataFrame(list(map(_record, records)))
+    if is_foreign_table(rows):
+        if hasattr(rows, "compute"):
+            return rows.compute()
+        return (
+            rows.to_pandas() if hasattr(rows, "to_pandas") else pd.DataFrame({key: rows[key] for key in rows.columns})
+        )
+    return None
+
+
+def is_foreign_table(rows: Any) -> bool:
+    """Whether this is another library's table, such as Arrow's, Polars's or Dask's."""
+    return hasattr(type(rows), "columns")
+
+
+def _record(row: Any) -> Any:
+    """One of a list of rows with names, in a form whose names pandas keeps."""
+    if hasattr(row, "_asdict"):
+        return row._asdict()
+    if isinstance(row, np.void) and row.dtype.names:
+        return {name: row[name] for name in row.dtype.names}
+    if not hasattr(row, "items"):
+        raise InputError("some rows have column names and some have none")
+    cells = dict(row.items())
+    if len(cells) < len(row):
+        raise InputError("a row has a duplicate column")
+    return cells
+
+
+def _of_array(array: np.ndarray, rows: Any, shape: tuple[int, ...]) -> pd.DataFrame:
+    import pandas as pd
+
     if array.ndim == 0:
         raise InputError(f"expected rows (a DataFrame, an array or a list), not {type(rows).__name__}")
+    if array.dtype.kind in "SV":
+        raise InputError("the rows hold bytes; decode them to text first")
     if array.dtype.kind == "U":
         array = np.asarray(rows, dtype=object)
     image = [size for size in shape if size != 1]
@@ -53,6 +102,25 @@ def as_frame(rows: Any, shape: tuple[int, ...]) -> pd.DataFrame:
 def is_list(value: Any) -> bool:
     """Whether this is a flat collection, such as a list of column names, and not one name."""
     return isinstance(value, Collection) and not isinstance(value, str | bytes | Mapping)
+
+
+def as_keys(keys: Any) -> tuple[Any, ...]:
+    """One feature or several, by name or position, as a tuple. A mask is refused: its values would pass for keys."""
+    import pandas as pd
+
+    if isinstance(keys, Mapping | pd.DataFrame) or (isinstance(keys, pd.Series) and _is_mask(keys)):
+        raise InputError("give features as a list of names or positions, not as a mask, a mapping or a table")
+    found = tuple(keys) if np.iterable(keys) and not isinstance(keys, str | bytes) else (keys,)
+    for key in found:
+        if isinstance(key, bool | np.bool_):
+            raise InputError("give features by name or by position, not as a mask of Booleans")
+        if not isinstance(key, Hashable):
+            raise InputError(f"a feature is given by its name or position, not by the {type(key).__name__} {key!r:.60}")
+    return found
+
+
+def _is_mask(keys: pd.Series) -> bool:
+    return len(keys) > 0 and keys.index.dtype.kind not in "iu" and bool(keys.isin([0, 1]).all())
 
 
 def has_names(frame: pd.DataFrame) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 
 from shapcircuits.errors import InputError, located
 from shapcircuits.features.encoder import Encoder
+from shapcircuits.features.matching import as_keys
 from shapcircuits.runtime.documents import field, items
 
 
@@ -26,6 +27,7 @@ class Ball:
     def __post_init__(self) -> None:
         if not isinstance(self.radius, Integral) or self.radius < 0:
             raise InputError(f"a radius must be a whole number, 0 or more, not {self.radius!r}")
+        _keep_free(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,15 @@ class Subcube:
 
     row: Any
     free: Iterable[object]
+
+    def __post_init__(self) -> None:
+        _keep_free(self)
+
+
+def _keep_free(region: Ball | Subcube) -> None:
+    """A region is read many times, and a generator would be empty from the second on."""
+    if region.free is not None:
+        object.__setattr__(region, "free", as_keys(region.free))
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,7 @@
 """Exact counts in a region, and what follows from them (Zhang et al. 2023, section 5)."""
 
 from contextlib import suppress
-from fractions import Fraction
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.compilers import machine, obdd
 from shapcircuits.compilers.problem import Problem
 from shapcircuits.compilers.routes import diagram_of, region_of
-from shapcircuits.errors import InputError
+from shapcircuits.errors import InputError, located
+from shapcircuits.features.distribution import probability
 from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
 from shapcircuits.queries.search import MAX_INPUTS, Census, take_census
@@ -43,19 +43,16 @@ def safe_distance(
     This is Algorithm 8 of Zhang et al.: from radius `start` it grows until the share is passed, or shrinks until it is
     met. If no radius passes the share, the answer is the number of features.
     """
-    if (
-        not isinstance(tolerance, Real)
-        or not 0 <= float(tolerance) <= 1
-        or not isinstance(start, Integral)
-        or start < 0
-    ):
-        raise InputError("tolerance must be a share between 0 and 1, and start a whole number, 0 or more")
+    with located(place="tolerance"):
+        share = probability(tolerance)
+    if not isinstance(start, Integral) or start < 0:
+        raise InputError(f"start must be a whole number, 0 or more, not {start!r}")
     region_of(model, Ball(row, 0))
     meter, own, most = Meter(budget, ADVICE), int(model.predict(row)[0]), len(model.encoder)
 
     def is_safe(radius: int) -> bool:
         counts = count_classes(model, region_of(model, Ball(row, radius)), meter)
-        return sum(counts) - counts[own] <= Fraction(str(tolerance)) * sum(counts)
+        return sum(counts) - counts[own] <= share * sum(counts)
 
     radius = min(int(start), most)
     if not is_safe(radius):
@@ -75,12 +72,13 @@ def feature_marginals(
 
     All inputs of the region count equally. A class with no input gives NaN.
     """
+    inside = region_of(model, region)
     lines = pd.MultiIndex.from_tuples(
         [(feature.name, level) for feature in model.encoder for level in feature.levels], names=["feature", "level"]
     )
     shares = [
         [count / sum(row) if any(row) else np.nan for row in table for count in row]
-        for table in _level_counts(model, region_of(model, region), budget)
+        for table in _level_counts(model, inside, budget)
     ]
     return pd.DataFrame(np.transpose(shares), lines, pd.RangeIndex(len(shares), name="class"))
 
