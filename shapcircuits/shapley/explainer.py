@@ -58,12 +58,12 @@ class Explainer:
         route: str = "auto",
         budget: Budget | None = None,
     ) -> None:
-        self._exact, self._lock = exact, threading.Lock()
+        self._exact, self._budget, self._lock = exact, budget, threading.Lock()
         self._ready: _Ready | None = None
         options = {"marginals": marginals, "background": background, "groups": groups, "label": label}
         self._recipe: Any = model, route, options | {"region": region, "bits": bits, "budget": budget}
         table = marginals if is_table(marginals) else background
-        if not needs_names(model, groups) or isinstance(table, pd.DataFrame):
+        if not needs_names(model, groups, None) or isinstance(table, pd.DataFrame):
             self._prepare(table)
 
     @property
@@ -111,7 +111,7 @@ class Explainer:
             with self._lock:
                 if self._ready is None:
                     model, route, options = self._recipe
-                    if needs_names(model, options["groups"]):
+                    if needs_names(model, options["groups"], table):
                         if table is None:
                             raise InputError("the model has no feature names for the groups: explain a table first")
                         model = with_names(model, table)
@@ -126,6 +126,10 @@ class Explainer:
         predictions = (ready.circuit if ready.circuit.diagram else game.model).classify(distinct)
         labels = game.labels(predictions)
         shape = (len(distinct), *[levels.shape[1]] * (2 if kind == "interaction" else 1))
+        if kind == "interaction":
+            meter = Meter(self._budget, "Pass fewer rows at a time, or raise the budget.")
+            meter.stage = f"making room for {len(levels):,} tables of {shape[1]:,} by {shape[1]:,} interactions"
+            meter.reserve(8 * shape[1] ** 2 * (len(distinct) + len(levels)))
         dtype: Any = object if method is _exact else np.float64
         values, bases = np.zeros(shape, dtype), np.zeros(len(distinct), dtype)
         for label in np.unique(labels).tolist():
