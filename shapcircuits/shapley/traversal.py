@@ -60,7 +60,7 @@ class Traverser:
 
     def values(self, levels: np.ndarray, label: int, rule: Rule) -> np.ndarray:
         """The attributions of "the class is `label`" for rows of levels, of shape (rows, features)."""
-        points, weights = _blocked_rules(rule, self._degree)
+        rules = _blocked_rules(rule, self._degree)
         order, local, step = self._graph.order, threading.local(), len(self._rows)
         pin = int(np.flatnonzero(order == rule.pin)[0]) if rule.pin >= 0 else -1
 
@@ -70,10 +70,10 @@ class Traverser:
             rows, skipped = slice(span[0] // step, -(-span[1] // step)), span[0] // step * step
             ordered, part = np.ascontiguousarray(levels[rows][:, order]), np.zeros(levels[rows].shape)
             pairs = ordered, self._rows, self._weights, span[0] - skipped, span[1] - skipped
-            _traverse(self._graph, local.scratch, *pairs, points, weights, pin, rule.pinned, part)
+            _traverse(self._graph, local.scratch, *pairs, rules, pin, rule.pinned, part)
             return rows, part
 
-        cost = 100 + 10 * min(self._slots, 2 ** (self._degree // 2)) * len(points)
+        cost = 100 + 10 * min(self._slots, 2 ** (self._degree // 2)) * len(rules.ranges)
         result = np.zeros(levels.shape)
         for rows, part in in_parallel(
             work, spans(len(levels) * step, cost, step if cost * step < 3e7 else 1), "Explaining"
@@ -99,14 +99,25 @@ class Traverser:
         return scratch
 
 
-def _blocked_rules(rule: Rule, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Row b holds the rule that fills b + 1 vectors: a pair that differs in few features needs few points."""
-    blocks = -(-len(rule.points(degree)[0]) // LANES)
-    table = np.zeros((2, blocks, blocks * LANES))
-    for block in range(blocks):
-        found = rule.points(2 * LANES * (block + 1))
-        table[:, block, : len(found[0])] = found
-    return table[0], table[1]
+class _Rules(NamedTuple):
+    """Rules of growing size, one after another: a pair that differs in few features needs few points."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    ranges: np.ndarray  # row b: where a rule of at least b + 1 vectors starts and stops
+
+
+def _blocked_rules(rule: Rule, degree: int) -> _Rules:
+    most = 1 if rule.banzhaf else max(-(-degree // (2 * LANES)), 1)
+    sizes = [1]
+    while sizes[-1] < most:
+        sizes.append(min(sizes[-1] + 1 + sizes[-1] // 8, most))
+    stops = LANES * np.cumsum(sizes)
+    starts, table = stops - LANES * np.array(sizes), np.zeros((2, stops[-1]))
+    for size, start in zip(sizes, starts, strict=True):
+        found = rule.points(2 * LANES * size)
+        table[:, start : start + len(found[0])] = found
+    return _Rules(table[0], table[1], np.column_stack([starts, stops])[np.searchsorted(sizes, range(1, most + 1))])
 
 
 @kernel
@@ -118,8 +129,7 @@ def _traverse(
     shares: np.ndarray,
     start: int,
     stop: int,
-    points: np.ndarray,
-    weights: np.ndarray,
+    rules: _Rules,
     pin: int,
     pinned: int,
     out: np.ndarray,
@@ -132,15 +142,14 @@ def _traverse(
         if pin >= 0:
             s.pair[pinned, pin] = s.pair[1 - pinned, pin]
         count, degree = _remaining_nodes(g, s)
-        rule = min((degree - 1) // (2 * LANES), len(points) - 1)
-        for block in range(rule + 1):
-            at = rule * points.shape[1] + block * LANES
-            t = load(points, at)
+        rule = min(max(degree - 1, 0) // (2 * LANES), len(rules.ranges) - 1)
+        for at in range(rules.ranges[rule, 0], rules.ranges[rule, 1] if count else 0, LANES):
+            t = load(rules.points, at)
             for index in range(count - 1, -1, -1):
                 step = s.steps[np.uint64(index)]
                 low, high = load(s.values, step[1] * LANES), load(s.values, step[2] * LANES)
                 store(s.values, step[0] * LANES, low + t * (high - low))
-            store(s.reach, _TOP * LANES, load(weights, at) * shares[other])
+            store(s.reach, _TOP * LANES, load(rules.weights, at) * shares[other])
             for index in range(count):
                 step = s.steps[np.uint64(index)]
                 here, low, high, variable = step[0] * LANES, step[1] * LANES, step[2] * LANES, step[3] * LANES
