@@ -6,10 +6,10 @@ from typing import Any
 
 from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.compilers.routes import compile
-from shapcircuits.errors import located, note
+from shapcircuits.errors import InputError, located, note
 from shapcircuits.formats.dimacs import load_cnf
 from shapcircuits.formats.networks import is_network_file, load_network
-from shapcircuits.formats.nnf import read_nnf
+from shapcircuits.formats.nnf import read_nnf, variable_count
 from shapcircuits.formats.sdd import read_sdd
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.budget import Budget, Meter
@@ -30,9 +30,13 @@ def load_circuit(
     suffix = format_suffix(path)
     with located(path):
         if suffix in CNF_SUFFIXES:
-            return compile(load_cnf(path), budget=budget)
+            cnf = load_cnf(path)
+            cnf.nv = cnf.nv if variables is None else variable_count(cnf.nv, variables)
+            return compile(cnf, budget=budget)
         if suffix not in _READERS:
             circuit = Circuit.load(path, budget)
+            if variables not in (None, len(circuit.encoder)):
+                raise InputError(f"this circuit has {len(circuit.encoder)} variables, not the {variables!r} given")
             return circuit.normalized(Meter(budget)) if rewritten else circuit
         circuit = replace(Circuit.from_gates(_READERS[suffix](path, variables)), route=f"read from {suffix}")
         circuit = circuit.normalized(Meter(budget))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from dataclasses import field as default
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ from shapcircuits.runtime.documents import field, items
 from shapcircuits.runtime.files import PathLike, as_path, write_lines
 
 _BATCH_ROWS = 2**14
+# A file of such a name would be read back as something else.
+_OTHER_SUFFIXES = (".cnf", ".dimacs", ".vtree", ".json", ".keras", ".h5", ".onnx", ".neuron", ".gz", ".xz", ".bz2")
 
 
 class Stage(NamedTuple):
@@ -60,6 +63,8 @@ class Circuit:
     @classmethod
     def from_gates(cls, gates: Gates, feature_names: Iterable[object] | None = None) -> Circuit:
         """A circuit over bits, from a `GateBuilder`. It must be deterministic, which only `verify` can prove."""
+        if not isinstance(gates, Gates):
+            raise InputError(f"expected the gates that GateBuilder.finish returns, not {type(gates).__name__}")
         gates.validate()
         if (gates.sizes != 2).any() or len(gates.roots) != 1:
             raise InputError("this takes gates with one root, over variables of two levels")
@@ -119,7 +124,7 @@ class Circuit:
         """The circuit's class for a label: a number or a name, of the source model where it was compiled for one."""
         if self.label is None:
             return class_index(self.classes, label)
-        if label not in (self.label, self.classes[1]):
+        if label != self.label if isinstance(label, Integral) else str(label) != self.classes[1]:
             raise InputError(f"this circuit was compiled for class {self.classes[1]!r} alone, not for {label!r}")
         return 1
 
@@ -162,9 +167,9 @@ class Circuit:
         with located(path):
             if suffix in (".dot", ".gv"):
                 write_lines(path, self.to_dot().splitlines())
-            elif suffix in (".nnf", ".sdd"):
+            elif suffix in (".nnf", ".ddnnf", ".sdd"):
                 self._export(path, suffix)
-            elif suffix in (".cnf", ".vtree"):
+            elif suffix in _OTHER_SUFFIXES:
                 raise InputError(f"a circuit cannot be written as {suffix}; use .circuit, .nnf, .sdd or .dot")
             else:
                 self._archive(path)

@@ -15,6 +15,7 @@ from shapcircuits.errors import InputError
 
 LEAF, NOT, AND, OR = range(4)
 Value = TypeVar("Value")
+_Share = tuple[int, int]
 _BLOCK = 2**16
 
 
@@ -132,13 +133,17 @@ class Gates:
     def counts(self) -> list[int]:
         """The number of inputs that satisfy each root. Needs decomposability and determinism; linear in the size."""
         sizes = self.sizes.tolist()
-        total = math.prod(sizes)
-        return self.fold(
-            lambda variable, _: total // sizes[variable],
-            lambda count: total - count,
-            lambda counts: reduce(lambda left, right: left * right // total, counts, total),
-            sum,
-        )
+
+        # A value is a share of the inputs, as (top, bottom). `bottom` divides the number of inputs below the gate.
+        def conjoin(shares: list[_Share]) -> _Share:
+            return math.prod(top for top, _ in shares), math.prod(bottom for _, bottom in shares)
+
+        def disjoin(shares: list[_Share]) -> _Share:
+            common = math.lcm(*{bottom for _, bottom in shares})
+            return sum(top * (common // bottom) for top, bottom in shares), common
+
+        shares = self.fold(lambda j, _: (1, sizes[j]), lambda share: (share[1] - share[0], share[1]), conjoin, disjoin)
+        return [top * math.prod(sizes) // bottom for top, bottom in shares]
 
 
 def literal_offsets(sizes: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -178,6 +183,7 @@ class GateBuilder:
     def negate(self, gate: int) -> int:
         if gate in (self.FALSE, self.TRUE):
             return 1 - gate
+        self._check([gate])
         kind, first, *_ = self._gates[gate]
         return first if kind == NOT else self._shared((NOT, gate))
 
@@ -189,6 +195,9 @@ class GateBuilder:
 
     def finish(self, roots: Sequence[int]) -> Gates:
         """The gates that the roots reach."""
+        if not len(roots):
+            raise InputError("a circuit needs at least one root")
+        self._check(sorted(roots))
         reached = [False] * len(self)
         for root in roots:
             reached[root] = True
@@ -206,11 +215,14 @@ class GateBuilder:
 
     def _join(self, kind: int, gates: Iterable[int], neutral: int) -> int:
         children = sorted({gate for gate in gates if gate != neutral})
-        if children and not 0 <= children[0] <= children[-1] < len(self):
-            raise InputError("a gate's children must be gates that this builder has returned")
+        self._check(children)
         if len(children) == 1 or children[:1] == [1 - neutral]:
             return children[0]
         return self._shared((kind, *children))
+
+    def _check(self, ascending: list[int]) -> None:
+        if ascending and not 0 <= ascending[0] <= ascending[-1] < len(self):
+            raise InputError("children and roots must be gates that this builder has returned")
 
     def _shared(self, gate: tuple[int, ...]) -> int:
         number = self._numbers.setdefault(gate, len(self._gates))

@@ -59,6 +59,8 @@ def to_ddbc(sdd: Sdd, feature_names: list[str] | None = None) -> Circuit:
     """An SDD as a deterministic, decomposable circuit, which is not yet smooth and has any fan-in."""
     if not isinstance(sdd, Sdd):
         raise InputError(f"to_ddbc takes the Sdd that to_sdd returns, not {type(sdd).__name__}")
+    if len(sdd.roots) != 1 or max(sdd.coding.sizes) > 2:
+        raise InputError("to_ddbc takes an SDD of one Boolean function of bits; compile gives the circuit of any other")
     encoder = Encoder.of_bits(len(sdd.coding.sizes), feature_names)
     circuit = Circuit(sdd.to_gates(), encoder, ("0", "1"), Region.whole(encoder), route="cnf")
     circuit.sdd = sdd

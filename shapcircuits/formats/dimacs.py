@@ -50,5 +50,7 @@ def load_cnf(path: PathLike) -> CNF:
 
 def save_cnf(cnf: CNF, path: PathLike) -> None:
     """Write a pysat CNF as DIMACS, with its comments, whole or not at all."""
+    if not all(hasattr(cnf, name) for name in ("clauses", "nv", "comments")) or getattr(cnf, "atmosts", None):
+        raise InputError(f"save_cnf takes a pysat CNF of plain clauses, as to_cnf gives, not this {type(cnf).__name__}")
     clauses = (" ".join(map(str, [*clause, 0])) for clause in cnf.clauses)
     write_lines(path, chain(cnf.comments, [f"p cnf {cnf.nv} {len(cnf.clauses)}"], clauses))

@@ -1,6 +1,7 @@
 """d-DNNF files, in the formats of c2d (also DSHARP's) and of d4."""
 
 from graphlib import CycleError, TopologicalSorter
+from numbers import Integral
 
 from shapcircuits.circuit.gates import GateBuilder, Gates
 from shapcircuits.errors import InputError, note, quoted
@@ -26,10 +27,12 @@ def variable_count(largest: int, variables: int | None) -> int:
             f"The file does not say how many variables it has; taking {variables}, the largest that it mentions. "
             "Each one more doubles the count: pass variables= (--variables) to be sure."
         )
+    if not isinstance(variables, Integral):
+        raise InputError(f"variables must be a whole number, not {variables!r}")
     if variables < largest:
         raise InputError(f"the file mentions variable {largest}, past the {variables} that were given")
     check_feature_count(variables)
-    return variables
+    return int(variables)
 
 
 def _literal(builder: GateBuilder, literal: int, place: str) -> int:

@@ -1,5 +1,6 @@
 """Reasons, or prime-implicant explanations: sets of a row's features that force its class whatever the others are."""
 
+import sys
 from numbers import Integral
 from typing import Any
 
@@ -35,7 +36,7 @@ def reasons(
     is quick: it has no feature to spare, but may be longer. With `k`, each row gets up to k reasons, shortest first,
     under a second index level "rank". A constant model's reason is empty.
     """
-    if kind not in ("shortest", "minimal"):
+    if not isinstance(kind, str) or kind not in ("shortest", "minimal"):
         raise InputError(f"kind must be 'shortest' or 'minimal', not {kind!r}")
     if k is not None and (not isinstance(k, Integral) or k < 1 or kind == "minimal"):
         raise InputError("k must be a whole number from 1, and lists reasons shortest first: leave kind as it is")
@@ -49,7 +50,7 @@ def reasons(
         kind == "minimal" or np.count_nonzero(diagram.widths[np.isin(diagram.order, inside.free)]) <= _FEW_FEATURES
     )
     found = (run_here if is_safe else run_in_child)(
-        reasons_of_rows, (diagram, distinct, kind, k or 1), meter, "Finding reasons"
+        reasons_of_rows, (diagram, distinct, kind, min(k or 1, sys.maxsize)), meter, "Finding reasons"
     )
     masks = np.array([mask for row in inverse for mask in found[row]], bool).reshape(-1, len(model.encoder))
     index = frame.index

@@ -6,10 +6,12 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
+from typing import cast
 
 from shapcircuits.errors import BudgetError, InputError
 
 GIGABYTE = 10**9
+_ENDLESS = 1e9
 _SMALL_BYTES, _RECENT_SECONDS = 2**20, 0.005
 
 
@@ -22,8 +24,10 @@ class Budget:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not isinstance(value, Real) or not float(value) > 0:
+            if not isinstance(value, Real) or not cast(float, value) > 0:
                 raise InputError(f"a budget's {name} must be a positive number, not {value!r}")
+            # Infinity would give NaN when time is shared out, and then no share would ever end.
+            object.__setattr__(self, name, float(min(cast(float, value), _ENDLESS)))
 
 
 class Meter:

@@ -33,17 +33,9 @@ def run_in_child(function: Callable[..., Result], arguments: tuple[Any, ...], me
     interpreter imports only the function's module, so the caller needs no `__main__` guard.
     """
     request = pickle.dumps((os.getpid(), meter.seconds_left, function, arguments), pickle.HIGHEST_PROTOCOL)
-    paths = dict.fromkeys([*filter(None, sys.path), str(Path(__file__).parents[2])])
     messages: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
     complaints: deque[bytes] = deque(maxlen=3)
-    with subprocess.Popen(
-        [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(paths), "OPENBLAS_NUM_THREADS": "1"},
-        start_new_session=True,
-    ) as child:
+    with _started() as child:
         threads = [
             threading.Thread(target=_exchange, args=(child.stdin, child.stdout, request, messages), daemon=True),
             threading.Thread(target=complaints.extend, args=(child.stderr,), daemon=True),
@@ -53,7 +45,8 @@ def run_in_child(function: Callable[..., Result], arguments: tuple[Any, ...], me
                 thread.start()
             kind, content = _watch(child.pid, messages, meter, title)
             if kind == "ended":
-                child.wait(5)
+                with suppress(subprocess.TimeoutExpired):
+                    child.wait(5)
         finally:
             child.kill()
             for thread in filter(threading.Thread.is_alive, threads):
@@ -77,6 +70,22 @@ def run_here(function: Callable[..., Result], arguments: tuple[Any, ...], meter:
             update(share)
 
         return function(*arguments, report)
+
+
+def _started() -> "subprocess.Popen[bytes]":
+    # Python's imports pass over entries of sys.path that are not text, such as a Path that a notebook appended.
+    paths = [*(path for path in sys.path if path and isinstance(path, str)), str(Path(__file__).parents[2])]
+    try:
+        return subprocess.Popen(
+            [sys.executable or "", "-P", "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(dict.fromkeys(paths)), "OPENBLAS_NUM_THREADS": "1"},
+            start_new_session=True,
+        )
+    except OSError as error:
+        raise WorkerError(f"a child process could not be started: {error}") from error
 
 
 def _watch(pid: int, messages: "queue.SimpleQueue[tuple[str, Any]]", meter: Meter, title: str) -> tuple[str, Any]:

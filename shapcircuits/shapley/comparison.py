@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,8 @@ def compare(
     shap's explainers need a background. With neither `marginals` nor `background`, the default marginals are compared
     and then the first 100 rows as a background. A slow method does as many rows as fit in about `seconds`.
     """
+    if not isinstance(seconds, Real) or not seconds >= 0:
+        raise InputError(f"seconds must be a number, 0 or more, not {seconds!r}")
     settings = [(marginals, background)]
     if marginals is None and background is None:
         settings.append((None, rows[:_BACKGROUND_ROWS] if np.ndim(rows) > 1 else rows))
@@ -127,7 +130,7 @@ def _timed(method: _Method, levels: np.ndarray, seconds: float) -> tuple[np.ndar
         start = time.perf_counter()
         values = method(levels[:count])
         taken = time.perf_counter() - start
-        more = min(len(levels), int(count * seconds / taken))
+        more = int(min(len(levels), count * seconds / taken))
         if more < 2 * count and (more < len(levels) or more == count):
             return values, taken / count
         count = more
