@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,23 +28,27 @@ def train_image_network(
     convolutions: Sequence[tuple[int, int, int]] = ((1, 3, 2), (1, 2, 2)),
     seed: int = 0,
     starts: int = 3,
+    sparsity: float = 0.02,
 ) -> Network:
     """A network with real weights and step activations: the convolutions, without padding, then one dense layer.
 
     `images` are bits of shape (rows, height, width), with or without a last axis of channels. A convolution is
-    (filters, size, stride). Of `starts` runs, the one with the fewest training errors is kept. Weights have at most
+    (filters, size, stride). Of `starts` runs, the one with the fewest training errors is kept. `sparsity` is the
+    strength of a pull towards few weights a unit, which keeps the circuit small; 0 turns it off. Weights have at most
     four digits, and classes are the labels in their natural order.
     """
     check_seed(seed)
     if not are_sizes([starts]):
         raise InputError(f"starts must be a positive whole number, not {starts!r}")
+    if not isinstance(sparsity, Real) or not 0 <= sparsity <= 1:
+        raise InputError(f"sparsity must be a number from 0 to 1, not {sparsity!r}")
     examples, classes = _read_examples(images, labels)
     _check_convolutions(convolutions, examples.bits.shape[1:3])
 
     from shapcircuits.training import models
     from shapcircuits.training.descent import Descent
 
-    model = models.image_model(examples.bits.shape[1:], convolutions, len(classes))
+    model = models.image_model(examples.bits.shape[1:], convolutions, len(classes), float(sparsity))
     descent, random = Descent(model, examples, steps=_STEPS, rate=_RATE), np.random.default_rng(seed)
     runs = []
     with progress("Training", starts) as report:

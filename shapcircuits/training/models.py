@@ -17,6 +17,7 @@ from shapcircuits.training.layers import QuantConv2D, QuantDense, Quantizer
 from shapcircuits.training.refining import Weights
 
 _CHECKED_CELLS = 2**22
+_LEAST_SHARE = 0.01  # Of a unit's largest weight. It is below a step of descent, so a pruned weight can return.
 
 
 def table_model(n_bits: int, hidden: Sequence[int], n_classes: int, *, ternary: bool, l1: float) -> Any:
@@ -31,13 +32,20 @@ def table_model(n_bits: int, hidden: Sequence[int], n_classes: int, *, ternary: 
     return keras.Sequential(layers)
 
 
-def image_model(shape: Sequence[int], convolutions: Sequence[Sequence[int]], n_classes: int) -> Any:
+def image_model(
+    shape: Sequence[int], convolutions: Sequence[Sequence[int]], n_classes: int, sparsity: float = 0
+) -> Any:
     """Convolutions with real weights and step activations on 0/1 pixels, then one dense layer."""
     layers, step = [keras.Input(tuple(shape))], None
     for filters, size, stride in convolutions:
-        layers += _normalised(QuantConv2D, filters, size, strides=stride, input_quantizer=step)
+        options = _sparse(sparsity / filters)
+        layers += _normalised(QuantConv2D, filters, size, strides=stride, input_quantizer=step, **options)
         step = "ste_heaviside"
-    return keras.Sequential([*layers, keras.layers.Flatten(), *_output(n_classes, step, {})])
+    return keras.Sequential([*layers, keras.layers.Flatten(), *_output(n_classes, step, _sparse(sparsity))])
+
+
+def _sparse(l1: float) -> dict[str, Any]:
+    return {"kernel_regularizer": keras.regularizers.L1(l1), "kernel_constraint": _rescale} if l1 else {}
 
 
 def _output(n_classes: int, activation: str | None, options: dict[str, Any]) -> list[Any]:
@@ -53,6 +61,13 @@ def _normalised(kind: Any, *sizes: int, scale: bool = False, **options: Any) -> 
 
 def _clip(kernel: Any) -> Any:
     return keras.ops.clip(kernel, -1, 1)
+
+
+def _rescale(kernel: Any) -> Any:
+    """Keep each unit's largest weight at 1, or batch norm would undo a penalty on size. Tiny weights become 0."""
+    largest = keras.ops.max(keras.ops.abs(kernel), axis=tuple(range(len(kernel.shape) - 1)))
+    scaled = kernel / keras.ops.maximum(largest, 1e-9)
+    return keras.ops.where(keras.ops.abs(scaled) < _LEAST_SHARE, 0.0, scaled)
 
 
 def snapped_weights(model: Any, largest: int) -> list[Weights]:
