@@ -117,7 +117,7 @@ def _levels_figure(levels: pd.DataFrame) -> Any:
     for seed, line in levels.groupby("seed"):
         mean = line["distance"] @ line["share"]
         ax.plot(line["distance"], line["share"], "o-", label=f"seed {seed}: mean {mean:.1f}")
-    ax.set(title="USPS, 1 against 2", xlabel="fewest flips that change the class", ylabel="share of all images")
+    ax.set(title="USPS, 1 against 2", xlabel="fewest flips that change the class", ylabel="share of all inputs")
     ax.locator_params("x", integer=True)
     ax.legend(frameon=False)
     return figure
@@ -129,7 +129,7 @@ def _pairs_figure(pairs: pd.DataFrame) -> Any:
     for ax, (measure, pattern) in zip(axes, shown.items(), strict=True):
         grid = np.full((10, 10), np.nan)
         grid[pairs["second"], pairs["first"]] = pairs.get(measure, np.nan)
-        ax.imshow(grid, cmap="Blues", alpha=0.55, norm="log" if measure == "gates" else None)
+        ax.imshow(grid, cmap="Blues", alpha=0.55, aspect="auto", norm="log" if measure == "gates" else None)
         for first, second in zip(pairs["first"], pairs["second"], strict=True):
             value = grid[second, first]
             text = "out" if np.isnan(value) else f"{value / 1000:.0f}k" if value >= 1000 else pattern.format(value)

@@ -83,7 +83,7 @@ def _figure(shap: pd.DataFrame, encoding: pd.DataFrame) -> Any:
     figure.legend(*lefts[0].get_legend_handles_labels(), loc="outside lower left", ncols=4, frameon=False)
     right.plot(encoding["inputs"], encoding["CNF seconds"], "ko-", label="to a CNF")
     right.plot(encoding["inputs"], encoding["OBDD seconds"], "s--", color="grey", label="to a circuit, by OBDD")
-    right.set(title="Encoding a random n:n:1 network", xlabel="inputs n", ylabel="seconds", yscale="log")
+    right.set(title="Encoding random n:n:1", xlabel="inputs n", ylabel="seconds", yscale="log")
     right.locator_params("x", integer=True)
     right.legend(frameon=False)
     return figure

@@ -53,7 +53,7 @@ def train_image_network(
     runs = []
     with progress("Training", starts) as report:
         for start in range(starts):
-            descent.run(random, lambda fraction, done=start: report(done + fraction))  # type: ignore[misc]
+            descent.run(random, lambda fraction, done=start: report(done + fraction))
             errors = examples.weights @ (models.keras_classes(model, examples.bits) != examples.labels)
             runs.append((errors, models.snapped_weights(model, _LARGEST_WEIGHT)))
     network = models.export(model, min(runs, key=lambda run: run[0])[1], examples.bits)
