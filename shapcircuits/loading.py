@@ -27,19 +27,19 @@ def load_circuit(
     `variables` is the number of variables, for d4's files and for a .sdd with no .vtree beside it. Without
     `rewritten`, a file in the package's own format keeps its gates even if they are faulty, for `verify` to judge.
     """
-    suffix = format_suffix(path)
+    suffix, meter = format_suffix(path), Meter(budget)
     with located(path):
         if suffix in CNF_SUFFIXES:
-            cnf = load_cnf(path)
+            cnf = load_cnf(path, budget=budget)
             cnf.nv = cnf.nv if variables is None else variable_count(cnf.nv, variables)
             return compile(cnf, budget=budget)
         if suffix not in _READERS:
             circuit = Circuit.load(path, budget)
             if variables not in (None, len(circuit.encoder)):
                 raise InputError(f"this circuit has {len(circuit.encoder)} variables, not the {variables!r} given")
-            return circuit.normalized(Meter(budget)) if rewritten else circuit
-        circuit = replace(Circuit.from_gates(_READERS[suffix](path, variables)), route=f"read from {suffix}")
-        circuit = circuit.normalized(Meter(budget))
+            return circuit.normalized(meter) if rewritten else circuit
+        circuit = replace(Circuit.from_gates(_READERS[suffix](path, variables, meter)), route=f"read from {suffix}")
+        circuit = circuit.normalized(meter)
     note("The circuit's determinism is assumed, after a check on random inputs. verify can prove it.")
     return circuit
 

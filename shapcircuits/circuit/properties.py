@@ -10,16 +10,21 @@ from shapcircuits.errors import InputError
 _SAMPLES = 4096
 
 
+def scope_key(scope: int) -> tuple[int, int]:
+    """A scope as a dictionary key. Python hashes integers modulo 2^61 - 1, so long masks alone would collide."""
+    return hash(scope.to_bytes(-(-scope.bit_length() // 8), "little")), scope
+
+
 def scopes(gates: Gates) -> Iterator[tuple[int, int, list[int]]]:
     """Each gate's kind, its scope (the variables below it, as a bit mask) and its children's scopes."""
     found: list[int] = []
-    shared: dict[int, int] = {}
+    shared: dict[tuple[int, int], int] = {}
     for kind, args in gates:
         below = [] if kind == LEAF else [found[child] for child in args]
         scope = 1 << gates.literals[args[0]][0] if kind == LEAF else 0
         for child in below:
             scope |= child
-        found.append(shared.setdefault(scope, scope))
+        found.append(shared.setdefault(scope_key(scope), scope))
         yield kind, scope, below
 
 

@@ -3,6 +3,7 @@
 from functools import reduce
 
 from shapcircuits.circuit.gates import GateBuilder, Gates
+from shapcircuits.circuit.properties import scope_key
 from shapcircuits.errors import InputError
 from shapcircuits.runtime.budget import Meter
 
@@ -22,7 +23,7 @@ def smooth(gates: Gates, meter: Meter) -> Gates:
 class _Rewriter:
     def __init__(self, gates: Gates, meter: Meter) -> None:
         self.builder, self._meter, self._sizes = GateBuilder(gates.sizes), meter, gates.sizes.tolist()
-        self._tautologies = {0: GateBuilder.TRUE}
+        self._tautologies = {scope_key(0): GateBuilder.TRUE}
         self._leaves: set[int] = set()
         self._negation: dict[int, int] = {}
         self._steps = 0
@@ -67,14 +68,14 @@ class _Rewriter:
     def _tautology(self, scope: int) -> int:
         """The AND of (v = 0 OR v = 1 OR ...) over a set of variables, as a chain whose tails are shared."""
         unknown, rest = [], scope
-        while rest not in self._tautologies:
+        while (gate := self._tautologies.get(scope_key(rest))) is None:
             unknown.append(rest)
             rest &= rest - 1
         for part in reversed(unknown):
             variable = (part & -part).bit_length() - 1
             either = self._or([self.builder.leaf(variable, level) for level in range(self._sizes[variable])])
-            self._tautologies[part] = self._and(either, self._tautologies[part & (part - 1)])
-        return self._tautologies[scope]
+            gate = self._tautologies[scope_key(part)] = self._and(either, gate)
+        return gate
 
     def _and(self, left: int, right: int) -> int:
         self._steps += 1

@@ -29,14 +29,21 @@ def neuron_tables(steps: Sequence[np.ndarray], bias: int, watch: Callable[[int, 
         ):
             break
         watch(0, len(reachable[-1]) * len(step))
-        reachable.append(np.unique(reachable[-1][:, None] + step))
+        reachable.append(_merged(step[:, None] + reachable[-1])[0])
     needs, tables = np.array([min(max(-bias, lows[-1]), highs[-1] + 1)], steps[0].dtype), []
     for done, step in enumerate(steps):
         watch(done, len(needs) * len(step))
         left = len(steps) - done - 1
-        after = np.minimum(np.maximum(needs[:, None] - step, lows[left]), highs[left] + 1)
+        after = np.minimum(np.maximum(needs - step[:, None], lows[left]), highs[left] + 1)
         if left < len(reachable):
             after = np.append(reachable[left], highs[left] + 1)[np.searchsorted(reachable[left], after)]
-        needs, table = np.unique(after, return_inverse=True)
-        tables.append((table if left else after == 0).reshape(after.shape).astype(np.int32))
+        needs, table = _merged(after)
+        tables.append(np.ascontiguousarray((table if left else after == 0).T, np.int32))
     return tables
+
+
+def _merged(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values of sorted rows, and each entry's place among them."""
+    # Asking for the index makes NumPy sort by merging, which takes linear time here.
+    values, _, places = np.unique(runs, return_index=True, return_inverse=True)
+    return values, places.reshape(runs.shape)

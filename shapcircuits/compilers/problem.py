@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +16,9 @@ if TYPE_CHECKING:
     from shapcircuits.features.regions import Region
     from shapcircuits.network.layer import Layer
     from shapcircuits.network.network import Network
+    from shapcircuits.runtime.budget import Meter
+
+Item = TypeVar("Item")
 
 
 class Unit(NamedTuple):
@@ -39,6 +44,8 @@ class Unit(NamedTuple):
 
     def beats(self, other: Unit) -> Unit:
         """A unit that fires where this score is at least the other."""
+        if np.array_equal(self.sources, other.sources):
+            return _unit(self.sources, self.table - other.table, self.bias - other.bias)
         sources, table = np.concatenate([self.sources, other.sources]), np.concatenate([self.table, -other.table])
         return _unit(sources, table, self.bias - other.bias)
 
@@ -54,17 +61,17 @@ class Problem:
     scores: list[Unit]
 
     @classmethod
-    def of(cls, network: Network, region: Region) -> Problem:
+    def of(cls, network: Network, region: Region, meter: Meter) -> Problem:
         layers = [_on_features(network.layers[0], network.encoder, region), *map(_on_bits, network.layers[1:])]
         if len(layers) == 1:
-            layers = _with_hidden_layer(layers[0])
+            layers = _with_hidden_layer(layers[0], meter)
         if len(layers[-1]) == 1:
             (lone,) = layers[-1]
             layers[-1] = [Unit(lone.sources[:0], lone.table[:0], 0), lone._replace(bias=lone.bias + 1)]
         for depth in range(len(layers) - 1):
-            bounds = [unit.bounds(None if depth else region.radius) for unit in layers[depth]]
+            bounds = [unit.bounds(None if depth else region.radius) for unit in _watched(layers[depth], meter)]
             on, off = np.array([low >= 0 for low, _ in bounds]), np.array([high < 0 for _, high in bounds])
-            layers[depth + 1] = [_without(unit, on, off) for unit in layers[depth + 1]]
+            layers[depth + 1] = [_without(unit, on, off) for unit in _watched(layers[depth + 1], meter)]
         for depth in reversed(range(len(layers) - 1)):
             used = _sources(layers[depth + 1])
             layers[depth] = [layers[depth][index] for index in used]
@@ -73,12 +80,12 @@ class Problem:
             ]
         return cls(network.encoder.sizes, network.encoder.shape, region, layers[:-1], layers[-1])
 
-    @property
+    @cached_property
     def variables(self) -> list[int]:
         """The features that the classes or a ball's edge can depend on."""
         return _sources(self.hidden[0]).tolist() if self.region.radius is None else list(self.region.free)
 
-    @property
+    @cached_property
     def n_inputs(self) -> int:
         """How many inputs in the region differ in those features."""
         return self.region.size(self.sizes) if self.region.radius else math.prod(self.sizes[self.variables].tolist())
@@ -90,8 +97,14 @@ class Problem:
         return sum(len(unit.sources) for unit in self.hidden[0]) / cells if cells else 1.0
 
 
+def _watched(items: Iterable[Item], meter: Meter) -> Iterator[Item]:
+    for item in items:
+        meter.reserve(0)
+        yield item
+
+
 def _sources(units: list[Unit]) -> np.ndarray:
-    return np.unique(np.concatenate([np.empty(0, np.int64), *(unit.sources for unit in units)]))
+    return np.flatnonzero(np.bincount(np.concatenate([np.empty(0, np.int64), *(unit.sources for unit in units)])))
 
 
 def _unit(sources: np.ndarray, table: np.ndarray, bias: int) -> Unit:
@@ -125,16 +138,18 @@ def _on_features(layer: Layer, encoder: Encoder, region: Region) -> list[Unit]:
     return list(map(_unit, sources, tables, layer.bias + at_centre.sum(axis=(1, 2))))
 
 
-def _with_hidden_layer(outputs: list[Unit]) -> list[list[Unit]]:
+def _with_hidden_layer(outputs: list[Unit], meter: Meter) -> list[list[Unit]]:
     """A perceptron as two layers. With several classes, units compare pairs, and a score counts a class's wins."""
     if len(outputs) == 1:
         return [outputs, [Unit(np.array([0]), np.array([[0, 1]]), -1)]]
     pairs = np.array(list(combinations(range(len(outputs)), 2)))
+    meter.stage = f"comparing {len(pairs):,} pairs of classes"
+    meter.reserve((len(outputs) - 1) * sum(unit.table.nbytes + unit.sources.nbytes for unit in outputs) / 2)
     wins = []
-    for chosen in range(len(outputs)):
+    for chosen in _watched(range(len(outputs)), meter):
         signs = (pairs[:, 0] == chosen).astype(np.int64) - (pairs[:, 1] == chosen)
         wins.append(_unit(np.arange(len(pairs)), np.column_stack([0 * signs, signs]), chosen))
-    return [[outputs[first].beats(outputs[second]) for first, second in pairs], wins]
+    return [[outputs[first].beats(outputs[second]) for first, second in _watched(pairs, meter)], wins]
 
 
 def _without(unit: Unit, on: np.ndarray, off: np.ndarray) -> Unit:

@@ -163,7 +163,7 @@ class _Job:
 
 
 def _from_network(network: Network, job: _Job, route: str, method: str | None, options: SddOptions) -> Circuit:
-    problem, meter = Problem.of(network, job.region), job.meter
+    problem, meter = Problem.of(network, job.region, job.meter), job.meter
     coding = Coding(tuple(problem.sizes.tolist()))
     if route in ("auto", "obdd"):
         method = method or obdd.best_method(problem)
@@ -210,7 +210,7 @@ def _order_of(circuit: Circuit) -> list[int]:
 def diagram_of(model: Network | Circuit, region: Region, meter: Meter) -> Diagram:
     """A model's decision diagram in a region that `region_of` gave, without making gates of it."""
     if isinstance(model, Network):
-        problem = Problem.of(model, region)
+        problem = Problem.of(model, region, meter)
         return obdd.to_diagram(problem, obdd.best_method(problem), meter)[0]
     if region == model.region:
         return model.to_diagram(meter)

@@ -45,7 +45,7 @@ def to_cnf(network: Network, label: object = None, *, auxiliary: bool = False, b
         cnf.clauses, cnf.nv = [*encoding.clauses, [output]], encoding.top
         cnf.comments = [f"c p show {' '.join(map(str, inputs))} 0"]
     else:
-        (cnf.clauses,) = class_formulas(Problem.of(network, Region.whole(network.encoder)), [chosen], meter)
+        (cnf.clauses,) = class_formulas(Problem.of(network, Region.whole(network.encoder), meter), [chosen], meter)
         cnf.nv = len(inputs)
     return cnf
 
@@ -78,6 +78,9 @@ def cnf_to_sdd(cnf: Any, options: SddOptions, meter: Meter) -> Sdd:
     count = len(cnf_encoder(cnf))
     occurrences = [0] * count
     for number, clause in enumerate(cnf.clauses, 1):
+        if not number % 4096:
+            meter.stage = f"checking clause {number:,}"
+            meter.reserve(0)
         for literal in clause:
             if not isinstance(literal, Integral) or not 0 < abs(int(literal)) <= count:
                 raise InputError(f"{literal!r} is no literal of {count} variables", place=f"clause {number}")

@@ -26,7 +26,7 @@ def as_frame(rows: Any, shape: tuple[int, ...]) -> pd.DataFrame:
         frame = _named_frame(rows)
         if frame is not None:
             return frame
-        array = np.where(rows.mask, None, rows.data) if np.ma.is_masked(rows) else np.asarray(rows)
+        array = np.asarray(rows.astype(object).filled(np.nan) if np.ma.is_masked(rows) else rows)
     except ShapCircuitsError:
         raise
     except ValueError as error:

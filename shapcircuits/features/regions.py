@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from numbers import Integral
@@ -91,12 +92,15 @@ class Region:
 
     def size(self, sizes: np.ndarray) -> int:
         """The number of inputs in the region, given each feature's number of levels."""
-        others = [int(sizes[feature]) - 1 for feature in self.free]
+        times = Counter(sizes[list(self.free)].tolist())
         if self.radius is None:
-            return math.prod(count + 1 for count in others)
-        at_distance = np.array([1] + [0] * self.radius, object)
-        for count in others:
-            at_distance[1:] += count * at_distance[:-1]
+            return math.prod(size**count for size, count in times.items())
+        at_distance = np.array([1], object)
+        for size, count in times.items():
+            ways = [1]  # to change exactly 0, 1, 2, ... of the features of this size
+            for changed in range(min(count, self.radius)):
+                ways.append(ways[-1] * (count - changed) * (size - 1) // (changed + 1))
+            at_distance = np.convolve(at_distance, np.array(ways, object))[: self.radius + 1]
         return int(at_distance.sum())
 
     def contains(self, levels: np.ndarray) -> np.ndarray:

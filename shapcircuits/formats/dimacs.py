@@ -7,19 +7,20 @@ from typing import TYPE_CHECKING
 
 from shapcircuits.errors import InputError, located
 from shapcircuits.formats.lines import integers, numbered_words
+from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.files import PathLike, write_lines
 
 if TYPE_CHECKING:
     from pysat.formula import CNF
 
 
-def load_cnf(path: PathLike) -> CNF:
+def load_cnf(path: PathLike, *, budget: Budget | None = None) -> CNF:
     """Read a DIMACS file. Unlike pysat's reader, this refuses one whose clauses do not match its header."""
     from pysat.formula import CNF
 
     cnf, declared, clause = CNF(), None, []
     with located(path):
-        for place, words in numbered_words(path):
+        for place, words in numbered_words(path, Meter(budget)):
             if words[0] == "%":
                 break
             if words[0].startswith("c"):

@@ -7,13 +7,14 @@ from shapcircuits.circuit.gates import GateBuilder, Gates
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.features.encoder import check_feature_count
 from shapcircuits.formats.lines import integers, numbered_words
+from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.files import PathLike
 
 _Lines = list[tuple[str, list[str]]]
 
 
-def read_nnf(path: PathLike, variables: int | None) -> Gates:
-    lines = [(place, words) for place, words in numbered_words(path) if not words[0].startswith("c")]
+def read_nnf(path: PathLike, variables: int | None, meter: Meter) -> Gates:
+    lines = [(place, words) for place, words in numbered_words(path, meter) if not words[0].startswith("c")]
     if not lines:
         raise InputError("the file holds no circuit")
     return _read_c2d(lines, variables) if lines[0][1][0] == "nnf" else _read_d4(lines, variables)

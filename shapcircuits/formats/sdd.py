@@ -6,14 +6,15 @@ from shapcircuits.circuit.sdd import Sdd, SddNode
 from shapcircuits.errors import InputError, located
 from shapcircuits.formats.lines import integers, numbered_words
 from shapcircuits.formats.nnf import variable_count
+from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.files import PathLike, as_path
 
 
-def read_sdd(path: PathLike, variables: int | None) -> Gates:
+def read_sdd(path: PathLike, variables: int | None, meter: Meter) -> Gates:
     """The SDD as a dDBC. A .vtree file of the same name, if there is one, gives the number of variables."""
     nodes: list[SddNode] = []
     numbers: dict[int, int] = {}
-    for place, kind, fields in _entries(path, "sdd"):
+    for place, kind, fields in _entries(path, "sdd", meter):
         if kind == "D" and len(fields) > 3 and len(fields) == 3 + 2 * fields[2]:
             if not all(child in numbers for child in fields[3:]):
                 raise InputError("a prime or sub is not an earlier node", place=place)
@@ -25,15 +26,15 @@ def read_sdd(path: PathLike, variables: int | None) -> Gates:
         if numbers.setdefault(fields[0], len(nodes) - 1) != len(nodes) - 1:
             raise InputError(f"node {fields[0]} is defined twice", place=place)
     if variables is None and (vtree := as_path(path).with_suffix(".vtree")).is_file():
-        variables = sum(kind == "L" for _, kind, _ in _entries(vtree, "vtree"))
+        variables = sum(kind == "L" for _, kind, _ in _entries(vtree, "vtree", meter))
     largest = max((abs(arguments[0]) for kind, _, arguments in nodes if kind == "L"), default=0)
     return Sdd(Coding((2,) * variable_count(largest, variables)), nodes, [len(nodes) - 1], []).to_gates()
 
 
-def _entries(path: PathLike, name: str) -> list[tuple[str, str, list[int]]]:
+def _entries(path: PathLike, name: str, meter: Meter) -> list[tuple[str, str, list[int]]]:
     """The place, kind and numbers of each line after the header, which must count them."""
     with located(path):
-        lines = numbered_words(path)
+        lines = numbered_words(path, meter)
         entries = [
             (place, words[0], integers(words[1:], place)) for place, words in lines if not words[0].startswith("c")
         ]

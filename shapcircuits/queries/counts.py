@@ -111,7 +111,7 @@ def count_classes(model: Network | Circuit, region: Region, meter: Meter) -> lis
 
 def census_of(network: Network, region: Region, meter: Meter) -> Census | None:
     """The search's counts, or None where a diagram is the better way, or the only one."""
-    problem = Problem.of(network, region)
+    problem = Problem.of(network, region, meter)
     is_better = problem.n_inputs <= (_QUICK_INPUTS if obdd.is_narrow(problem) else MAX_INPUTS)
     if is_better and machine.fits(problem):
         with suppress(machine.Unsure):

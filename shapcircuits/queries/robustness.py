@@ -116,7 +116,7 @@ def _find(model: Any, rows: Any, target: object, hold: Iterable[object], region:
 def _whole_diagram(model: Network | Circuit, region: Region, meter: Meter) -> Diagram | None:
     if isinstance(model, Circuit) or region.radius is not None:
         return diagram_of(model, region, meter)
-    if not obdd.looks_too_large(Problem.of(model, region)):
+    if not obdd.looks_too_large(Problem.of(model, region, meter)):
         with suppress(BudgetError), meter.share(_WHOLE_SHARE):
             return diagram_of(model, region, meter)
     return None

@@ -71,3 +71,20 @@ def test_a_share_of_endless_time_still_ends():
     meter = Meter(sc.Budget(math.inf, 10**400))
     with meter.share(0), pytest.raises(sc.BudgetError):
         meter.check_time()
+
+
+def test_pairs_of_many_classes_count_against_the_budget():
+    network = sc.Network.from_dense([(np.random.default_rng(0).choice([-1, 1], (200, 250)), np.zeros(250))])
+    with pytest.raises(sc.BudgetError, match="31,125 pairs of classes"):
+        sc.compile(network, budget=sc.Budget(gigabytes=0.05))
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("a.cnf", "p cnf 1 5000\n" + "1 0\n" * 5000), ("a.nnf", "nnf 5000 0 1\n" + "L 1\n" * 5000)],
+    ids=["cnf", "nnf"],
+)
+def test_reading_a_file_counts_against_the_budget(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(sc.BudgetError, match="reading line"):
+        sc.load_circuit(tmp_path / name, budget=sc.Budget(1e-9))
