@@ -13,6 +13,9 @@ _VARIABLE = "SHAPCIRCUITS_DATA"
 _DEFAULT = Path(__file__).resolve().parents[2] / "shared" / "data"
 _SOURCES = {
     "housing": f"Save {sc.datasets.HOUSING_URL} as housing/housingc.csv",
+    "thesis": "Save the .h5 and .cnf files of github.com/Jorvan758/dDBCSFi2 (commit 5828eda) in thesis/",
+    "marabou-proofs": "Have maraboupy 2.0.0 write its JSON proof for ACAS Xu network 5_7 and property 3, and save it "
+    "as marabou-proofs/other/acasxu_5_7_p3.json.xz",
     "uci": "Get SPECT Heart from the UCI repository (doi:10.24432/C5P304), and save its two parts as "
     "uci/spect/SPECT.train.txt and uci/spect/SPECT.test.txt",
     "usps": "Get the 16x16 digits from bnn/BinaryNet/data/ of github.com/AndyShih12/CNF_OBDD (commit fe2530a), and "
