@@ -30,7 +30,7 @@ $(BIN)/uv:
 	$(BIN)/pip install --quiet uv
 
 # uv is only a quicker pip here. Where it cannot reach the packages, pip with the machine's own settings takes over.
-install = $(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e '$(1)' \
+install = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '$(1)' \
 	|| $(BIN)/pip install --quiet -c constraints.txt -e '$(1)'
 
 $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/uv

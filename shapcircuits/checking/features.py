@@ -10,7 +10,7 @@ from shapcircuits.errors import InputError, quoted
 from shapcircuits.features.columns import Column
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import Feature
-from shapcircuits.features.matching import fold
+from shapcircuits.features.matching import fold_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +21,7 @@ def require_same_bits(circuit: Encoder, other: Encoder, owner: str) -> None:
     if circuit.n_bits != other.n_bits:
         raise InputError(f"the circuit has {circuit.n_bits:,} input bits and {owner} has {other.n_bits:,}")
     for (ours, name), (theirs, other_name) in zip(_meanings(circuit), _meanings(other), strict=True):
-        if circuit.named and other.named and fold(name) != fold(other_name):
+        if circuit.named and other.named and fold_name(name) != fold_name(other_name):
             raise InputError(
                 f"the features differ: the circuit reads {quoted([name])} where {owner} reads {quoted([other_name])}"
             )

@@ -71,7 +71,7 @@ class ModelFile(Limits):
         from shapcircuits.loading import CNF_SUFFIXES
 
         if not compiled and format_suffix(path) in CNF_SUFFIXES:
-            return sc.load_cnf(path)
+            return sc.load_cnf(path, budget=self.budget)
         activations = dict(assignments(self.activation, "--activation")) or None
         return sc.load_model(
             path,

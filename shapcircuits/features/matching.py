@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
@@ -16,8 +17,13 @@ if TYPE_CHECKING:
 
 
 def fold(text: object) -> str:
-    """The form in which names are compared: letter case, spacing and Unicode spelling do not count."""
+    """The form in which text is compared: letter case, spacing and Unicode spelling do not count."""
     return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
+
+
+def fold_name(name: object) -> str:
+    """The form in which column names are compared: as `fold`, and an underscore or a hyphen inside is a space."""
+    return re.sub(r"(?<=\w)[_-](?=\w)", " ", fold(name))
 
 
 def as_frame(rows: Any, shape: tuple[int, ...]) -> pd.DataFrame:
@@ -137,8 +143,8 @@ def locate(wanted: Iterable[object], present: Sequence[object], what: str = "col
     names = [str(name) for name in wanted]
     if not all(name in exact for name in names):
         for spelling in exact.keys() - set(names):
-            folded[fold(spelling)] += exact[spelling]
-    found = [exact.get(name) or folded.pop(fold(name), []) for name in names]
+            folded[fold_name(spelling)] += exact[spelling]
+    found = [exact.get(name) or folded.pop(fold_name(name), []) for name in names]
     if missing := [name for name, positions in zip(names, found, strict=True) if not positions]:
         raise InputError(f"missing {what}: {quoted(missing)}. Found {quoted(present) or 'none'}")
     if repeated := [name for name, positions in zip(names, found, strict=True) if len(positions) > 1]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.features.matching import fold
+from shapcircuits.features.matching import fold_name
 
 WHITESPACE = " "
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
@@ -58,7 +58,7 @@ class Wanted:
     def names(self) -> frozenset[str]:
         """The folded names that the header should hold."""
         named = isinstance(self.target, str) and not self.target.isdecimal()
-        return frozenset(map(fold, [*self.columns, *[self.target] * named]))
+        return frozenset(map(fold_name, [*self.columns, *[self.target] * named]))
 
     @property
     def count(self) -> int | None:
@@ -66,14 +66,14 @@ class Wanted:
 
     def matches(self, cells: list[str]) -> int:
         """How many of the names are among the cells; 0 unless at least half are."""
-        found = len(self.names.intersection(map(fold, cells))) if self.names else 0
+        found = len(self.names.intersection(map(fold_name, cells))) if self.names else 0
         return found if 2 * found >= len(self.names) else 0
 
 
 def position_of(key: str | int, names: list[str], what: str) -> int:
     """The position of a sheet or a column that is given by name, or else by number."""
     if isinstance(key, str):
-        for spell in (str, fold):
+        for spell in (str, fold_name):
             if spell(key) in (spelt := [spell(name) for name in names]):
                 return spelt.index(spell(key))
     if str(key) in map(str, range(len(names))):

@@ -7,7 +7,7 @@ from itertools import chain
 from typing import BinaryIO
 
 from shapcircuits.errors import InputError, note, quoted
-from shapcircuits.features.matching import fold
+from shapcircuits.features.matching import fold_name
 from shapcircuits.runtime.files import marked_encoding
 
 BLOCK_BYTES = 2**21
@@ -92,7 +92,7 @@ def _guess(data: bytes, names: list[str]) -> str:
 def _code_page(sample: bytes, names: list[str]) -> str:
     texts = {page: text for page in _CODE_PAGES if "\ufffd" not in (text := sample.decode(page, "replace"))}
     for page, text in texts.items():
-        if any(name in fold(text) for name in names):
+        if any(name in fold_name(text) for name in names):
             return page
     # Western text has an accent here and there; other scripts have long runs of high bytes.
     high, letters = len(re.findall(rb"[\x80-\xff]", sample)), len(re.findall(rb"[a-z]", sample))

@@ -19,7 +19,7 @@ import pyarrow as pa
 from shapcircuits.errors import InputError
 from shapcircuits.features.cells import is_id_name
 from shapcircuits.features.feature import Origin
-from shapcircuits.features.matching import fold
+from shapcircuits.features.matching import fold_name
 from shapcircuits.formats.delimited import split_blocks
 from shapcircuits.formats.table_layout import Batch, find_table
 from shapcircuits.formats.table_options import TableOptions, Wanted, position_of
@@ -153,7 +153,7 @@ def _opened(source: PathLike, options: TableOptions, wanted: Wanted) -> Iterator
         index, labels = _arrange(content.names, list(content.stored), first[1], options.id, wanted)
         texts = {at: str(label) for at, label in labels.items() if first[1][at].type == pa.string()}
         by_name = wanted.columns and content.names
-        needed = {at for at in texts if not by_name or fold(texts[at]) in wanted.names}
+        needed = {at for at in texts if not by_name or fold_name(texts[at]) in wanted.names}
         speller = Speller(options, texts, needed, content.delimiter)
         rewritten = ((lines, speller.rewrite(cells, lines, content.unit)) for lines, cells in chain([first], batches))
         yield _Table(file, content.unit, content.is_text, index, labels, rewritten)
@@ -204,7 +204,7 @@ def _arrange(
     """The index's columns and the table's, each from its position to its name."""
     texts = names or [str(at) for at in range(len(cells))]
     if names and not stored and len(names) > 1 and _PANDAS_INDEX.fullmatch(names[0]):
-        stored = [] if fold(names[0]) in wanted.names else [0]
+        stored = [] if fold_name(names[0]) in wanted.names else [0]
     rest = [at for at in range(len(texts)) if at not in stored]
     index = stored
     if key is not None:
@@ -212,7 +212,7 @@ def _arrange(
     elif len(rest) > (wanted.width or 1) and all(_PANDAS_INDEX.fullmatch(texts[at]) for at in stored):
         index = [at for at in rest if _is_evident_id(texts[at], cells[at], wanted)][:1] or stored
     apart = {*index, *stored}
-    kept = [at for at in range(len(texts)) if fold(texts[at]) in wanted.names or at not in apart]
+    kept = [at for at in range(len(texts)) if fold_name(texts[at]) in wanted.names or at not in apart]
     if not kept:
         raise InputError("the table has no column besides its index")
     labels: list[Any] = [texts[at] or f"Unnamed: {at}" for at in kept]
@@ -223,6 +223,6 @@ def _arrange(
 
 
 def _is_evident_id(name: str, cells: pa.Array, wanted: Wanted) -> bool:
-    if not is_id_name(name) or fold(name) in wanted.names or pa.types.is_nested(cells.type):
+    if not is_id_name(name) or fold_name(name) in wanted.names or pa.types.is_nested(cells.type):
         return False
-    return fold(name) == "id" or len(cells.unique()) == len(cells)
+    return fold_name(name) == "id" or len(cells.unique()) == len(cells)

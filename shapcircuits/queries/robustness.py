@@ -141,4 +141,7 @@ def _in_growing_balls(
 
 def _in_words(encoder: Encoder, names: list[Any], before: np.ndarray, after: np.ndarray) -> str:
     changes = ((index, encoder.features[index].levels) for index in np.flatnonzero(before != after))
-    return "; ".join(f"{names[index]}: {levels[before[index]]} -> {levels[after[index]]}" for index, levels in changes)
+    return "; ".join(
+        f"{names[index]}: {levels[before[index]]} \N{RIGHTWARDS ARROW} {levels[after[index]]}"
+        for index, levels in changes
+    )

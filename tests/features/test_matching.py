@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 
 import shapcircuits as sc
+from shapcircuits.formats.tables import read_rows
 from tests.oracles import all_rows
 
 WEIGHTS = np.array([3, 1, 1, -2])
@@ -80,3 +81,10 @@ def test_grouping_again_keeps_the_counts_of_earlier_groups():
     encoder = replace(NETWORK.encoder, counts=((9, 1), (7, 3), (3, 7), (6, 4)))
     twice = encoder.grouped({"A": ["a"], "BC": ["b", "c"]}).grouped({"D": ["d"]})
     assert twice.counts == ((1, 9), (3, 7), (4, 6))
+
+
+def test_words_in_a_header_match_however_they_are_joined(tmp_path):
+    network = sc.Network.from_dense([([[1], [-1], [-1]], [-3])], ["capital_gain", "hours-per-week", "capital gain 2"])
+    (tmp_path / "rows.csv").write_text("A title\nHours Per Week,Capital_Gain_2,Capital Gain\n0,0,1\n1,0,0\n")
+    rows = read_rows(tmp_path / "rows.csv", columns=network.feature_names)
+    assert network.predict(rows).tolist() == [1, 0]

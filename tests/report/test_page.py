@@ -57,7 +57,9 @@ def test_each_row_has_its_values_counterfactual_and_reason(table):
         flip, reason = (article.find(f".//div[@class='{kind}']") for kind in ("flip", "reason"))
         assert text(flip).startswith(f"Robustness: {distances.loc[name, 'distance']} change")
         changes = [f"{text(item[0])} {text(item.find('b'))}" for item in flip.iter("li")]
-        assert changes == [re.sub(": .* ->", "", change) for change in distances.loc[name, "changes"].split("; ")]
+        assert changes == [
+            re.sub(": .* \N{RIGHTWARDS ARROW}", "", change) for change in distances.loc[name, "changes"].split("; ")
+        ]
         assert text(reason).startswith(f"Shortest reason: {reasons.loc[name].sum()} feature")
         assert [text(item[0]) for item in reason.iter("li")] == list(reasons.columns[reasons.loc[name]])
     assert "age = 70 read as >= 50" in text(page)
