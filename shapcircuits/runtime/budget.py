@@ -12,7 +12,7 @@ from shapcircuits.errors import BudgetError, InputError
 
 GIGABYTE = 10**9
 _ENDLESS = 1e9
-_SMALL_BYTES, _RECENT_SECONDS = 2**20, 0.005
+_SMALL_SHARE, _RECENT_SECONDS = 1e-4, 0.005
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Meter:
         """Stop unless there is time left and `size` more bytes fit. Call it before a large allocation."""
         self.check_time()
         # Asking the system takes some microseconds, so a recent answer serves for small requests.
-        if size > _SMALL_BYTES or self.elapsed > self._asked + _RECENT_SECONDS:
+        if size > self.byte_limit * _SMALL_SHARE or self.elapsed > self._asked + _RECENT_SECONDS:
             self._asked = self.elapsed
             if resident_bytes() - self._baseline + size > self.byte_limit:
                 raise self.out_of_memory()
