@@ -169,7 +169,7 @@ def _index(value: Any, length: int) -> int:
 
 def _kind(document: Any, key: str) -> int:
     kind = field(document, key, int)
-    if isinstance(kind, bool) or kind < 0:
+    if kind < 0:
         raise InputError(f"the field {key!r} must be the number of a constraint type, not {_shown(kind)}")
     return kind
 

@@ -67,7 +67,7 @@ def test_a_lemma_with_several_causes_is_read_and_skipped(check):
     [
         (LEAF, '[{"var": 5, "val": -1.0}]', r"proof.children\[1\].contradiction: .* from 0 to 4, not '5'"),
         (LEAF, '[{"var": -2, "val": -1.0}]', "not '-2'"),
-        (LEAF, '[{"var": true, "val": -1.0}]', "not 'True'"),
+        (LEAF, '[{"var": true, "val": -1.0}]', "'var' must be int, not bool"),
         (LEAF, '[{"var": 3.0, "val": -1.0}]', "'var' must be int"),
         (LEAF, '[{"var": 3, "val": true}]', "finite number"),
         (LEAF, '[{"var": 3, "val": "-1.0"}]', "finite number"),
@@ -89,7 +89,8 @@ def test_a_lemma_with_several_causes_is_read_and_skipped(check):
         ('"causVar": 4', '"causVar": 11', r"proof.lemmas\[0\]: expected a whole index"),
         ('"causBound": "U"', '"causBound": "u"', "'U' or 'L'"),
         ('"expl"', '"explanation"', "'expl' is missing"),
-        ('"constraintType": 0', '"constraintType": false', r"constraints\[0\]: .*constraint type"),
+        ('"constraintType": 0', '"constraintType": false', r"constraints\[0\]: .*must be int, not bool"),
+        ('"constraintType": 0', '"constraintType": -1', r"constraints\[0\]: .*constraint type"),
         ('"vars": [2, 5]', '"vars": [2]', "cannot have 1 variables"),
         ('"upperBounds": [1, ', '"upperBounds": [', "10 upperBounds but 11 lowerBounds"),
         ('"upperBounds": [1', '"upperBounds": [-Infinity', r"upperBounds\[0\]: expected a finite number"),
