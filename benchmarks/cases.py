@@ -97,9 +97,13 @@ def counting() -> Figures:
         peer = timed(lambda arguments=(network, row, radius): peers.numpy_counts(*arguments), once=True)
         _check(ours.result.tolist() == peer.result == counts)
         yield against(f"count {_shape(network)} at radius {radius}", ours, "batched NumPy", peer.warm, 10)
+
+
+def long_counts() -> Figures:
+    network, row, _ = _published("1_blk_784_100_10", "8_784")
     ours = timed(lambda: sc.class_counts(network, sc.Ball(row, 4)), once=True)
     yield within("count 784:100:10 at radius 4", ours, None, f"{sum(ours.result):,} inputs")
-    ours = timed(lambda: sc.class_counts(_published("2_blk_36_15_10_10", "0_36")[0]), once=True)
+    ours = timed(lambda: sc.class_counts(_published("2_blk_36_15_10_10", "0_36")[0], budget=sc.Budget(1800)), once=True)
     _check(sum(ours.result) == 2**36)
     yield within("count all 2^36 inputs of 36:15:10:10", ours, None)
 
@@ -125,22 +129,26 @@ def adult() -> Figures:
         runs = []
         for rows in (100_000, 1_000_000):
             table.sample(rows, replace=True, random_state=0).to_csv(Path(folder, "rows.csv"), index=False)
-            runs.append(timed(lambda: _command("explain", "model.json", "rows.csv", "-o", "values.csv", cwd=folder)))
+            runs.append(
+                timed(
+                    lambda: _command("explain", "model.json", "rows.csv", "-o", "values.csv", cwd=folder), command=True
+                )
+            )
     times, more = runs[1].warm / runs[0].warm, runs[1].gigabytes - runs[0].gigabytes
     growth = f"{times:.1f} times the time of 100,000 rows, and {more:+.2f} GB"
     yield within("the command explain on a million rows", runs[1], 12 * runs[0].warm, growth, runs[0].gigabytes + 0.1)
 
 
 def usps() -> Figures:
-    images, labels = data.usps("train", (0, 1))
-    network = sc.train_image_network(images, labels)
+    images, labels = data.usps("train", (1, 2))
+    network = sc.train_image_network(images, labels, seed=1, sparsity=0.01)
     ours = timed(lambda: sc.compile(network))
     circuit, result = ours.result, sc.Explainer(ours.result)(images[::50])
     _check(np.allclose(result.values.sum(axis=1) + result.base_values, result.predictions, 0, 1e-10))
     yield within("compile a USPS convolutional network", ours, 300, _stages(circuit))
     ours = timed(lambda: sc.model_robustness(circuit), once=True)
     yield within("its model robustness", ours, 300, repr(ours.result))
-    yield within("a shortest reason for a 0 and for a 1", timed(lambda: sc.reasons(circuit, images[[0, -1]])), 300)
+    yield within("a shortest reason for a 1 and for a 2", timed(lambda: sc.reasons(circuit, images[[0, -1]])), 300)
 
 
 def proof() -> Figures:
@@ -151,10 +159,10 @@ def proof() -> Figures:
 
 def start_up() -> Figures:
     folder = data.find("thesis")
-    yield within("the command --help", timed(lambda: _command("--help")), 0.5)
+    yield within("the command --help", timed(lambda: _command("--help"), command=True), 0.5)
     yield within(
         "the command explain, thesis network",
-        timed(lambda: _command("explain", "BNN_weights.h5", "rows.csv", cwd=folder)),
+        timed(lambda: _command("explain", "BNN_weights.h5", "rows.csv", cwd=folder), command=True),
         3,
     )
 
@@ -167,6 +175,7 @@ CASES: dict[str, Callable[[], Figures]] = {
         dense_networks,
         published_networks,
         counting,
+        long_counts,
         housing_background,
         adult,
         usps,

@@ -32,15 +32,20 @@ class Figure(NamedTuple):
     remark: str
 
 
-def timed(work: Callable[[], Any], *, once: bool = False) -> Timing:
-    """Run the work cold, watching the memory of this process and its children, then warm for about two seconds."""
+def timed(work: Callable[[], Any], *, once: bool = False, command: bool = False) -> Timing:
+    """Run the work cold, watching the memory of this process and its children, then warm for about two seconds.
+
+    For a `command`, only the children count.
+    """
     done, peak, me = threading.Event(), 0, psutil.Process()
 
     def watch() -> None:
         nonlocal peak
-        while not (peak and done.wait(0.02)):
+        while not done.wait(0.02) or not (peak or command):
             with suppress(psutil.Error):
-                peak = max(peak, sum(process.memory_info().rss for process in [me, *me.children(recursive=True)]))
+                peak = max(
+                    peak, sum(process.memory_info().rss for process in [me, *me.children(recursive=True)][command:])
+                )
 
     watcher = threading.Thread(target=watch)
     watcher.start()

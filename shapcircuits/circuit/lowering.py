@@ -62,15 +62,22 @@ def _new_memo(diagram: Diagram, variables: list[int]) -> _Memo:
 
 
 def _assemble(made: np.ndarray, roots: np.ndarray, sizes: np.ndarray) -> Gates:
-    kinds, used = made[:, 0].astype(np.uint8), made[:, 1:] >= 0
-    arity = np.where(kinds == LEAF, 1, 2)
-    for constant, kind in ((_FALSE, OR), (_TRUE, AND)):
-        if constant in roots:
-            roots[roots == constant] = len(kinds)
-            kinds, arity = np.append(kinds, np.uint8(kind)), np.append(arity, 0)
-    starts = np.zeros(len(kinds) + 1, np.int64)
-    np.cumsum(arity, out=starts[1:])
-    return Gates(sizes, kinds, starts, made[:, 1:][used], roots)
+    constants = [constant for constant in (_FALSE, _TRUE) if constant in roots]
+    kinds, starts = np.empty(len(made) + len(constants), np.uint8), np.zeros(len(made) + len(constants) + 1, np.int64)
+    args = np.empty(2 * len(made), np.int32)
+    _flatten(made, kinds, starts, args)
+    for gate, constant in enumerate(constants, len(made)):
+        roots[roots == constant], kinds[gate], starts[gate + 1] = gate, AND if constant == _TRUE else OR, starts[gate]
+    return Gates(sizes, kinds, starts, args[: starts[-1]], roots)
+
+
+@kernel
+def _flatten(made: np.ndarray, kinds: np.ndarray, starts: np.ndarray, args: np.ndarray) -> None:
+    end = 0
+    for gate in range(len(made)):
+        kinds[gate], args[end], args[end + 1] = made[gate, 0], made[gate, 1], made[gate, 2]
+        end += 1 if made[gate, 0] == LEAF else 2
+        starts[gate + 1] = end
 
 
 @kernel

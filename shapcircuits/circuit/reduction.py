@@ -55,9 +55,9 @@ def relabel(diagram: Diagram, outcomes: np.ndarray, terminals: int, meter: Meter
     Returns the shared diagram, rooted at the first copy, and every copy's root.
     """
     meter.reserve(4 * len(outcomes) * (len(diagram) + 3 * int((diagram.widths * diagram.sizes[diagram.order]).max())))
-    reducer, new = Reducer(diagram.sizes, terminals, meter), np.empty((len(diagram), len(outcomes)), np.int32)
-    new[: diagram.terminals] = outcomes.T
+    reducer, new = Reducer(diagram.sizes, terminals, meter), np.empty((len(outcomes), len(diagram)), np.int32)
+    new[:, : diagram.terminals] = outcomes
     for variable, nodes, table in diagram.layers():
-        rows = new[table].transpose(0, 2, 1).reshape(-1, table.shape[1])
-        new[nodes] = reducer.add(variable, rows).reshape(len(table), -1)
-    return reducer.finish(int(new[diagram.root, 0])), new[diagram.root].copy()
+        rows = new.take(table, axis=1).reshape(-1, table.shape[1])
+        new[:, nodes] = reducer.add(variable, rows).reshape(len(outcomes), -1)
+    return reducer.finish(int(new[0, diagram.root])), new[:, diagram.root].copy()

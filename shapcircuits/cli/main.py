@@ -1,5 +1,7 @@
 """The `shapcircuits` command. Exit codes: 0 done, 1 a check came out false, 2 bad input, 3 over budget."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -45,6 +47,9 @@ def _before(
 
 def main() -> None:
     """Run the command, with notes and errors as plain lines on standard error."""
+    # Start-up is mostly imports, and a fifth of it went to collecting garbage among them, then and again at exit.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     told: set[str] = set()
 
     def show_note(message: Any, *_: Any, **__: Any) -> None:

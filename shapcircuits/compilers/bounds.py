@@ -23,11 +23,15 @@ def judge(m: Machine, s: Scratch, sums: np.ndarray, depth: int, changes: int) ->
         s.low[unit], s.high[unit] = sums[unit] + lows[unit], sums[unit] + highs[unit]
     for layer in range(last):
         first, after, count = m.units[layer], m.units[layer + 1], 0
-        for unit in range(np.uint64(first), np.uint64(first + m.widths[layer])):
-            fired = s.low[unit] >= m.slack[unit]
-            s.fired[unit] = fired
-            s.open[np.uint64(first + count)] = unit - np.uint64(first)
-            count += (s.high[unit] >= -m.slack[unit]) & (not fired)
+        for at in range(first, after, UNIT_LANES):
+            slack = load_units(m.slack, at)
+            fired = at_least(load_units(s.low, at), slack, 1, 0)
+            store(s.fired, at, fired)
+            store(s.undecided, at, at_least(load_units(s.high, at) + slack, 0, 1, 0) - fired)
+        listed, undecided = s.open[first:], s.undecided[first:]
+        for unit in range(m.widths[layer]):
+            listed[np.uint64(count)] = unit
+            count += undecided[unit]
         s.n_open[layer] = count
         stride, fired_here = m.units[layer + 2] - after, s.fired[first:]
         for block in range(0, stride, UNIT_LANES):
@@ -81,10 +85,11 @@ def classify_lanes(m: Machine, s: Scratch, sums: np.ndarray, start: int) -> bool
                 if layer == 0:
                     score = load(m.lanes, unit * m.lanes.shape[1] + lane) + sums[np.uint64(unit)]
                 else:
-                    score, at = splat(sums, s.base[np.uint64(first + unit)]), m.blocks[layer] + unit
-                    for source in range(m.units[layer - 1], m.units[layer - 1] + s.n_open[layer - 1]):
-                        weight = m.weights[np.uint64(at + s.open[np.uint64(source)] * stride)]
-                        score += load(s.active, source * LANES) * weight
+                    score, column = splat(sums, s.base[np.uint64(first + unit)]), m.weights[m.blocks[layer] + unit :]
+                    before = m.units[layer - 1]
+                    sources, active = s.open[before:], s.active[before * LANES :]
+                    for source in range(s.n_open[layer - 1]):
+                        score += load(active, source * LANES) * column[np.uint64(sources[source] * stride)]
                 slack = m.slack[np.uint64(first + unit)]
                 if layer < last:
                     margin = score

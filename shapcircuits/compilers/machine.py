@@ -52,6 +52,7 @@ class Scratch(NamedTuple):
     high: np.ndarray
     base: np.ndarray  # the score from sources that are decided
     fired: np.ndarray
+    undecided: np.ndarray
     open: np.ndarray  # for each layer, its undecided units; for the last, the classes that can still win
     n_open: np.ndarray  # per layer
     active: np.ndarray  # (units * LANES,)
@@ -87,10 +88,10 @@ def build_machine(problem: Problem, order: list[int], meter: Meter) -> Machine:
 
 def new_scratch(machine: Machine) -> Scratch:
     count, dtype = machine.units[-1], machine.bias.dtype
-    low, high, base, fired = np.zeros((4, count), dtype)
-    undecided, n_open = np.zeros(count + 1, np.int64), np.zeros(len(machine.widths), np.int64)
+    low, high, base, fired, undecided = np.zeros((5, count), dtype)
+    listed, n_open = np.zeros(count + 1, np.int64), np.zeros(len(machine.widths), np.int64)
     active, classes = np.zeros(count * LANES, dtype), np.zeros(machine.n_lanes + 2 * LANES, dtype)
-    return Scratch(low, high, base, fired, undecided, n_open, active, classes)
+    return Scratch(low, high, base, fired, undecided, listed, n_open, active, classes)
 
 
 def _input_side(problem: Problem, first: list[Unit], order: list[int], dtype: Any, meter: Meter) -> tuple[Any, ...]:
