@@ -71,7 +71,7 @@ def against(work: str, ours: Timing, peer: str, seconds: float, least: float | N
 def within(work: str, ours: Timing, seconds: float | None, remark: str = "", gigabytes: float = 8) -> Figure:
     """Our time against a limit, where no peer finishes."""
     target, met = (
-        (f"{seconds:g} s, {gigabytes:g} GB", ours.warm < seconds and ours.gigabytes < gigabytes)
+        (f"{seconds:.3g} s, {gigabytes:.2g} GB", ours.warm < seconds and ours.gigabytes < gigabytes)
         if seconds
         else ("", None)
     )
