@@ -31,7 +31,8 @@ def to_gates(diagram: Diagram, meter: Meter) -> Gates:
     meter.stage = f"turning a diagram of {len(diagram):,} nodes into gates"
     classes = [1] if diagram.outside == 2 else range(diagram.outside)
     roots = np.array([diagram.root])
-    if diagram.outside > 2 or diagram.outside in (diagram.root, *diagram.children[diagram.children == 2][:1]):
+    # A diagram of two classes that never leads outside is Boolean already.
+    if diagram.outside > 2 or diagram.root == diagram.outside or diagram.outside in diagram.children:
         diagram, roots = relabel(diagram, np.eye(diagram.terminals, dtype=np.int32)[list(classes)], 2, meter)
     layers = list(diagram.layers())
     memo = _new_memo(diagram, [variable for variable, _, _ in reversed(layers)])

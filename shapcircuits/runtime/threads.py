@@ -43,8 +43,3 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item], title
         finally:
             for future in pending:
                 future.cancel()
-
-
-def run_all(function: Callable[[Item], object], items: Sequence[Item], title: str) -> None:
-    """`in_parallel` for work that writes its own results."""
-    deque(in_parallel(function, items, title), maxlen=0)
