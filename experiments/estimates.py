@@ -115,7 +115,7 @@ def _by_kernel(game: Callable[[np.ndarray], np.ndarray], count: int, coalitions:
     return explainer.shap_values(np.ones(count), nsamples=coalitions, l1_reg=False, silent=True)
 
 
-def _by_shapiq(kind: Any, game: Callable[[np.ndarray], np.ndarray], count: int, coalitions: int) -> np.ndarray:
+def _by_shapiq(kind: type, game: Callable[[np.ndarray], np.ndarray], count: int, coalitions: int) -> np.ndarray:
     paired = {"pairing_trick": True} if kind.__name__ == "KernelSHAP" else {}
     with warnings.catch_warnings(action="ignore"):
         found = kind(n=count, random_state=0, **paired).approximate(coalitions, game)

@@ -41,7 +41,7 @@ class Run:
             self.left_out.append(str(error))
             print(f"  left out: {error}", file=sys.stderr, flush=True)
 
-    def save_table(self, name: str, records: Any) -> pd.DataFrame:
+    def save_table(self, name: str, records: list[dict[str, Any]] | pd.DataFrame) -> pd.DataFrame:
         table = pd.DataFrame(records)
         table.to_csv(self._path(f"{name}.csv"), index=False, float_format="%.8g")
         return table
@@ -83,7 +83,7 @@ class Timed(NamedTuple):
     stopped: str = ""
 
 
-def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Timed:
+def timed(function: Callable[..., Any], *arguments: object, **options: object) -> Timed:
     start = time.perf_counter()
     try:
         return Timed(function(*arguments, **options), time.perf_counter() - start)
@@ -91,7 +91,7 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Time
         return Timed(None, time.perf_counter() - start, str(error))
 
 
-def warm(function: Callable[..., Any], *arguments: Any, **options: Any) -> Timed:
+def warm(function: Callable[..., Any], *arguments: object, **options: object) -> Timed:
     """The median time of five calls, after one that is not timed."""
     answer = function(*arguments, **options)
     return Timed(answer, statistics.median(timed(function, *arguments, **options).seconds for _ in range(5)))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import shapcircuits as sc
 from experiments import data
@@ -71,7 +72,9 @@ def _case_study(run: Run) -> None:
         run.save_figure("usps_robustness", _levels_figure(run.save_table("usps_robustness", levels)))
 
 
-def _draw(circuit: sc.Circuit, images: np.ndarray, digits: np.ndarray, shap: pd.DataFrame, axes: Any) -> list[Any]:
+def _draw(
+    circuit: sc.Circuit, images: np.ndarray, digits: np.ndarray, shap: pd.DataFrame, axes: np.ndarray
+) -> list[Any]:
     """Draw a shortest reason for each digit's most typical image that is classified rightly, then three more grids."""
     lines, classes = [], circuit.predict(images)
     for label, digit in enumerate(DIGITS):
@@ -112,7 +115,7 @@ def _pairs(run: Run) -> None:
     run.save_figure("mnist_pairs", _pairs_figure(run.save_table("mnist_pairs", lines)))
 
 
-def _levels_figure(levels: pd.DataFrame) -> Any:
+def _levels_figure(levels: pd.DataFrame) -> Figure:
     figure, ((ax,),) = panels(1, 1, 6)
     for seed, line in levels.groupby("seed"):
         mean = line["distance"] @ line["share"]
@@ -123,7 +126,7 @@ def _levels_figure(levels: pd.DataFrame) -> Any:
     return figure
 
 
-def _pairs_figure(pairs: pd.DataFrame) -> Any:
+def _pairs_figure(pairs: pd.DataFrame) -> Figure:
     shown = {"accuracy": "{:.0%}", "gates": "{:.0f}", "mean test robustness": "{:.1f}"}
     figure, (axes,) = panels(1, len(shown), 4.1, 4.1)
     for ax, (measure, pattern) in zip(axes, shown.items(), strict=True):

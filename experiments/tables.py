@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
@@ -115,7 +116,9 @@ def _estimators(network: sc.Network, train: pd.DataFrame, test: pd.DataFrame, qu
             } | mistakes(values, exact)
 
 
-def _estimate(method: str, network: sc.Network, background: np.ndarray, rows: np.ndarray, evaluations: int) -> Any:
+def _estimate(
+    method: str, network: sc.Network, background: np.ndarray, rows: np.ndarray, evaluations: int
+) -> np.ndarray:
     """One evaluation is a coalition, averaged over the whole background."""
     import shap
 
@@ -148,7 +151,7 @@ def mistakes(values: np.ndarray, exact: np.ndarray) -> dict[str, float]:
     }
 
 
-def _figure(errors: pd.DataFrame) -> Any:
+def _figure(errors: pd.DataFrame) -> Figure:
     figure, axes = panels(2, errors["table"].nunique(), 2.9, 2.8)
     for (top, bottom), (name, lines) in zip(axes.T, errors.groupby("table", sort=False), strict=True):
         for method, colour in (("Kernel", "C0"), ("Permutation", "C1")):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import shapcircuits as sc
 from experiments import data
@@ -73,7 +74,7 @@ def _encoding(inputs: int) -> dict[str, Any]:
     }
 
 
-def _figure(shap: pd.DataFrame, encoding: pd.DataFrame) -> Any:
+def _figure(shap: pd.DataFrame, encoding: pd.DataFrame) -> Figure:
     figure, ((*lefts, right),) = panels(1, 3, height=3.6)
     lefts[1].sharey(lefts[0])
     for ax, (name, lines) in zip(lefts, shap.groupby("model"), strict=True):

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 import shapcircuits as sc
 from experiments import data
@@ -43,7 +45,7 @@ def _image(network: sc.Network, digit: int) -> np.ndarray:
     return _numbers(f"instance_{digit}_{network.widths[0]}") > 0
 
 
-def _region(table: int, network: sc.Network, size: int, digit: int) -> Any:
+def _region(table: int, network: sc.Network, size: int, digit: int) -> sc.Ball | sc.Subcube | None:
     if table == 8:
         return None
     if table == 9:
@@ -124,7 +126,7 @@ def _safe_distances(run: Run) -> Iterator[dict[str, Any]]:
         }
 
 
-def _figure(cells: pd.DataFrame, distances: pd.DataFrame) -> Any:
+def _figure(cells: pd.DataFrame, distances: pd.DataFrame) -> Figure:
     figure, (axes,) = panels(1, 3, height=3.8)
     for ax, method, title in zip(axes, METHODS, ["Compiling a circuit", "Counting only"], strict=False):
         for table, lines in cells[cells["method"] == method].groupby("table"):
@@ -142,7 +144,7 @@ def _figure(cells: pd.DataFrame, distances: pd.DataFrame) -> Any:
     return figure
 
 
-def _scatter(ax: Any, theirs: pd.Series, ours: pd.Series, label: str) -> None:
+def _scatter(ax: Axes, theirs: pd.Series, ours: pd.Series, label: str) -> None:
     (dots,) = ax.plot(theirs, ours, "o", markersize=4, label=label)
     out = theirs[ours.isna()]
     ax.plot(out, np.full(len(out), 0.96), "x", color=dots.get_color(), transform=ax.get_xaxis_transform())

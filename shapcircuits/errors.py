@@ -7,9 +7,29 @@ from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
+_LONGEST_QUOTE = 60
+_ELLIPSIS = "..."
+
 
 class ShapCircuitsError(Exception):
-    """Base of every error that a user can cause. Reads as "file: place: cause"."""
+    """Base of every error that a user can cause. Reads as "file: place: cause".
+
+    The three parts are also attributes. `exit_code` is the status that the command ends with.
+
+    Args:
+        cause: What is wrong, and often how to mend it.
+        file: The file in which it is wrong, if there is one.
+        place: Where it is wrong, such as a line or a layer.
+
+    Examples:
+        >>> try:
+        ...     sc.Network.from_dense([([[1], [1]], [0]), ([[1], [1]], [0])])
+        ... except sc.ShapCircuitsError as error:
+        ...     print(error.place)
+        ...     print(error.cause)
+        layer 2
+        weights of shape (2, 1) do not fit an input of shape (1,)
+    """
 
     exit_code = 2
 
@@ -24,18 +44,45 @@ class ShapCircuitsError(Exception):
 
 
 class InputError(ShapCircuitsError, ValueError):
-    """A file, table or argument cannot be used as it is."""
+    """A file, table or argument cannot be used as it is. It is also a `ValueError`, and its exit code is 2.
+
+    Examples:
+        >>> try:
+        ...     sc.Budget(seconds=0)
+        ... except sc.InputError as error:
+        ...     print(error)
+        a budget's seconds must be a positive number, not 0
+    """
 
 
 class MissingExtraError(ShapCircuitsError, ImportError):
-    """An optional dependency is not installed."""
+    """An optional dependency is not installed. The message gives the command that installs it.
+
+    It is also an `ImportError`, and its exit code is 2.
+
+    Examples:
+        >>> try:
+        ...     raise sc.MissingExtraError("this needs onnx", file="model.onnx")
+        ... except ImportError as error:
+        ...     print(error)
+        model.onnx: this needs onnx
+    """
 
 
 class BudgetError(ShapCircuitsError):
-    """A step would pass its time or memory budget, or a stated size limit.
+    """A step would pass its time or memory budget, or a stated size limit. Its exit code is 3.
 
-    `partial` is the result for the rows that were finished, where a query keeps them, and `finished` says for each
-    row whether it was. Otherwise both are None.
+    Attributes:
+        partial: The result for the rows that were finished, where a query keeps them. Otherwise None.
+        finished: For each row, whether it was finished. None where `partial` is.
+
+    Examples:
+        >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])])
+        >>> try:
+        ...     sc.compile(network, "obdd", budget=sc.Budget(seconds=1e-9))
+        ... except sc.BudgetError as error:
+        ...     print(error)
+        the time budget of 1e-09 s ran out; stopped after ...
     """
 
     exit_code = 3
@@ -43,7 +90,19 @@ class BudgetError(ShapCircuitsError):
     finished: list[bool] | None = None
 
     def keep(self, partial: object, labels: Iterable[object], finished: list[bool]) -> None:
-        """Attach the work that was done, and name the rows that are missing by their `labels`."""
+        """Attach the work that was done, and name the rows that are missing in the message.
+
+        Args:
+            partial: The result for the finished rows.
+            labels: Each row's label in its table's index.
+            finished: For each row, whether it was finished.
+
+        Examples:
+            >>> error = sc.BudgetError("Time ran out.")
+            >>> error.keep([0.5], ["ann", "bob"], [True, False])
+            >>> print(error)
+            Time ran out. Kept: 1 of 2 rows. Missing: 'bob'.
+        """
         self.partial = partial
         self.finished = finished
         missing = quoted(label for label, is_done in zip(labels, finished, strict=True) if not is_done)
@@ -51,13 +110,31 @@ class BudgetError(ShapCircuitsError):
 
 
 class WorkerError(ShapCircuitsError):
-    """A child process ended without an answer, most often because the system killed it."""
+    """A child process ended without an answer, most often because the system killed it. Its exit code is 3.
+
+    Examples:
+        >>> try:
+        ...     raise sc.WorkerError("the child process was killed by signal 9")
+        ... except sc.ShapCircuitsError as error:
+        ...     print(error.exit_code)
+        3
+    """
 
     exit_code = 3
 
 
 class ShapCircuitsWarning(UserWarning):
-    """An assumption or a substitution that shaped the result."""
+    """An assumption or a substitution that shaped the result.
+
+    Examples:
+        >>> import warnings
+        >>> network = sc.Network.from_dense([([[0.31], [0.72]], [0])])
+        >>> with warnings.catch_warnings(record=True) as notes:
+        ...     warnings.simplefilter("always", sc.ShapCircuitsWarning)
+        ...     rounded = network.rounded(2)
+        >>> print(notes[0].message)
+        Weights were rounded to 2 digits: the function may change, and results are for the rounded one.
+    """
 
 
 def note(text: str) -> None:
@@ -78,8 +155,17 @@ def located(file: str | os.PathLike[str] | None = None, place: str | None = None
 
 def quoted(values: Iterable[object], most: int = 6) -> str:
     """A short list of users' values for a message; `repr` keeps control characters harmless."""
-    texts = [repr(text if len(text) <= 60 else text[:57] + "...") for text in map(str, values)]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+    texts = [repr(_clipped(str(value))) for value in values]
+    listed = ", ".join(texts[:most])
+    if len(texts) > most:
+        return f"{listed} and {len(texts) - most} more"
+    return listed
+
+
+def _clipped(text: str) -> str:
+    if len(text) <= _LONGEST_QUOTE:
+        return text
+    return text[: _LONGEST_QUOTE - len(_ELLIPSIS)] + _ELLIPSIS
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -4,36 +4,42 @@ import json
 import math
 from collections.abc import Sized
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, located, quoted
-from shapcircuits.features.distribution import Distribution
+from shapcircuits.features.distribution import Distribution, Marginals
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.players import Players
 from shapcircuits.network.outputs import CLASS, OUTPUTS
 from shapcircuits.runtime.documents import check_version, field, fraction, items, parse_json
 from shapcircuits.runtime.files import PathLike, read_text, write_text
 
-FORMAT, VERSION = "shapcircuits-explanation", 2
+FORMAT = "shapcircuits-explanation"
+VERSION = 2
 ESTIMATE = "estimate"
 REGRESSOR_LABEL = "prediction"  # It stands where a classifier has a class.
 _METHODS = ("circuit", "units", "enumeration", ESTIMATE)
+_COUNT_LIMIT = 2**32  # On how often a background has one row.
+
+Value: TypeAlias = float | Fraction
+"""A saved number. An exact one is a Fraction, which is written as text such as "3/7"."""
 
 
 class Intervals(NamedTuple):
     """An estimate's half-widths, shaped as its base values and values are."""
 
     confidence: float
-    base_errors: list[float]
-    errors: list[list[float]]
+    base_errors: list[Value]
+    errors: list[list[Value]]
 
 
 class SavedExplanation(NamedTuple):
     """SHAP values of the `output` for the class `labels[i]`, for each row of `levels`.
 
-    Numbers are floats, or Fractions if exact. The fields with defaults came with version 2.
+    The fields with defaults came with version 2.
     """
 
     encoder: Encoder
@@ -41,8 +47,8 @@ class SavedExplanation(NamedTuple):
     index: list[str]  # type: ignore[assignment]
     levels: np.ndarray
     labels: list[str]
-    base_values: list[Any]
-    values: list[list[Any]]
+    base_values: list[Value]
+    values: list[list[Value]]
     output: str = CLASS
     method: str = "circuit"
     players: Players | None = None
@@ -51,7 +57,9 @@ class SavedExplanation(NamedTuple):
     @property
     def names(self) -> list[str]:
         """What each of a row's values belongs to."""
-        return self.encoder.names if self.players is None else list(map(str, self.players.names))
+        if self.players is None:
+            return self.encoder.names
+        return list(map(str, self.players.names))
 
 
 def write_explanation(path: PathLike, saved: SavedExplanation) -> None:
@@ -68,84 +76,124 @@ def write_explanation(path: PathLike, saved: SavedExplanation) -> None:
         "marginals": distribution.marginals,
         "background": distribution.rows,
         "background counts": distribution.counts,
-        **{name: getattr(saved, name) for name in ("index", "levels", "labels", "base_values", "values")},
+        "index": saved.index,
+        "levels": saved.levels,
+        "labels": saved.labels,
+        "base_values": saved.base_values,
+        "values": saved.values,
     }
-    write_text(
-        path, json.dumps(document, default=lambda item: str(item) if isinstance(item, Fraction) else item.tolist())
-    )
+    write_text(path, json.dumps(document, default=_as_json))
+
+
+def _as_json(item: Fraction | np.ndarray | np.generic) -> Json:
+    """What stands in the file for a value that `json` cannot write."""
+    if isinstance(item, Fraction):
+        return str(item)
+    return item.tolist()
 
 
 def read_explanation(path: PathLike) -> SavedExplanation:
+    """A file of any version, checked to be whole. Whether its values are right is for `verify` to say."""
     with located(path):
         document = parse_json(read_text(path))
         version = check_version(document, FORMAT, VERSION)
         encoder = Encoder.from_dict(field(document, "encoder", dict))
         saved = SavedExplanation(
-            encoder,
-            _distribution(document, encoder),
-            list(items(document, "index", str)),
-            _levels(document, "levels", encoder),
-            list(items(document, "labels", str)),
-            _numbers(field(document, "base_values", list)),
-            [_numbers(row) for row in items(document, "values", list)],
+            encoder=encoder,
+            distribution=_distribution(document, encoder),
+            index=list(items(document, "index", str)),
+            levels=_levels(document, "levels", encoder),
+            labels=list(items(document, "labels", str)),
+            base_values=_numbers(field(document, "base_values", list)),
+            values=_lines_of_numbers(document, "values"),
         )
         if version > 1:
             saved = _with_meaning(saved, document)
-        lists: list[Sized] = [saved.index, saved.levels, saved.labels, saved.base_values, saved.values]
-        lines = saved.values
-        if saved.intervals:
-            lists += [saved.intervals.base_errors, saved.intervals.errors]
-            lines = lines + saved.intervals.errors
-        if len(set(map(len, lists))) != 1 or any(len(line) != len(saved.names) for line in lines):
-            raise InputError("its rows, labels and values differ in size")
+        _require_matching_sizes(saved)
     return saved
 
 
-def _with_meaning(saved: SavedExplanation, document: Any) -> SavedExplanation:
+def _require_matching_sizes(saved: SavedExplanation) -> None:
+    by_row: list[Sized] = [saved.index, saved.levels, saved.labels, saved.base_values, saved.values]
+    by_player = list(saved.values)
+    if saved.intervals:
+        by_row += [saved.intervals.base_errors, saved.intervals.errors]
+        by_player += saved.intervals.errors
+    n_rows = len(saved.index)
+    n_players = len(saved.names)
+    if any(len(part) != n_rows for part in by_row) or any(len(line) != n_players for line in by_player):
+        raise InputError("its rows, labels and values differ in size")
+
+
+def _with_meaning(saved: SavedExplanation, document: Json) -> SavedExplanation:
     """The fields that say what was explained, and how."""
-    output, method = field(document, "output", str), field(document, "method", str)
+    output = field(document, "output", str)
+    method = field(document, "method", str)
     if output not in OUTPUTS or method not in _METHODS:
         raise InputError(f"unknown output or method: {quoted([output, method])}")
     saved = saved._replace(output=output, method=method)
-    if players := field(document, "players", dict, None):
+    players = field(document, "players", dict, None)
+    if players:
         saved = saved._replace(players=Players.from_dict(players, saved.encoder))
-    if method != ESTIMATE:
-        return saved
-    given = field(document, "intervals", dict)
-    errors = [_numbers(line) for line in items(given, "errors", list)]
-    intervals = Intervals(field(given, "confidence", float), _numbers(field(given, "base_errors", list)), errors)
-    return saved._replace(intervals=intervals)
+    if method == ESTIMATE:
+        saved = saved._replace(intervals=_intervals(field(document, "intervals", dict)))
+    return saved
 
 
-def _distribution(document: Any, encoder: Encoder) -> Distribution:
+def _intervals(document: Json) -> Intervals:
+    return Intervals(
+        errors=_lines_of_numbers(document, "errors"),
+        confidence=field(document, "confidence", float),
+        base_errors=_numbers(field(document, "base_errors", list)),
+    )
+
+
+def _distribution(document: Json, encoder: Encoder) -> Distribution:
     description = field(document, "distribution", str)
-    if document.get("marginals") is None:
-        rows, counts = _levels(document, "background", encoder), items(document, "background counts", int)
-        if len(counts) != len(rows) or not counts or not all(0 < count < 2**32 for count in counts):
-            raise InputError("the background's counts do not fit its rows")
-        return Distribution(description, None, rows, np.array(counts))
-    marginals = [list(map(Fraction, _numbers(row))) for row in items(document, "marginals", list)]
-    if list(map(len, marginals)) != encoder.sizes.tolist() or any(sum(row) != 1 or min(row) < 0 for row in marginals):
+    if document.get("marginals") is not None:
+        return Distribution(description, marginals=_marginals(document, encoder))
+    rows = _levels(document, "background", encoder)
+    counts = items(document, "background counts", int)
+    if len(counts) != len(rows) or not counts or not all(0 < count < _COUNT_LIMIT for count in counts):
+        raise InputError("the background's counts do not fit its rows")
+    return Distribution(description, rows=rows, counts=np.array(counts))
+
+
+def _marginals(document: Json, encoder: Encoder) -> Marginals:
+    lines = _lines_of_numbers(document, "marginals")
+    marginals = [[Fraction(share) for share in line] for line in lines]
+    sizes = list(map(len, marginals))
+    if sizes != encoder.sizes.tolist() or any(sum(shares) != 1 or min(shares) < 0 for shares in marginals):
         raise InputError("the marginals are not probabilities of the features' levels")
-    return Distribution(description, marginals)
+    return marginals
 
 
-def _levels(document: Any, key: str, encoder: Encoder) -> np.ndarray:
+def _levels(document: Json, key: str, encoder: Encoder) -> np.ndarray:
+    """Rows of levels; or of real numbers, for a network that takes those."""
     rows = items(document, key, list)
     if encoder.is_numeric:
-        if any(len(row) != len(encoder) or not all(map(_is_finite, row)) for row in rows):
-            raise InputError(f"each row of {key!r} must hold one finite number for each feature")
+        for row in rows:
+            if len(row) != len(encoder) or not all(map(_is_finite, row)):
+                raise InputError(f"each row of {key!r} must hold one finite number for each feature")
         return np.array(rows, np.float64).reshape(-1, len(encoder))
     sizes = encoder.sizes.tolist()
     for number, row in enumerate(rows):
-        if len(row) != len(sizes) or not all(type(v) is int and 0 <= v < k for v, k in zip(row, sizes, strict=True)):
+        if len(row) != len(sizes) or not all(map(_is_level, row, sizes)):
             raise InputError("it does not hold one level for each feature", place=f"row {number} of {key!r}")
     return np.array(rows, np.uint8).reshape(-1, len(sizes))
 
 
-def _numbers(values: list[Any]) -> list[Any]:
+def _lines_of_numbers(document: Json, key: str) -> list[list[Value]]:
+    return [_numbers(line) for line in items(document, key, list)]
+
+
+def _numbers(values: list[Json]) -> list[Value]:
     """Finite floats, and fractions written as "3/7"."""
     return [value if _is_finite(value) else fraction(value) for value in values]
+
+
+def _is_level(value: object, size: int) -> bool:
+    return type(value) is int and 0 <= value < size
 
 
 def _is_finite(value: object) -> bool:

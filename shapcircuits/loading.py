@@ -1,10 +1,12 @@
-"""Which reader a file needs, and the three functions that load a network, a circuit, or either."""
+"""Which reader a file needs, and the three functions that load a network, a circuit, or either.
+
+CONTRIBUTING.md says how to add a format.
+"""
 
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, Unpack
 
 from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.circuit.files.dimacs import load_cnf
@@ -20,50 +22,65 @@ from shapcircuits.network.readers.keras import hdf5
 from shapcircuits.network.readers.keras.files import architecture_stack, archive_stack, h5_stack
 from shapcircuits.network.readers.neuron import neuron_stack
 from shapcircuits.network.readers.onnx.files import onnx_stack
+from shapcircuits.network.readers.request import Request
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.documents import parse_json
 from shapcircuits.runtime.files import PathLike, format_suffix, open_decompressed, read_text, reading
 
 
-class _Request(NamedTuple):
-    file: Path
-    declared: Declarations
-    weights: PathLike | None
-
-
 class NetworkFormat(NamedTuple):
-    """`options` names the arguments of `load_network` that the format has a use for."""
+    """A reader, and the options of `load_network` that it has a use for. The user is refused any other."""
 
-    read: Callable[[_Request], Network | LayerStack]
-    options: tuple[str, ...] = ()
+    read: Callable[[Request], Network | LayerStack]
+    options: tuple[str, ...]
 
 
-_KERAS_OPTIONS = ("inputs", "activations", "kernels")
-_OWN = NetworkFormat(lambda request: Network.from_dict(parse_json(read_text(request.file))))
-_KERAS_H5 = NetworkFormat(lambda request: h5_stack(request.file, request.declared), _KERAS_OPTIONS)
-_KERAS_ARCHIVE = NetworkFormat(lambda request: archive_stack(request.file, request.declared), _KERAS_OPTIONS)
-_KERAS_JSON = NetworkFormat(lambda request: architecture_stack(*request), (*_KERAS_OPTIONS, "weights"))
-_FOLDER = NetworkFormat(lambda request: folder_stack(request.file))
-_NETWORK_FORMATS = {
+def _own_network(request: Request) -> Network:
+    """What `Network.save` wrote. Its layers are in integers already, so it needs no `LayerStack`."""
+    document = parse_json(read_text(request.path))
+    return Network.from_dict(document)
+
+
+# The network formats.
+_OWN = NetworkFormat(read=_own_network, options=())
+_KERAS_H5 = NetworkFormat(read=h5_stack, options=("inputs", "activations", "kernels"))
+_KERAS_ARCHIVE = NetworkFormat(read=archive_stack, options=("inputs", "activations", "kernels"))
+_KERAS_JSON = NetworkFormat(read=architecture_stack, options=("inputs", "activations", "kernels", "weights"))
+_ONNX = NetworkFormat(read=onnx_stack, options=("inputs", "activations"))
+_NEURON = NetworkFormat(read=neuron_stack, options=())
+_BNNQUANALYST = NetworkFormat(read=folder_stack, options=())
+
+_NETWORK_FORMAT_BY_SUFFIX = {
     ".json": _OWN,
     ".h5": _KERAS_H5,
     ".hdf5": _KERAS_H5,
     ".keras": _KERAS_ARCHIVE,
-    ".onnx": NetworkFormat(lambda request: onnx_stack(request.file, request.declared), ("inputs", "activations")),
-    ".neuron": NetworkFormat(lambda request: neuron_stack(request.file)),
+    ".onnx": _ONNX,
+    ".neuron": _NEURON,
 }
+
+# The messages that name the formats.
+_UNKNOWN_FORMAT = (
+    "this is not a network in a known format: .json from Network.save or from Keras, .keras, .h5, .onnx, "
+    ".neuron, or a BNNQuanalyst folder. Export a PyTorch model to ONNX"
+)
 _OPTION_IS_FOR = {
     "inputs": "Keras and ONNX files",
     "activations": "Keras and ONNX files",
     "kernels": "Keras files",
     "weights": "a Keras architecture in JSON",
 }
+
+# How files begin.
+_START_BYTES = 256
+_ZIP_START = b"PK"
 # Keras has put these keys first at one time or another. Our own files have none of them at the top.
 _KERAS_JSON_START = re.compile(rb'\W*\{\s*"(class_name|module|config|backend|keras_version|build_config)"')
 
-_GATE_READERS = {".nnf": read_nnf, ".ddnnf": read_nnf, ".sdd": read_sdd}
-_CIRCUIT_SUFFIXES = (".cnf", ".nnf", ".sdd", ".circuit")
+# The circuit formats. A file that is no CNF and has no reader of gates is taken to be in the package's own.
 CNF_SUFFIXES = (".cnf", ".dimacs")
+_GATE_READERS = {".nnf": read_nnf, ".ddnnf": read_nnf, ".sdd": read_sdd}
+_CIRCUIT_SUFFIXES = (".cnf", ".nnf", ".sdd", ".circuit")  # These are never taken for another tool's network.
 
 
 def load_network(
@@ -79,34 +96,40 @@ def load_network(
     Args:
         path: What `Network.save` wrote; a Keras, Larq or QKeras model, whole or as its architecture in JSON; an ONNX
             or QONNX graph; a .neuron file; or a BNNQuanalyst folder.
-        inputs: "numbers" if rows are what the model itself was fed. "0/1" or "-1/+1" if it is only ever fed bits,
-            as those numbers.
-        activations: What the model's own functions, and its layers without weights, compute: {"my_sign": "sign"}.
-            The kinds are "sign", "strict_sign", "step", "heaviside" and "linear".
-        kernels: What the model's own dense layers and convolutions do to their kernels: {"BinaryDense": "sign"}.
-        weights: The weights of an architecture in JSON, unless they are beside it under a name like its own.
+        inputs: `"numbers"` if rows are what the model itself was fed. `"0/1"` or `"-1/+1"` if it is only ever fed
+            bits, as those numbers. For Keras and ONNX files.
+        activations: What the model's own functions, and its layers without weights, compute: `{"my_sign": "sign"}`.
+            The kinds are `"sign"`, `"strict_sign"`, `"step"`, `"heaviside"` and `"linear"`. For Keras and ONNX files.
+        kernels: What the model's own dense layers and convolutions do to their kernels: `{"BinaryDense": "sign"}`.
+            For Keras files.
+        weights: The weights of a Keras architecture in JSON, unless they are beside it under a name like its own.
 
-    Example:
-        >>> import tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     Network.from_dense([([[1], [1]], [-1])]).save(f"{folder}/both.json")
-        ...     load_network(f"{folder}/both.json").predict([[0, 1], [1, 1]]).tolist()
+    Returns:
+        The network, with its batch norms and other scales folded into its units.
+
+    Raises:
+        InputError: The file cannot be read, is damaged or is in no known format; the model is not binary, or needs an
+            option that was not given; or an option is wrong, or is not for this format.
+        MissingExtraError: It is an ONNX file, and `onnx` is not installed.
+
+    Examples:
+        >>> sc.Network.from_dense([([[1], [1]], [-1])]).save("both.json")
+        >>> sc.load_network("both.json").predict([[0, 1], [1, 1]]).tolist()
         [0, 1]
     """
     given = {"inputs": inputs, "activations": activations or None, "kernels": kernels or None, "weights": weights}
     with reading(path) as file:
-        found = _network_format(path)
-        if found is None:
-            raise InputError(
-                "this is not a network in a known format: .json from Network.save or from Keras, .keras, .h5, .onnx, "
-                ".neuron, or a BNNQuanalyst folder. Export a PyTorch model to ONNX"
-            )
+        network_format = _network_format(path)
+        if network_format is None:
+            raise InputError(_UNKNOWN_FORMAT)
         for name, value in given.items():
-            if value is not None and name not in found.options:
+            if value is not None and name not in network_format.options:
                 raise InputError(f"{name} is only for {_OPTION_IS_FOR[name]}; this format states its own: leave it out")
         declared = Declarations.of(inputs=inputs, activations=activations, kernels=kernels)
-        read = found.read(_Request(file, declared, weights))
-        return read if isinstance(read, Network) else Network.from_stack(read)
+        model = network_format.read(Request(path=file, declared=declared, weights=weights))
+        if isinstance(model, Network):
+            return model
+        return Network.from_stack(model)
 
 
 def is_network_file(path: PathLike) -> bool:
@@ -115,51 +138,94 @@ def is_network_file(path: PathLike) -> bool:
 
 
 def _network_format(path: PathLike) -> NetworkFormat | None:
-    """The format, by the first bytes where they tell, since Keras 2 writes HDF5 under the name .keras too."""
+    """The format, by the first bytes where they tell, and otherwise by the suffix. None if it is no network's."""
     with reading(path) as file:
         if file.is_dir():
-            return _FOLDER
+            return _BNNQUANALYST
         with open_decompressed(file) as stream:
-            start = stream.read(256)
+            start = stream.read(_START_BYTES)
+    text = start.replace(b"\0", b"")  # Without their zero bytes, UTF-16 and UTF-32 read as ASCII.
     suffix = format_suffix(path)
-    by_name = _NETWORK_FORMATS.get(suffix)
-    if FORMAT.encode() in start.replace(b"\0", b""):
+    by_suffix = _NETWORK_FORMAT_BY_SUFFIX.get(suffix)
+    if FORMAT.encode() in text:
         return _OWN
     if suffix in _CIRCUIT_SUFFIXES:
         return None
-    if by_name is _OWN and _KERAS_JSON_START.match(start.replace(b"\0", b"")):
+    if by_suffix is _OWN and _KERAS_JSON_START.match(text):
         return _KERAS_JSON
-    if start.startswith(hdf5.MAGIC):
+    if start.startswith(hdf5.MAGIC):  # Keras 2 writes HDF5 under the name .keras too.
         return _KERAS_H5
-    if start.startswith(b"PK") and by_name is _KERAS_H5:
+    if by_suffix is _KERAS_H5 and start.startswith(_ZIP_START):
         return _KERAS_ARCHIVE
-    return by_name
+    return by_suffix
 
 
 def load_circuit(
     path: PathLike, *, variables: int | None = None, budget: Budget | None = None, rewritten: bool = True
 ) -> Circuit:
-    """A smooth circuit of fan-in 2 from the package's own format, a .cnf (which is compiled), a .nnf or a .sdd.
+    """The circuit in a file, made smooth with fan-in 2.
 
-    `variables` is the number of variables, for d4's files and for a .sdd with no .vtree beside it. Without
-    `rewritten`, a file in the package's own format keeps its gates even if they are faulty, for `verify` to judge.
+    That a .nnf or a .sdd is deterministic is assumed, after a check on random inputs. `verify` can prove it.
+
+    Args:
+        path: What `Circuit.save` wrote; a .cnf or .dimacs, which is compiled; a .nnf or .ddnnf of c2d, DSHARP or d4;
+            or a .sdd.
+        variables: The number of variables, for d4's files and for a .sdd with no .vtree beside it. It can also add
+            variables to a CNF.
+        budget: Limits on time and memory; by default `Budget()`.
+        rewritten: If false, a file in the package's own format keeps its gates even if they are faulty, for `verify`
+            to judge.
+
+    Returns:
+        The circuit.
+
+    Raises:
+        InputError: The file cannot be read or is malformed, its circuit is seen not to be decomposable or
+            deterministic, or `variables` does not fit it.
+        BudgetError: Reading, compiling or rewriting would pass the budget.
+        WorkerError: The child process that compiled a CNF died.
+
+    Examples:
+        This file, in c2d's format, holds x1 AND NOT x2.
+
+        >>> from pathlib import Path
+        >>> _ = Path("gate.nnf").write_text("nnf 3 2 2\\nL 1\\nL -2\\nA 2 0 1\\n")
+        >>> sc.load_circuit("gate.nnf").predict([[1, 0], [1, 1]]).tolist()
+        [1, 0]
     """
     suffix = format_suffix(path)
     meter = Meter(budget)
     with located(path):
         if suffix in CNF_SUFFIXES:
-            cnf = load_cnf(path, budget=budget)
-            cnf.nv = cnf.nv if variables is None else variable_count(cnf.nv, variables)
-            return compile(cnf, budget=budget)
+            return _compiled_cnf(path, variables, budget)
         if suffix not in _GATE_READERS:
-            circuit = Circuit.load(path, budget)
-            if variables not in (None, len(circuit.encoder)):
-                raise InputError(f"this circuit has {len(circuit.encoder)} variables, not the {variables!r} given")
+            circuit = _own_circuit(path, variables, budget)
             return circuit.normalized(meter) if rewritten else circuit
         gates = _GATE_READERS[suffix](path, variables, meter)
-        circuit = replace(Circuit.from_gates(gates), route=f"read from {suffix}").normalized(meter)
+        circuit = replace(Circuit.from_gates(gates), route=f"read from {suffix}")
+        circuit = circuit.normalized(meter)
     note("The circuit's determinism is assumed, after a check on random inputs. verify can prove it.")
     return circuit
+
+
+def _compiled_cnf(path: PathLike, variables: int | None, budget: Budget | None) -> Circuit:
+    cnf = load_cnf(path, budget=budget)
+    if variables is not None:
+        cnf.nv = variable_count(cnf.nv, variables)
+    return compile(cnf, budget=budget)
+
+
+def _own_circuit(path: PathLike, variables: int | None, budget: Budget | None) -> Circuit:
+    circuit = Circuit.load(path, budget)
+    if variables not in (None, len(circuit.encoder)):
+        raise InputError(f"this circuit has {len(circuit.encoder)} variables, not the {variables!r} given")
+    return circuit
+
+
+class _CircuitOptions(TypedDict, total=False):
+    variables: int | None
+    budget: Budget | None
+    rewritten: bool
 
 
 def load_model(
@@ -169,9 +235,36 @@ def load_model(
     activations: Mapping[str, str] | None = None,
     kernels: Mapping[str, str] | None = None,
     weights: PathLike | None = None,
-    **options: Any,
+    **options: Unpack[_CircuitOptions],
 ) -> Network | Circuit:
-    """`load_network` or `load_circuit`, by what the file holds. Each gets the options that it takes."""
+    """`load_network` or `load_circuit`, by what the file holds. Each gets its own options, and the rest are ignored.
+
+    Args:
+        path: A file or a folder that either function reads.
+        inputs: For `load_network`: what the model is fed.
+        activations: For `load_network`: what the model's own functions compute.
+        kernels: For `load_network`: what the model's own layers do to their kernels.
+        weights: For `load_network`: the weights of a Keras architecture in JSON.
+        **options: For `load_circuit`: `variables`, `budget` and `rewritten`.
+
+    Returns:
+        The network or the circuit.
+
+    Raises:
+        InputError: The file cannot be read, or either function refuses it or an option.
+        MissingExtraError: It is an ONNX file, and `onnx` is not installed.
+        BudgetError: Loading a circuit would pass the budget.
+        WorkerError: The child process that compiled a CNF died.
+
+    Examples:
+        >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+        >>> network.save("majority.json")
+        >>> isinstance(sc.load_model("majority.json"), sc.Network)
+        True
+        >>> sc.compile(network).save("majority.circuit")
+        >>> isinstance(sc.load_model("majority.circuit"), sc.Circuit)
+        True
+    """
     if is_network_file(path):
         return load_network(path, inputs=inputs, activations=activations, kernels=kernels, weights=weights)
     return load_circuit(path, **options)

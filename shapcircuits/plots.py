@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from shapcircuits.aliases import Rows
 from shapcircuits.compilers.models import region_of
 from shapcircuits.errors import InputError, quoted
+from shapcircuits.queries.behaviour import ModelRobustness
 from shapcircuits.report import charts, grids, pixels, wording
 from shapcircuits.report.charts import importance, reason_shares, robustness_histogram, waterfall
 from shapcircuits.report.data import ReportData
 from shapcircuits.report.grids import counterfactual_grid, marginal_grid, reason_grid, shap_grid, unateness_grid
 from shapcircuits.report.pixels import Layout
+from shapcircuits.report.rows import Row
 from shapcircuits.runtime.files import PathLike, as_path, replacing
 from shapcircuits.shapley.result import Explanation
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 __all__ = [
@@ -38,12 +43,32 @@ __all__ = [
 ]
 
 _SUFFIXES = (".png", ".svg", ".pdf")
-_MOST_PANELS, _PANELS_ACROSS = 8, 4
-_Panel = Callable[..., Any]
+_DOTS_PER_INCH = 130
+_MOST_PANELS = 8
+_PANELS_ACROSS = 4
+# The most characters of a name in a panel's title, which is narrow.
+_LONGEST_CLASS_NAME = 9
+_LONGEST_ROW_NAME = 24
+_LONGEST_ROW_NAME_WITH_CLASS = 12
+_Panel = Callable[..., object]  # Draws on the axes that it is given as `ax`.
 
 
 def plot_format(path: PathLike) -> str:
-    """The format that a plot's file name asks for. Call it early to refuse a wrong name before long work."""
+    """The format that a plot's file name asks for. Call it early to refuse a wrong name before long work.
+
+    Args:
+        path: The file's name. Case does not matter.
+
+    Returns:
+        "png", "svg" or "pdf".
+
+    Raises:
+        InputError: The name ends in anything else.
+
+    Examples:
+        >>> sc.plots.plot_format("figures/Importance.PDF")
+        'pdf'
+    """
     suffix = as_path(path).suffix.lower()
     if suffix not in _SUFFIXES:
         raise InputError(f"a plot's name must end in one of {quoted(_SUFFIXES)}", file=path)
@@ -51,85 +76,146 @@ def plot_format(path: PathLike) -> str:
 
 
 def save_plot(
-    path: PathLike, model: grids.Model, answer: Any, *, rows: Any = None, changed: Any = None, shape: grids.Shape = None
+    path: PathLike,
+    model: grids.Model,
+    answer: Explanation | ReportData | ModelRobustness | pd.DataFrame,
+    *,
+    rows: Rows = None,
+    changed: Rows = None,
+    shape: grids.Shape = None,
 ) -> None:
-    """Draw an `Explanation` or `ReportData`, or what `robustness`, `reasons` or `model_robustness` gave.
+    """Pick the picture that suits an answer, and write it to a file.
 
-    An image model gets grids of up to eight rows. For reasons those need the `rows` that were asked about, and for
-    robustness also their `counterfactuals` as `changed`; the first eight of each are enough. Otherwise it is a chart.
-    What `feature_marginals` and `unateness` gave is drawn as grids, so only for an image model.
+    An image model gets grids of up to eight rows or classes. Any other model gets a chart.
+
+    Args:
+        path: Where to write: a .png, .svg or .pdf.
+        model: The network or the circuit that the answer is about.
+        answer: An `Explanation` or a `ReportData`, or what `robustness`, `reasons` or `model_robustness` gave. For an
+            image model, also what `feature_marginals` or `unateness` gave.
+        rows: The rows that were asked about, in the same order. Without them, reasons and robustness get a chart.
+        changed: For grids of robustness, the rows' `counterfactuals`. The first eight are enough.
+        shape: Draws a dense model's inputs as an image: (height, width), with or without channels.
+
+    Raises:
+        InputError: The name has another ending, the answer is of another kind, the shape or the rows do not fit, or the
+            file cannot be written.
+
+    Examples:
+        >>> network = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a and b
+        >>> sc.plots.save_plot("row.svg", network, sc.Explainer(network)([[1, 0]]))
+        >>> from pathlib import Path
+        >>> "Row 0 is classed 0" in Path("row.svg").read_text(encoding="utf-8")
+        True
     """
-    kind = plot_format(path)
-    region_of(model, None)
+    file_format = plot_format(path)
+    region_of(model, None)  # Refuses what is not a model.
     has_images = Layout.of(model.encoder, shape) is not None and rows is not None
     if isinstance(answer, Explanation | ReportData):
         figure = _explained(ReportData.of(answer), shape)
-    elif isinstance(answer, pd.DataFrame) and answer.index.names[0] == "feature" and answer.columns.name == "class":
-        grid = marginal_grid if answer.index.nlevels == 2 else unateness_grid
-        labels = list(answer.columns[len(answer.columns) == 2 :])[:_MOST_PANELS]
-        figure = _sheet([partial(grid, model, answer, label=label, shape=shape) for label in labels])
+    elif _is_by_feature_and_class(answer):
+        figure = _sheet(_class_panels(model, answer, shape))
     elif charts.is_reasons(answer):
         panels = _reason_panels(model, answer, rows, shape) if has_images else []
-        figure = _sheet(panels) if panels else reason_shares(answer).figure
+        figure = _sheet(panels) if panels else _figure_of(reason_shares(answer))
     else:
         has_flips = has_images and changed is not None and charts.is_distances(answer)
         panels = _flip_panels(model, answer, rows, changed, shape) if has_flips else []
-        figure = _sheet(panels) if panels else robustness_histogram(answer).figure
+        figure = _sheet(panels) if panels else _figure_of(robustness_histogram(answer))
     with replacing(path) as scratch:
-        figure.savefig(scratch, format=kind, dpi=130, bbox_inches="tight")
+        figure.savefig(scratch, format=file_format, dpi=_DOTS_PER_INCH, bbox_inches="tight")
 
 
-def _explained(data: ReportData, shape: grids.Shape) -> Any:
+def _explained(data: ReportData, shape: grids.Shape) -> Figure:
     """Grids of the chosen rows for an image; else a waterfall of a lone row, or the importance of many."""
     layout = data.layout(shape)
     chosen = data.chosen()[:_MOST_PANELS]
-    if layout is None or not chosen:
-        return (charts.draw_waterfall(data, chosen[0], None) if len(chosen) == 1 else importance(data)).figure
+    if layout is not None and chosen:
+        return _sheet([panel for row in chosen for panel in _value_panels(data, row, layout)])
+    if len(chosen) == 1:
+        return _figure_of(charts.draw_waterfall(data, chosen[0], ax=None))
+    return _figure_of(importance(data))
+
+
+def _value_panels(data: ReportData, row: Row, layout: Layout) -> list[_Panel]:
+    """A row's values. The image comes before them, unless it is black and white and so can be outlined on them."""
+    heading = f"Row {wording.short(row.name, _LONGEST_ROW_NAME_WITH_CLASS)}"
+    if data.classes:
+        heading += f" (class {wording.short(data.classes[row.prediction], _LONGEST_CLASS_NAME)})"
     panels: list[_Panel] = []
-    for row in chosen:
-        heading = f"Row {wording.short(row.name, 12)}"
-        if data.classes:
-            heading += f" (class {wording.short(data.classes[row.prediction], 9)})"
-        if not pixels.has_two_levels(data.encoder):
-            panels.append(partial(grids.draw, layout, pixels.image(row.levels), heading))
-        title = f"{heading}\n{textwrap.fill(data.caption(row, 9), grids.TITLE_WIDTH)}"
-        panels.append(partial(grids.draw, layout, data.picture(row), title))
-    return _sheet(panels)
+    if not pixels.has_two_levels(data.encoder):
+        panels.append(partial(grids.draw, layout, pixels.image(row.levels), heading))
+    caption = textwrap.fill(data.caption(row, _LONGEST_CLASS_NAME), grids.TITLE_WIDTH)
+    panels.append(partial(grids.draw, layout, data.picture(row), f"{heading}\n{caption}"))
+    return panels
 
 
-def _reason_panels(model: grids.Model, reasons: pd.DataFrame, rows: Any, shape: grids.Shape) -> list[_Panel]:
-    frame, shown = model.encoder.select(rows), reasons.head(_MOST_PANELS)
+def _is_by_feature_and_class(answer: object) -> bool:
+    """Whether it is what `feature_marginals` or `unateness` gave."""
+    return isinstance(answer, pd.DataFrame) and answer.index.names[0] == "feature" and answer.columns.name == "class"
+
+
+def _class_panels(model: grids.Model, table: pd.DataFrame, shape: grids.Shape) -> list[_Panel]:
+    has_levels = table.index.nlevels == 2
+    grid = marginal_grid if has_levels else unateness_grid
+    labels = list(table.columns)
+    if len(labels) == 2:
+        labels = labels[1:]  # Of two classes, the second is the one singled out.
+    return [partial(grid, model, table, label=label, shape=shape) for label in labels[:_MOST_PANELS]]
+
+
+def _reason_panels(model: grids.Model, reasons: pd.DataFrame, rows: Rows, shape: grids.Shape) -> list[_Panel]:
+    frame = model.encoder.select(rows)
+    shown = reasons.head(_MOST_PANELS)
     is_ranked = shown.index.nlevels == 2 and shown.index.names[1] == "rank"
-    starts = shown.index.get_level_values(1) == 1 if is_ranked else np.ones(len(shown), bool)
+    if is_ranked:
+        starts_a_row = shown.index.get_level_values(1) == 1
+        positions = np.cumsum(starts_a_row) - 1
+    else:
+        positions = np.arange(len(shown))
     return [
-        _of_row(reason_grid, model, shown.iloc[line], frame, position, shape)
-        for line, position in enumerate(np.cumsum(starts) - 1)
-    ]
-
-
-def _flip_panels(model: grids.Model, answer: pd.DataFrame, rows: Any, changed: Any, shape: grids.Shape) -> list[_Panel]:
-    frame, after = model.encoder.select(rows), model.encoder.select(changed)
-    positions = np.flatnonzero(np.isfinite(answer["distance"]))[: min(len(after), _MOST_PANELS)]
-    return [
-        _of_row(counterfactual_grid, model, after.iloc[[line]], frame, position, shape)
+        _row_panel(partial(reason_grid, model, shown.iloc[line], shape=shape), frame, position)
         for line, position in enumerate(positions)
     ]
 
 
-def _of_row(grid: _Panel, model: grids.Model, line: Any, frame: pd.DataFrame, position: int, shape: Any) -> _Panel:
+def _flip_panels(
+    model: grids.Model, distances: pd.DataFrame, rows: Rows, changed: Rows, shape: grids.Shape
+) -> list[_Panel]:
+    frame = model.encoder.select(rows)
+    after = model.encoder.select(changed)
+    # Only the rows at a finite distance have a line among the counterfactuals.
+    positions = np.flatnonzero(np.isfinite(distances["distance"]))
+    count = min(len(after), _MOST_PANELS)
+    return [
+        _row_panel(partial(counterfactual_grid, model, after.iloc[[line]], shape=shape), frame, position)
+        for line, position in enumerate(positions[:count])
+    ]
+
+
+def _row_panel(grid: Callable[..., Axes], frame: pd.DataFrame, position: int) -> _Panel:
+    """A grid that still needs its row, drawn for the row at this position and headed with that row's name."""
     if position >= len(frame):
         raise InputError("rows must be the rows that the answer is about, in the same order")
 
-    def panel(ax: Any) -> None:
-        grid(model, line, frame.iloc[[position]], shape=shape, ax=ax)
-        charts.set_title(ax, f"Row {wording.short(frame.index[position], 24)}\n{ax.get_title('left')}")
+    def panel(ax: Axes) -> None:
+        grid(frame.iloc[[position]], ax=ax)
+        name = wording.short(frame.index[position], _LONGEST_ROW_NAME)
+        charts.set_title(ax, f"Row {name}\n{ax.get_title('left')}")
 
     return panel
 
 
 def _sheet(panels: list[_Panel]) -> Figure:
-    across, down = min(len(panels), _PANELS_ACROSS), -(-len(panels) // _PANELS_ACROSS)
-    figure = charts.new_figure(across * grids.PANEL_INCHES[0], down * grids.PANEL_INCHES[1])
+    across = min(len(panels), _PANELS_ACROSS)
+    down = math.ceil(len(panels) / _PANELS_ACROSS)
+    width, height = grids.PANEL_INCHES
+    figure = charts.new_figure(across * width, down * height)
     for number, panel in enumerate(panels, 1):
         panel(ax=figure.add_subplot(down, across, number))
     return figure
+
+
+def _figure_of(ax: Axes) -> Figure:
+    """The whole figure. Axes know only the part that they lie in, which may be the whole."""
+    return ax.figure.figure

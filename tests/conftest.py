@@ -18,5 +18,5 @@ def shared():
     folder = Path(os.environ.get("SHAPCIRCUITS_DATA", SHARED))
     # `make data` gets only what the studies and benchmarks read.
     if not (folder / "public-networks").is_dir():
-        pytest.skip("needs the outside data in ../shared/data")
+        pytest.skip(f"needs the outside data in {folder}")
     return folder

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container
 from itertools import count
-from typing import Any
 
 from shapcircuits.circuit.gates import Gates
 from shapcircuits.features.regions import Region
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.progress import progress
+
+_GATES_BETWEEN_CHECKS = 512
 
 
 class Logic(ABC):
@@ -31,18 +32,18 @@ class Logic(ABC):
         return variable
 
 
-# For some gates, where that gate is at fault. The property in question holds if all of these are false everywhere.
-Question = Callable[[Logic, Meter], dict[int, int]]
+GateQuestion = Callable[[Logic, Meter], dict[int, int]]
+"""For some gates, where that gate is at fault. The property in question holds if all of these are false everywhere."""
 
 
 def roots(gates: Gates, logic: Logic, meter: Meter, at_or: Callable[[int, list[int]], None] | None = None) -> list[int]:
     """The roots' functions. `at_or` is shown each OR gate's number and operands."""
-    numbers = count()
+    numbers = count()  # `fold` makes one call for each gate, in order, so counting the calls numbers the gates.
 
     def counted(operation: Callable[..., int], watch: Callable[..., None] | None = None) -> Callable[..., int]:
-        def step(*operands: Any) -> int:
+        def step(*operands: int | list[int]) -> int:
             gate = next(numbers)
-            if not gate % 512:
+            if not gate % _GATES_BETWEEN_CHECKS:
                 meter.reserve(0)
                 update(gate)
             if watch:
@@ -52,21 +53,32 @@ def roots(gates: Gates, logic: Logic, meter: Meter, at_or: Callable[[int, list[i
         return step
 
     with progress("Reading the gates", len(gates)) as update:
-        leaf, negate, conjoin = counted(logic.leaf), counted(logic.negate), counted(logic.conjoin)
-        return gates.fold(leaf, negate, conjoin, counted(logic.disjoin, at_or))
+        return gates.fold(
+            leaf=counted(logic.leaf),
+            negate=counted(logic.negate),
+            conjoin=counted(logic.conjoin),
+            disjoin=counted(logic.disjoin, at_or),
+        )
 
 
 def overlaps(gates: Gates, suspects: Container[int], logic: Logic, meter: Meter) -> dict[int, int]:
     """For each of some OR gates, where two of its children are true."""
-    found, false = {}, logic.disjoin([])
+    found = {}
+    false = logic.disjoin([])
 
     def watch(gate: int, children: list[int]) -> None:
-        if gate in suspects:
-            once, twice = children[0], false
-            for child in children[1:]:
-                once, twice = logic.disjoin([once, child]), logic.disjoin([twice, logic.conjoin([once, child])])
-            if twice != false:
-                found[gate] = twice
+        if gate not in suspects:
+            return
+        # Where at least one, and at least two, of the children so far are true.
+        once = children[0]
+        twice = false
+        for child in children[1:]:
+            either = logic.disjoin([once, child])
+            both = logic.conjoin([once, child])
+            twice = logic.disjoin([twice, both])
+            once = either
+        if twice != false:
+            found[gate] = twice
 
     roots(gates, logic, meter, watch)
     return found
@@ -80,14 +92,19 @@ def strays(gates: Gates, region: Region, logic: Logic, meter: Meter) -> dict[int
 
 
 def outside(region: Region, logic: Logic, meter: Meter) -> int:
+    """True at the inputs that are not in the region."""
     # over[c]: among the features so far, a held one has changed, or more than c free ones have.
-    over, free = [logic.disjoin([])] * ((region.radius or 0) + 1), set(region.free)
-    for feature in sorted(range(len(region.centre)), key=logic.depth, reverse=True):
+    radius = region.radius or 0
+    over = [logic.disjoin([])] * (radius + 1)
+    free = set(region.free)
+    deepest_first = sorted(range(len(region.centre)), key=logic.depth, reverse=True)
+    for feature in deepest_first:
         meter.reserve(0)
         changed = logic.negate(logic.leaf(feature, region.centre[feature]))
         if feature not in free:
             over = [logic.disjoin([changed, before]) for before in over]
         elif region.radius is not None:
+            # over[c] becomes (changed and over[c - 1]) or over[c].
             gained = [changed, *(logic.conjoin([changed, before]) for before in over[:-1])]
-            over = [logic.disjoin(list(pair)) for pair in zip(gained, over, strict=True)]
+            over = [logic.disjoin([now, before]) for now, before in zip(gained, over, strict=True)]
     return over[-1]

@@ -11,11 +11,14 @@ from shapcircuits.runtime.budget import Meter
 
 def doubtful_gates(gates: Gates, meter: Meter) -> set[int]:
     """The OR gates whose children are not plainly disjoint. A circuit lowered from a diagram has none."""
-    logic, found = _Excluded(gates.sizes.tolist()), set()
+    logic = _Excluded(gates.sizes.tolist())
+    found = set()
 
     def watch(gate: int, children: list[int]) -> None:
-        before = accumulate(children, operator.and_)
-        if not all(logic.is_false(union | child) for union, child in zip(before, children[1:], strict=False)):
+        # Each child must be disjoint from the OR of those before it: their AND must be false.
+        earlier_ors = accumulate(children, operator.and_)
+        ands = (earlier | child for earlier, child in zip(earlier_ors, children[1:], strict=False))
+        if not all(map(logic.is_false, ands)):
             found.add(gate)
 
     roots(gates, logic, meter, watch)
@@ -23,10 +26,14 @@ def doubtful_gates(gates: Gates, meter: Meter) -> set[int]:
 
 
 class _Excluded(Logic):
-    """A gate as some literals that none of its models has: one bit a level, and a spare bit after each variable."""
+    """A gate as some literals that none of its models has: one bit a level, and a spare bit after each variable.
+
+    An AND excludes what any child does, and an OR what all do. Of a NOT nothing is known.
+    """
 
     def __init__(self, sizes: list[int]) -> None:
-        self._sizes, self._starts = sizes, [0, *accumulate(size + 1 for size in sizes)]
+        self._sizes = sizes
+        self._starts = [0, *accumulate(size + 1 for size in sizes)]
         self._firsts = sum(1 << start for start in self._starts[:-1])
         self._spares = sum(1 << (start - 1) for start in self._starts[1:])
 
@@ -35,7 +42,9 @@ class _Excluded(Logic):
         return bool((excluded + self._firsts) & self._spares)
 
     def leaf(self, variable: int, level: int) -> int:
-        return ((1 << self._sizes[variable]) - 1 - (1 << level)) << self._starts[variable]
+        all_levels = (1 << self._sizes[variable]) - 1
+        other_levels = all_levels - (1 << level)
+        return other_levels << self._starts[variable]
 
     def negate(self, value: int) -> int:
         return 0
@@ -44,4 +53,6 @@ class _Excluded(Logic):
         return reduce(operator.or_, values, 0)
 
     def disjoin(self, values: list[int]) -> int:
-        return reduce(operator.and_, values) if values else self._spares - self._firsts
+        if not values:
+            return self._spares - self._firsts  # Every level of every variable.
+        return reduce(operator.and_, values)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from fractions import Fraction
 from numbers import Integral, Rational
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from shapcircuits.circuit.polynomial import exact_shap
 from shapcircuits.errors import BudgetError, InputError, WorkerError, located, quoted
 from shapcircuits.explanation_file import REGRESSOR_LABEL, SavedExplanation, read_explanation
 from shapcircuits.features.distribution import Distribution
+from shapcircuits.features.regions import Region
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, PROBABILITY, SCORE
 from shapcircuits.reference.coalitions import enumerated_shap
@@ -27,20 +29,31 @@ from shapcircuits.reference.units import shap_by_units
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.child import Report, run_here, run_in_child
 
-NAME, _METHOD = "explanation", "exact rationals"
-_TOLERANCE, _DEFAULT_ROWS, _QUICK_STEPS = 1e-10, 3, 100_000
+NAME = "explanation"
+_METHOD = "exact rationals"
+_DEFAULT_ROWS = 3
+_QUICK_STEPS = 100_000
+_TOLERANCE = 1e-10
+_PLAIN_RANGE = 100  # A score with a wider range than this gets a wider tolerance, in proportion.
+_SHOWN_DENOMINATOR = 10**60  # A message gives a fraction below this, and else a float.
+
+GivenExplanation: TypeAlias = Any
+"""An `Explanation`, a `SavedExplanation` or the path of one. The checkers may not import the first of these."""
+
+Positions: TypeAlias = Iterable[int] | int | None
+"""Which rows of an explanation to check, from 0. None stands for the first, the middle and the last."""
 
 
 class Task(NamedTuple):
     """`function(*arguments, report)` computes one row again. A quick one needs no child process to stop it."""
 
     function: Callable[..., Answer]
-    arguments: tuple[Any, ...]
+    arguments: tuple[object, ...]
     is_quick: bool
 
 
 class Chosen(NamedTuple):
-    """An explanation, and a task for each row to check. Floats may be off by `tolerance`."""
+    """An explanation, and a task for each row to check, by position. Floats may be off by `tolerance`."""
 
     saved: SavedExplanation
     tasks: dict[int, Task]
@@ -48,81 +61,115 @@ class Chosen(NamedTuple):
     tolerance: float = _TOLERANCE
 
 
+def read(explanation: GivenExplanation) -> SavedExplanation:
+    """An explanation as its file has it. One that is still in memory is saved first, so that both are checked alike."""
+    if isinstance(explanation, SavedExplanation):
+        return explanation
+    is_in_memory = hasattr(explanation, "base_values") and hasattr(explanation, "save")
+    if not is_in_memory:
+        return read_explanation(explanation)
+    if explanation.kind != "SHAP":
+        raise InputError(f"only SHAP values can be computed again, not {explanation.kind} values")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "explanation.json")
+        explanation.save(path)
+        return read_explanation(path)
+
+
 def is_of_a_circuit(saved: SavedExplanation) -> bool:
     """Whether gates can give these values again. Any others need the network itself."""
     return saved.output == CLASS and saved.players is None and saved.intervals is None
 
 
-def from_gates(saved: SavedExplanation, rows: Any, claim: Claim, classes: dict[str, int]) -> Chosen:
-    """Refuses an explanation whose rows this circuit cannot compute again. `classes` numbers the names."""
+def from_gates(saved: SavedExplanation, rows: Positions, claim: Claim, classes: dict[str, int]) -> Chosen:
+    """The rows from the circuit's gates. Refuses an explanation that they cannot give. `classes` numbers the names."""
     require_same_bits(claim.encoder, saved.encoder, "the explanation")
     if not same_variables(claim.encoder, saved.encoder):
         raise InputError(
             "the explanation groups the input bits into other features than the circuit does: compile "
             "network.grouped(...) or network.on_bits() to match it"
         )
-    gates = claim.gates
-    products = 1 if saved.distribution.rows is None else len(saved.distribution.rows)
-    is_quick = (len(gates) + len(gates.sizes)) * len(gates.sizes) * products < _QUICK_STEPS
+    is_quick = _steps_a_row(claim.gates, saved.distribution) < _QUICK_STEPS
     tasks = {}
     for row in _positions(rows, len(saved.index)):
         with located(place=f"row {row}"):
             label = _label(saved, row, classes, "circuit")
-            _require_inside(claim, saved.distribution, saved.levels[row])
-        tasks[row] = Task(_of_gates, (gates, saved.distribution, saved.levels[row].tolist(), label), is_quick)
-    return Chosen(saved, tasks)
+            _require_inside(claim.region, saved.distribution, saved.levels[row])
+        arguments = (claim.gates, saved.distribution, saved.levels[row].tolist(), label)
+        tasks[row] = Task(function=_of_gates, arguments=arguments, is_quick=is_quick)
+    return Chosen(saved=saved, tasks=tasks)
 
 
-def from_network(saved: SavedExplanation, rows: Any, network: Network) -> Chosen:
+def _steps_a_row(gates: Gates, distribution: Distribution) -> int:
+    """A row takes a pass over the gates for each feature and each background row."""
+    n_features = len(gates.sizes)
+    n_products = 1 if distribution.rows is None else len(distribution.rows)
+    return (len(gates) + n_features) * n_features * n_products
+
+
+def _of_gates(gates: Gates, distribution: Distribution, row: list[int], label: int, report: Report) -> Answer:
+    report("computing a row again", 0)
+    return exact_shap(gates, distribution, row, label)
+
+
+def from_network(saved: SavedExplanation, rows: Positions, network: Network) -> Chosen:
     """The rows by the reference methods, on the network with the explanation's features."""
     require_same_bits(network.encoder, saved.encoder, "the explanation", "the network")
     network = replace(network, encoder=saved.encoder)
-    tolerance = _TOLERANCE
     if saved.output != SCORE:
         network.require_classes()
-    if saved.output != CLASS:
-        weights, scales, offsets = network.require_readout().floats
-        if saved.output == SCORE:  # Rounding grows with the size of the numbers, as with prices in dollars.
-            tolerance *= max(1, (np.abs(weights * scales).sum(axis=0) + np.abs(offsets)).max() / 100)
+    tolerance = _tolerance(network, saved.output)
     classes = {name: number for number, name in enumerate(network.classes)} or {REGRESSOR_LABEL: 0}
     owners = np.arange(len(saved.encoder)) if saved.players is None else np.array(saved.players.owners)
-    is_by_units = saved.output == SCORE and len(network.layers) <= 2 and saved.method == "units"
+    if saved.output == SCORE and len(network.layers) <= 2 and saved.method == "units":
+        function: Callable[..., Answer] = shap_by_units
+        method = f"{_METHOD}, unit by unit"
+    elif saved.output == PROBABILITY:
+        function = enumerated_shap
+        method = "every coalition, with the last sigmoid or softmax in floats"
+    else:
+        function = enumerated_shap
+        method = f"{_METHOD}, every coalition"
     tasks = {}
     for row in _positions(rows, len(saved.index)):
         with located(place=f"row {row}"):
-            question = Question(
-                network, saved.output, _label(saved, row, classes, "network"), owners, saved.distribution
-            )
-        tasks[row] = Task(shap_by_units if is_by_units else enumerated_shap, (question, saved.levels[row]), False)
-    if saved.output == PROBABILITY:
-        return Chosen(saved, tasks, "every coalition, with the last sigmoid or softmax in floats")
-    return Chosen(saved, tasks, f"{_METHOD}, {'unit by unit' if is_by_units else 'every coalition'}", tolerance)
+            label = _label(saved, row, classes, "network")
+        question = Question(
+            network=network, output=saved.output, label=label, owners=owners, distribution=saved.distribution
+        )
+        tasks[row] = Task(function=function, arguments=(question, saved.levels[row]), is_quick=False)
+    return Chosen(saved=saved, tasks=tasks, method=method, tolerance=tolerance)
+
+
+def _tolerance(network: Network, output: str) -> float:
+    """How far a float may be off. Refuses any output but the class, if the network has no scores."""
+    if output == CLASS:
+        return _TOLERANCE
+    weights, scales, offsets = network.require_readout().floats
+    if output != SCORE:
+        return _TOLERANCE
+    # Rounding grows with the size of the numbers, as with prices in dollars.
+    ranges = np.abs(weights * scales).sum(axis=0) + np.abs(offsets)
+    return _TOLERANCE * max(1, ranges.max() / _PLAIN_RANGE)
 
 
 def _label(saved: SavedExplanation, row: int, classes: dict[str, int], owner: str) -> int:
-    if saved.labels[row] not in classes:
-        raise InputError(f"it explains class {quoted([saved.labels[row]])}, which the {owner} does not have")
-    return classes[saved.labels[row]]
+    name = saved.labels[row]
+    if name not in classes:
+        raise InputError(f"it explains class {quoted([name])}, which the {owner} does not have")
+    return classes[name]
 
 
-def read(explanation: Any) -> SavedExplanation:
-    if isinstance(explanation, SavedExplanation):
-        return explanation
-    if not hasattr(explanation, "base_values") or not hasattr(explanation, "save"):
-        return read_explanation(explanation)
-    if explanation.kind != "SHAP":
-        raise InputError(f"only SHAP values can be computed again, not {explanation.kind} values")
-    with tempfile.TemporaryDirectory() as folder:
-        explanation.save(path := Path(folder, "explanation.json"))
-        return read_explanation(path)
-
-
-def _positions(rows: Any, count: int) -> list[int]:
+def _positions(rows: Positions, count: int) -> list[int]:
+    """The positions asked for, checked against the explanation's `count` rows."""
     if rows is None:
         rows = np.linspace(0, count - 1, min(count, _DEFAULT_ROWS)).astype(int)
+    if not isinstance(rows, Iterable):
+        rows = [rows]
     positions = []
-    for row in rows if isinstance(rows, Iterable) else [rows]:
-        if not isinstance(row, Integral) or isinstance(row, bool) or not 0 <= int(row) < count:
+    for row in rows:
+        is_whole = isinstance(row, Integral) and not isinstance(row, bool)
+        if not is_whole or not 0 <= int(row) < count:
             raise InputError(f"there is no row {quoted([row])}: give positions from 0, among its {count:,} rows")
         positions.append(int(row))
     if not positions:
@@ -130,45 +177,62 @@ def _positions(rows: Any, count: int) -> list[int]:
     return positions
 
 
-def _require_inside(claim: Claim, distribution: Distribution, row: np.ndarray) -> None:
+def _require_inside(region: Region, distribution: Distribution, row: np.ndarray) -> None:
     """The circuit equals the network only in its region, so every mix of the row with other values must lie there."""
-    centre, region = np.array(claim.region.centre), claim.region
+    centre = np.array(region.centre)
+    # The features that can leave the centre: a line for each background row, or one for the marginals.
     if distribution.rows is not None:
         varies = distribution.rows != centre
     else:
-        varies = np.array([[shares[v] != 1 for shares, v in zip(distribution.marginals or (), centre, strict=True)]])
+        marginals = distribution.marginals or ()
+        varies = np.array([[shares[level] != 1 for shares, level in zip(marginals, centre, strict=True)]])
     varies |= row != centre
-    if varies[:, region.held].any() or varies.sum(axis=1).max() > (region.radius or len(centre)):
+    most_changes = region.radius or len(centre)
+    if varies[:, region.held].any() or varies.sum(axis=1).max() > most_changes:
         raise InputError(f"its values depend on inputs outside the circuit's region ({region})")
 
 
 def check_values(chosen: Chosen, meter: Meter) -> Check:
-    """Gates in the tasks must be smooth, decomposable and deterministic."""
-    saved, method = chosen.saved, chosen.method
+    """Compute the chosen rows again, and compare. Gates in the tasks must be smooth, decomposable and deterministic."""
+    saved = chosen.saved
     if saved.intervals is not None:
         return Check(NAME, UNKNOWN, "not tried", NO_PROOF)
     done: list[str] = []
-    names = ["the base value", *(f"the value of {quoted([name])}" for name in saved.names)]
     for row, task in chosen.tasks.items():
         meter.stage = f"computing row {row} again"
         run = run_here if task.is_quick else run_in_child
         try:
-            values, base = run(task.function, task.arguments, meter, f"Computing row {row} in rationals")
+            answer = run(task.function, task.arguments, meter, f"Computing row {row} in rationals")
         except (BudgetError, WorkerError) as error:
-            so_far = f" Positions that agree: {', '.join(done)}." * bool(done)
-            return Check(NAME, UNKNOWN, method, error.cause.strip() + so_far)
-        for name, given, exact in zip(
-            names, [saved.base_values[row], *saved.values[row]], [base, *values], strict=True
-        ):
-            if not (given == exact if isinstance(given, Rational) else abs(given - exact) <= chosen.tolerance):
-                due = exact if isinstance(given, Rational) and exact.denominator < 10**60 else float(exact)
-                place = f"position {row} (row {quoted([saved.index[row]])})"
-                return Check(NAME, REFUTED, method, f"at {place}, {name} is {due}, not {quoted([given])}")
+            reason = error.cause.strip()
+            if done:
+                reason += f" Positions that agree: {', '.join(done)}."
+            return Check(NAME, UNKNOWN, chosen.method, reason)
+        mismatch = _first_mismatch(saved, row, answer, chosen.tolerance)
+        if mismatch is not None:
+            return Check(NAME, REFUTED, chosen.method, mismatch)
         done.append(str(row))
     reason = f"{len(done):,} of {len(saved.index):,} rows agree under the saved distribution, at positions "
-    return Check(NAME, PROVED, method, reason + ", ".join(done))
+    return Check(NAME, PROVED, chosen.method, reason + ", ".join(done))
 
 
-def _of_gates(gates: Gates, distribution: Distribution, row: list[int], label: int, report: Report) -> Answer:
-    report("computing a row again", 0)
-    return exact_shap(gates, distribution, row, label)
+def _first_mismatch(saved: SavedExplanation, row: int, answer: Answer, tolerance: float) -> str | None:
+    """In words, the first of a row's saved numbers that is not the exact one; None if all are."""
+    values, base = answer
+    names = ["the base value", *(f"the value of {quoted([name])}" for name in saved.names)]
+    given_numbers = [saved.base_values[row], *saved.values[row]]
+    for name, given, exact in zip(names, given_numbers, [base, *values], strict=True):
+        if _agrees(given, exact, tolerance):
+            continue
+        is_shown_exactly = isinstance(given, Rational) and exact.denominator < _SHOWN_DENOMINATOR
+        due = exact if is_shown_exactly else float(exact)
+        place = f"position {row} (row {quoted([saved.index[row]])})"
+        return f"at {place}, {name} is {due}, not {quoted([given])}"
+    return None
+
+
+def _agrees(given: Fraction | float, exact: Fraction, tolerance: float) -> bool:
+    """A fraction must be equal, and a float close. NaN is neither."""
+    if isinstance(given, Rational):
+        return given == exact
+    return abs(given - exact) <= tolerance

@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
 from shapcircuits.checking import values
 from shapcircuits.checking.claim import Claim, wanted_classes
 from shapcircuits.checking.features import require_same_bits, same_variables
 from shapcircuits.checking.searches import Searches
-from shapcircuits.checking.verdict import PROVED, REFUTED, UNKNOWN, Check, Verdict
+from shapcircuits.checking.values import GivenExplanation, Positions
+from shapcircuits.checking.verdict import PROVED, REFUTED, STRUCTURE, UNKNOWN, Check, Verdict
 from shapcircuits.circuit import properties
 from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.circuit.gates import Gates
@@ -22,23 +22,55 @@ from shapcircuits.runtime.files import PathLike
 
 _VALID = "valid arrays"
 
+# Shares of the time that is left, so that a check that cannot finish leaves some for those after it.
+_GATES_SHARE = 0.5
+_EQUALITY_SHARE = 0.7
+
 
 def verify(
     circuit: Circuit | Network,
     network: Network | Circuit | None = None,
     *,
-    explanation: Any = None,
+    explanation: GivenExplanation | None = None,
     rows: Iterable[int] | int | None = None,
     label: object = None,
     budget: Budget | None = None,
 ) -> Verdict:
     """Prove that a circuit is a dDBCSFi(2), equal to the network in its region and false outside it.
 
-    `label` is the network's class that a circuit from another tool describes. With an `explanation`, or the path of a
-    saved one, the `rows` at those positions (by default the first, middle and last) are computed again in rationals.
-    A check that passes the budget is unknown. Features or classes that do not correspond raise `InputError`.
+    It can also compute rows of an explanation again, in rationals. A network alone can do that, for any output and
+    players, from its own weights. An estimate is never proved.
 
-    A network alone checks an explanation: of any output and players, from its own weights. An estimate is never proved.
+    Args:
+        circuit: The circuit to check; or a network alone, with an `explanation`.
+        network: The network that the circuit should equal. The two may be given in either order.
+        explanation: An `Explanation` of SHAP values, or the path of a saved one.
+        rows: The positions, from 0, of the explanation's rows to compute again. By default, the first, middle and last.
+        label: The network's class that a circuit from another tool describes. By default it is class 1 of two.
+        budget: The limits on time and memory. A check that passes them is unknown, and raises no error.
+
+    Returns:
+        A verdict, which is true only if every check is proved. Its `status` is "proved", "refuted" or "unknown", and
+            its `counterexample` is an input at which the circuit and the network disagree, if one was found.
+
+    Raises:
+        InputError: The arguments are neither a circuit with a network nor a network with an explanation; their
+            features or classes do not correspond; or the explanation cannot be read, is not of SHAP values, lacks one
+            of the `rows`, or depends on inputs outside the circuit's region.
+
+    Examples:
+        >>> majority = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+        >>> circuit = sc.compile(majority)
+        >>> explanation = sc.Explainer(circuit)([1, 0, 1])
+        >>> sc.verify(circuit, majority, explanation=explanation).status
+        'proved'
+
+        A network that needs all three votes differs from the circuit where there are two:
+
+        >>> unanimous = sc.Network.from_dense([([[1], [1], [1]], [-2])], ["a", "b", "c"])
+        >>> verdict = sc.verify(circuit, unanimous)
+        >>> verdict.status, sorted(verdict.counterexample)
+        ('refuted', [0, 1, 1])
     """
     meter = Meter(budget, advice="")
     if isinstance(circuit, Network) and network is None and explanation is not None:
@@ -52,44 +84,78 @@ def verify(
         )
     if explanation is None and rows is not None:
         raise InputError("rows are positions in an explanation, and none was given")
+    return _of_circuit(circuit, network, explanation, rows, label, meter)
+
+
+def _of_circuit(
+    circuit: Circuit,
+    network: Network,
+    explanation: GivenExplanation | None,
+    rows: Positions,
+    label: object,
+    meter: Meter,
+) -> Verdict:
     require_same_bits(circuit.encoder, network.encoder, "the network")
     wanted = wanted_classes(circuit, network, label)
-    # A copy of the gates has nothing cached from before.
-    claim = Claim(replace(circuit.gates), circuit.encoder, circuit.region, network.layers, wanted)
+    gates = replace(circuit.gates)  # A copy has nothing cached from before.
+    claim = Claim(gates=gates, encoder=circuit.encoder, region=circuit.region, layers=network.layers, wanted=wanted)
     words = _words(claim, network)
-    if (valid := _validity(claim)).status != PROVED:
-        return Verdict(words, (valid,))
+    validity = _validity(claim)
+    if validity.status != PROVED:  # Every other check would index these arrays.
+        return Verdict(words, (validity,))
+
+    # An explanation that does not fit is refused before any time is spent on searches.
     chosen = None
     if explanation is not None:
-        saved = values.read(explanation)
-        with located(_file_of(explanation)):
-            if values.is_of_a_circuit(saved):
-                chosen = values.from_gates(saved, rows, claim, _classes(circuit, network, wanted))
-            else:
-                chosen = values.from_network(saved, rows, network)
+        chosen = _rows_to_check(explanation, rows, circuit, network, claim)
+
     searches = Searches(claim, network, meter)
-    shape = [
-        _shape("decomposable", properties.undecomposable_gate, "is an AND whose children share a variable", claim),
-        _shape("smooth", properties.unsmooth_gate, "is an OR whose children mention different variables", claim),
-    ]
-    with meter.share(0.5):
-        shape.append(searches.determinism())
-    checks = [valid, _shape("fan-in 2", properties.wide_gate, "has more than two children", claim), *shape]
+    shape = _shape_checks(gates, searches, meter)
+    fan_in = _structural("fan-in 2", properties.wide_gate, "has more than two children", gates)
+    checks = [validity, fan_in, *shape]
     if not claim.region.is_whole:
-        with meter.share(0.5):
+        with meter.share(_GATES_SHARE):
             checks.append(searches.confinement())
-    with meter.share(1 if chosen is None else 0.7):
+    with meter.share(1 if chosen is None else _EQUALITY_SHARE):
         checks.append(searches.equality())
     if chosen is not None:
-        if all(check.status == PROVED for check in shape) or not values.is_of_a_circuit(chosen.saved):
-            checks.append(values.check_values(chosen, meter))
-        else:
-            reason = "it needs a circuit that is proved decomposable, smooth and deterministic"
-            checks.append(Check(values.NAME, UNKNOWN, "not tried", reason))
+        checks.append(_values_check(chosen, shape, meter))
     return Verdict(words, tuple(checks))
 
 
-def _of_explanation(network: Network, explanation: Any, rows: Any, label: object, meter: Meter) -> Verdict:
+def _rows_to_check(
+    explanation: GivenExplanation, rows: Positions, circuit: Circuit, network: Network, claim: Claim
+) -> values.Chosen:
+    """The explanation's rows, to be computed from the gates if these can give them, and else from the network."""
+    saved = values.read(explanation)
+    with located(_file_of(explanation)):
+        if values.is_of_a_circuit(saved):
+            return values.from_gates(saved, rows, claim, _classes(circuit, network, claim.wanted))
+        return values.from_network(saved, rows, network)
+
+
+def _shape_checks(gates: Gates, searches: Searches, meter: Meter) -> list[Check]:
+    """The three properties that SHAP values from gates rely on."""
+    checks = [
+        _structural("decomposable", properties.undecomposable_gate, "is an AND whose children share a variable", gates),
+        _structural("smooth", properties.unsmooth_gate, "is an OR whose children mention different variables", gates),
+    ]
+    with meter.share(_GATES_SHARE):
+        checks.append(searches.determinism())
+    return checks
+
+
+def _values_check(chosen: values.Chosen, shape: list[Check], meter: Meter) -> Check:
+    has_the_shape = all(check.status == PROVED for check in shape)
+    if values.is_of_a_circuit(chosen.saved) and not has_the_shape:
+        reason = "it needs a circuit that is proved decomposable, smooth and deterministic"
+        return Check(values.NAME, UNKNOWN, "not tried", reason)
+    return values.check_values(chosen, meter)
+
+
+def _of_explanation(
+    network: Network, explanation: GivenExplanation, rows: Positions, label: object, meter: Meter
+) -> Verdict:
     if label is not None:
         raise InputError("a label names a circuit's class. An explanation records its own")
     saved = values.read(explanation)
@@ -104,6 +170,7 @@ def _file_of(explanation: object) -> PathLike | None:
 
 
 def _validity(claim: Claim) -> Check:
+    """The arrays are a circuit at all, with the variables and the roots that the claim needs."""
     try:
         if claim.gates.sizes.tolist() != claim.encoder.sizes.tolist():
             raise InputError("the gates' variables are not the circuit's features")
@@ -111,15 +178,16 @@ def _validity(claim: Claim) -> Check:
             raise InputError(f"there are {len(claim.gates.roots)} roots, and its classes need {len(claim.wanted)}")
         claim.gates.validate()
     except InputError as error:
-        return Check(_VALID, REFUTED, "structure", str(error))
-    return Check(_VALID, PROVED, "structure", f"{len(claim.gates):,} gates")
+        return Check(_VALID, REFUTED, STRUCTURE, str(error))
+    return Check(_VALID, PROVED, STRUCTURE, f"{len(claim.gates):,} gates")
 
 
-def _shape(name: str, first_lacking: Callable[[Gates], int | None], fault: str, claim: Claim) -> Check:
-    gate = first_lacking(claim.gates)
-    return (
-        Check(name, PROVED, "structure") if gate is None else Check(name, REFUTED, "structure", f"gate {gate} {fault}")
-    )
+def _structural(name: str, first_lacking: Callable[[Gates], int | None], fault: str, gates: Gates) -> Check:
+    """A property of each single gate. `fault` says what is wrong with the first that lacks it."""
+    gate = first_lacking(gates)
+    if gate is None:
+        return Check(name, PROVED, STRUCTURE)
+    return Check(name, REFUTED, STRUCTURE, f"gate {gate} {fault}")
 
 
 def _classes(circuit: Circuit, network: Network, wanted: tuple[int, ...]) -> dict[str, int]:
@@ -129,13 +197,16 @@ def _classes(circuit: Circuit, network: Network, wanted: tuple[int, ...]) -> dic
         if len(wanted) > 1:
             numbers[name] = number
         elif number in wanted or len(network.classes) == 2:
+            # A lone root is the circuit's class 1. Its class 0 has a name only if the network has just one other.
             numbers[name] = int(number in wanted)
     return numbers
 
 
 def _words(claim: Claim, network: Network) -> str:
+    """The claim as a verdict states it."""
     names = [network.classes[number] for number in claim.wanted]
-    text = f"Compared with the network's class{'es' * (len(names) > 1)} {quoted(names)} on {claim.region}."
+    noun = "classes" if len(names) > 1 else "class"
+    text = f"Compared with the network's {noun} {quoted(names)} on {claim.region}."
     if not same_variables(claim.encoder, network.encoder):
         text += (
             " The two group the input bits into different features: the inputs are those that the circuit's features "

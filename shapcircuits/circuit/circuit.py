@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from dataclasses import field as default
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple, NotRequired, TypedDict, Unpack
 
 import numpy as np
 
+from shapcircuits.aliases import Json, Rows
 from shapcircuits.circuit import bdd, properties
 from shapcircuits.circuit.diagram import Diagram
 from shapcircuits.circuit.files.archive import read_archive, write_archive
 from shapcircuits.circuit.files.dot import dot_lines
 from shapcircuits.circuit.files.nnf import nnf_lines
-from shapcircuits.circuit.files.sdd import sdd_lines, vtree_lines
+from shapcircuits.circuit.files.sdd import sdd_lines
 from shapcircuits.circuit.gates import NOT, Gates
 from shapcircuits.circuit.sdd import Sdd
 from shapcircuits.circuit.smoothing import smooth
 from shapcircuits.circuit.sources import GateSource
+from shapcircuits.circuit.vtree import vtree_lines
 from shapcircuits.errors import InputError, located
 from shapcircuits.features.classes import class_index, class_names
 from shapcircuits.features.encoder import Encoder
@@ -31,6 +33,9 @@ from shapcircuits.runtime.files import PathLike, as_path, write_lines
 _BATCH_ROWS = 2**14
 # A file of such a name would be read back as something else.
 _OTHER_SUFFIXES = (".cnf", ".dimacs", ".vtree", ".json", ".keras", ".h5", ".onnx", ".neuron", ".gz", ".xz", ".bz2")
+# The package's own format holds one of these two sets of arrays.
+_DIAGRAM_ARRAYS = ("order", "widths", "children")
+_GATE_ARRAYS = ("kinds", "starts", "args", "roots")
 
 
 class Stage(NamedTuple):
@@ -42,12 +47,46 @@ class Stage(NamedTuple):
     seconds: float
 
 
+class Meaning(TypedDict):
+    """The fields of a `Circuit` that say what its gates stand for."""
+
+    encoder: Encoder
+    classes: tuple[str, ...]
+    region: Region
+    label: NotRequired[int | None]
+    route: NotRequired[str]
+    training: NotRequired[Mapping[str, Json]]
+
+
 @dataclass(eq=False, repr=False)
 class Circuit:
     """A deterministic, decomposable circuit. Those from `compile` and `load_circuit` are also smooth with fan-in 2.
 
     With two classes there is one root, true for class 1; with more, one root for each. Every root is false outside
-    the region. `label` is the class of the source model that class 1 stands for, if it was compiled for one label.
+    the region. To make a circuit of your own, use `GateBuilder` and `Circuit.from_gates`.
+
+    Attributes:
+        gates: The gates, as flat arrays with children first.
+        encoder: The features, which turn rows into levels.
+        classes: The name of each class.
+        region: The inputs that the circuit covers.
+        label: The class of the source model that class 1 stands for, if it was compiled for one label.
+        route: How it was made, such as `"obdd, direct"`, `"sdd"` or `"cnf"`.
+        stages: The steps of its compilation, each with a `name`, a `size` in some `unit`, and its `seconds`.
+        training: What the source network recorded of its training.
+        diagram: The same function as a decision diagram, if it came from one or a query has built one.
+        sdd: The SDD that it came from, if any.
+        is_normal: Whether it is known to be decomposable and smooth, with fan-in 2.
+
+    Examples:
+        A majority vote is true on four of its eight inputs:
+
+        >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+        >>> circuit = sc.compile(network)
+        >>> circuit.predict([[1, 1, 0], [0, 0, 1]]).tolist()
+        [1, 0]
+        >>> circuit.count()
+        4
     """
 
     gates: Gates
@@ -57,15 +96,33 @@ class Circuit:
     label: int | None = None
     route: str = "built by hand"
     stages: tuple[Stage, ...] = ()
-    training: Mapping[str, Any] = default(default_factory=dict)
+    training: Mapping[str, Json] = dataclasses.field(default_factory=dict)
     # What is known of these very gates. A copy with other gates starts without it.
-    diagram: Diagram | None = default(default=None, init=False)
-    sdd: Sdd | None = default(default=None, init=False)
-    is_normal: bool = default(default=False, init=False)
+    diagram: Diagram | None = dataclasses.field(default=None, init=False)
+    sdd: Sdd | None = dataclasses.field(default=None, init=False)
+    is_normal: bool = dataclasses.field(default=False, init=False)
 
     @classmethod
     def from_gates(cls, gates: Gates, feature_names: Iterable[object] | None = None) -> Circuit:
-        """A circuit over bits, from a `GateBuilder`. It must be deterministic, which only `verify` can prove."""
+        """A circuit over bits, from a `GateBuilder`. It must be deterministic, which only `verify` can prove.
+
+        Args:
+            gates: What `GateBuilder.finish` returned, for one root and variables of two levels.
+            feature_names: A name for each variable; by default x0, x1, and so on.
+
+        Returns:
+            A circuit with these very gates, whose class is 1 where the root is true.
+
+        Raises:
+            InputError: The gates are not of that kind, the names do not fit them, or a check on random inputs finds
+                two children of an OR true together.
+
+        Examples:
+            >>> builder = sc.GateBuilder([2, 2])
+            >>> root = builder.conjoin([builder.leaf(0, 1), builder.leaf(1, 0)])
+            >>> sc.Circuit.from_gates(builder.finish([root]), ["a", "b"])
+            <Circuit of 3 gates, 2 features, 2 classes, over all inputs, route: built by hand>
+        """
         if not isinstance(gates, Gates):
             raise InputError(f"expected the gates that GateBuilder.finish returns, not {type(gates).__name__}")
         gates.validate()
@@ -73,14 +130,36 @@ class Circuit:
             raise InputError("this takes gates with one root, over variables of two levels")
         properties.refuse_evident_overlap(gates)
         encoder = Encoder.of_bits(len(gates.sizes), feature_names)
-        return cls(gates, encoder, ("0", "1"), Region.whole(encoder))
+        return cls(gates, encoder, classes=("0", "1"), region=Region.whole(encoder))
 
     @classmethod
-    def from_diagram(cls, diagram: Diagram, meter: Meter, **meaning: Any) -> Circuit:
+    def from_diagram(cls, diagram: Diagram, meter: Meter, **meaning: Unpack[Meaning]) -> Circuit:
+        """A decision diagram as a smooth circuit of fan-in 2. This is the last step of the route `obdd`.
+
+        Args:
+            diagram: A diagram with one terminal for each class, and a last one for inputs outside the region.
+            meter: A budget that is already running.
+            **meaning: The circuit's `encoder`, `classes` and `region`, and perhaps its `label`, `route` and `training`.
+
+        Returns:
+            The circuit, which keeps the diagram.
+
+        Raises:
+            BudgetError: The gates would pass the budget, or number more than a billion.
+
+        Examples:
+            >>> from shapcircuits.runtime.budget import Meter
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> old = sc.compile(network)
+            >>> meaning = {"encoder": old.encoder, "classes": ("no", "yes"), "region": old.region}
+            >>> sc.Circuit.from_diagram(old.diagram, Meter(sc.Budget()), **meaning).count("yes")
+            4
+        """
         from shapcircuits.circuit.lowering import to_gates
 
         circuit = cls(to_gates(diagram, meter), **meaning)
-        circuit.diagram, circuit.is_normal = diagram, True
+        circuit.diagram = diagram
+        circuit.is_normal = True
         return circuit
 
     @property
@@ -90,6 +169,7 @@ class Circuit:
 
     @property
     def feature_names(self) -> list[str]:
+        """The name of each feature, in order."""
         return list(self.encoder.names)
 
     def __repr__(self) -> str:
@@ -97,57 +177,216 @@ class Circuit:
         return f"<Circuit of {shape}, over {self.region}, route: {self.route}>"
 
     def is_decomposable(self, *, budget: Budget | None = None) -> bool:
-        """Whether the children of every AND mention disjoint variables."""
+        """Whether the children of every AND mention disjoint variables. Counts and SHAP need that.
+
+        Args:
+            budget: Limits on time and memory; by default `Budget()`.
+
+        Returns:
+            The answer, from one pass over the gates.
+
+        Raises:
+            BudgetError: The pass would not fit the budget.
+
+        Examples:
+            >>> builder = sc.GateBuilder([2, 2])
+            >>> a, b = builder.leaf(0, 1), builder.leaf(1, 1)
+            >>> a_twice = builder.conjoin([a, builder.conjoin([a, b])])
+            >>> sc.Circuit.from_gates(builder.finish([a_twice])).is_decomposable()
+            False
+        """
         return properties.undecomposable_gate(self.gates, Meter(budget)) is None
 
     def is_smooth(self, *, budget: Budget | None = None) -> bool:
-        """Whether the children of every OR mention the same variables."""
+        """Whether the children of every OR mention the same variables.
+
+        Args:
+            budget: Limits on time and memory; by default `Budget()`.
+
+        Returns:
+            The answer, from one pass over the gates.
+
+        Raises:
+            BudgetError: The pass would not fit the budget.
+
+        Examples:
+            In "a, or else not a and b", only the second child mentions b:
+
+            >>> builder = sc.GateBuilder([2, 2])
+            >>> only_b = builder.conjoin([builder.leaf(0, 0), builder.leaf(1, 1)])
+            >>> either = builder.disjoin([builder.leaf(0, 1), only_b])
+            >>> sc.Circuit.from_gates(builder.finish([either])).is_smooth()
+            False
+        """
         return properties.unsmooth_gate(self.gates, Meter(budget)) is None
 
     def has_fan_in_2(self) -> bool:
+        """Whether no gate has more than two children.
+
+        Returns:
+            The answer, for ANDs and ORs alike.
+
+        Examples:
+            >>> builder = sc.GateBuilder([2, 2, 2])
+            >>> all_three = builder.conjoin(builder.leaf(variable, 1) for variable in range(3))
+            >>> sc.Circuit.from_gates(builder.finish([all_three])).has_fan_in_2()
+            False
+        """
         return properties.wide_gate(self.gates) is None
 
     def normalized(self, meter: Meter | None = None) -> Circuit:
-        """This circuit as a dDBCSFi(2), by Algorithm 1 unless it is one already. It must be decomposable."""
+        """This circuit as a dDBCSFi(2), by Algorithm 1 of León (2023). `to_ddbcsfi2` does the same with a `Budget`.
+
+        Args:
+            meter: A budget that is already running; by default a new `Budget()`.
+
+        Returns:
+            An equal circuit that is smooth with fan-in 2. That is this very one, if it is so already.
+
+        Raises:
+            InputError: The circuit is not decomposable.
+            BudgetError: The rewriting would pass the budget.
+
+        Examples:
+            An AND of three leaves becomes two ANDs:
+
+            >>> builder = sc.GateBuilder([2, 2, 2])
+            >>> all_three = builder.conjoin(builder.leaf(variable, 1) for variable in range(3))
+            >>> circuit = sc.Circuit.from_gates(builder.finish([all_three]))
+            >>> circuit.size, circuit.normalized().size
+            (4, 5)
+        """
         meter = meter or Meter(None)
         if self.is_normal or properties.is_normal(self.gates, meter):
             self.is_normal = True
             return self
         circuit = replace(self, gates=smooth(self.gates, meter))
-        circuit.sdd, circuit.is_normal = self.sdd, True
+        circuit.sdd = self.sdd
+        circuit.is_normal = True
         return circuit
 
     def to_diagram(self, meter: Meter) -> Diagram:
-        """The same function as a decision diagram, built once if the circuit did not come from one."""
+        """The same function as a decision diagram. The queries call this when they need one.
+
+        If the circuit did not come from a diagram, OxiDD builds one in a child process, and the circuit keeps it.
+
+        Args:
+            meter: A budget that is already running.
+
+        Returns:
+            A reduced, ordered diagram with one terminal for each class, and a last one for inputs outside the region.
+
+        Raises:
+            BudgetError: Building it would pass the budget.
+            WorkerError: The child process ended without an answer.
+
+        Examples:
+            A majority of three tests its second variable in two nodes, and the others in one each:
+
+            >>> from shapcircuits.runtime.budget import Meter
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> sc.compile(network).to_diagram(Meter(sc.Budget())).widths.tolist()
+            [1, 2, 1]
+        """
         if self.diagram is None:
-            source, order = GateSource(self.gates, self.region), self.gates.variable_order()
+            source = GateSource(self.gates, self.region)
+            order = self.gates.variable_order()
             self.diagram = bdd.apply(source, self.encoder.sizes, [order], len(self.classes), meter)
         return self.diagram
 
     def class_of(self, label: object) -> int:
-        """The circuit's class for a label: a number or a name, of the source model where it was compiled for one."""
+        """The circuit's class for a label.
+
+        Args:
+            label: A class's number or its name. If the circuit was compiled for one label, it means a class of the
+                source model.
+
+        Returns:
+            The number of that class in this circuit. If it was compiled for one label, that is 1.
+
+        Raises:
+            InputError: There is no such class, the number is another class's name, or the circuit was compiled for
+                another label.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], classes=["no", "yes"])
+            >>> sc.compile(network).class_of("no")
+            0
+            >>> sc.compile(network, label="no").class_of("no")
+            1
+        """
         if self.label is None:
             return class_index(self.classes, label)
-        if label != self.label if isinstance(label, Integral) else str(label) != self.classes[1]:
-            raise InputError(f"this circuit was compiled for class {self.classes[1]!r} alone, not for {label!r}")
+        own_name = self.classes[1]
+        is_own = label == self.label if isinstance(label, Integral) else str(label) == own_name
+        if not is_own:
+            raise InputError(f"this circuit was compiled for class {own_name!r} alone, not for {label!r}")
         return 1
 
-    def predict(self, rows: Any) -> np.ndarray:
-        """The number of each row's class. A row outside the circuit's region is refused."""
+    def predict(self, rows: Rows) -> np.ndarray:
+        """The class of each row.
+
+        Args:
+            rows: One row or many, as the source network takes them.
+
+        Returns:
+            The number of each row's class, of shape (rows,). `classes` has the names.
+
+        Raises:
+            InputError: The rows do not fit the features, or one lies outside the circuit's region.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> rows = pd.DataFrame({"a": [1, 0], "b": [0, 0], "c": [1, 1]})
+            >>> sc.compile(network).predict(rows).tolist()
+            [1, 0]
+        """
         return self.classify(self.region.levels(self.encoder, rows))
 
     def classify(self, levels: np.ndarray) -> np.ndarray:
-        """`predict` for rows that are already levels, of shape (rows, features), and lie in the region."""
+        """`predict` for rows that are already levels. Nothing is checked.
+
+        Args:
+            levels: Integers of shape (rows, features). Every row must lie in the region.
+
+        Returns:
+            The number of each row's class, of shape (rows,).
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> levels = np.array([[0, 1, 1], [0, 1, 0]], np.uint8)
+            >>> sc.compile(network).classify(levels).tolist()
+            [1, 0]
+        """
         if self.diagram is not None:
             return self.diagram.classify(levels)
         classes = np.empty(len(levels), np.int64)
         for start in range(0, len(levels), _BATCH_ROWS):
-            truths = self.gates.evaluate(levels[start : start + _BATCH_ROWS])
-            classes[start : start + _BATCH_ROWS] = truths[:, 0] if len(self.classes) == 2 else truths.argmax(axis=1)
+            batch = slice(start, start + _BATCH_ROWS)
+            truths = self.gates.evaluate(levels[batch])
+            classes[batch] = truths[:, 0] if len(self.classes) == 2 else truths.argmax(axis=1)
         return classes
 
     def count(self, label: object = None, *, budget: Budget | None = None) -> int:
-        """The exact number of inputs in the region that have class `label`; by default, class 1 of two."""
+        """The exact number of inputs in the region that have one class.
+
+        Args:
+            label: The class, by its number or its name; by default, class 1 of two.
+            budget: Limits on time and memory; by default `Budget()`.
+
+        Returns:
+            The count, as a Python integer of any length.
+
+        Raises:
+            InputError: The label is unknown, or is missing where there are more than two classes; or the circuit is
+                not decomposable.
+            BudgetError: Counting would pass the budget.
+
+        Examples:
+            >>> all_three = sc.compile(sc.Network.from_dense([([[1], [1], [1]], [-2])]))
+            >>> all_three.count(), all_three.count(0)
+            (1, 7)
+        """
         if label is None and len(self.classes) > 2:
             raise InputError(f"the circuit has {len(self.classes)} classes: pass a label, or use class_counts")
         chosen = 1 if label is None else self.class_of(label)
@@ -156,23 +395,99 @@ class Circuit:
         return self.diagram.count(chosen, Meter(budget))
 
     def counts(self, *, budget: Budget | None = None) -> list[int]:
-        """`count` for every class."""
+        """The exact number of inputs in the region, for every class.
+
+        Args:
+            budget: Limits on time and memory; by default `Budget()`.
+
+        Returns:
+            A count for each class, in the order of `classes`. They add up to the size of the region.
+
+        Raises:
+            InputError: The circuit is not decomposable.
+            BudgetError: Counting would pass the budget.
+
+        Examples:
+            With a held at 1, a majority fails only where b and c are both 0:
+
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> sc.compile(network, region=sc.Subcube([1, 0, 0], free=["b", "c"])).counts()
+            [1, 3]
+        """
         return self.counts_under(Meter(budget))
 
     def counts_under(self, meter: Meter) -> list[int]:
-        """`counts`, within a budget that is already running."""
+        """`counts`, as one step of a longer job.
+
+        Args:
+            meter: A budget that is already running.
+
+        Returns:
+            A count for each class, in the order of `classes`.
+
+        Raises:
+            InputError: The circuit is not decomposable.
+            BudgetError: Counting would pass the budget.
+
+        Examples:
+            >>> from shapcircuits.runtime.budget import Meter
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> sc.compile(network).counts_under(Meter(sc.Budget(seconds=10)))
+            [4, 4]
+        """
         if self.diagram is not None:
             return [self.diagram.count(terminal, meter) for terminal in range(len(self.classes))]
         counts = self.normalized(meter).gates.counts(meter)
-        return counts if len(counts) > 1 else [self.region.size(self.encoder.sizes) - counts[0], counts[0]]
+        if len(counts) > 1:
+            return counts
+        # A lone root is class 1, and class 0 has the rest of the region.
+        n_inputs = self.region.size(self.encoder.sizes)
+        return [n_inputs - counts[0], counts[0]]
 
     def to_dot(self) -> str:
-        """The gates in Graphviz's language."""
-        names = [f"class {name}" for name in self.classes[-len(self.gates.roots) :]]
-        return "\n".join(dot_lines(self.gates, self.encoder, names)) + "\n"
+        """The gates in Graphviz's language, DOT.
+
+        Returns:
+            The text of a directed graph, with an edge from each gate to each of its children.
+
+        Examples:
+            >>> builder = sc.GateBuilder([2, 2])
+            >>> root = builder.conjoin([builder.leaf(0, 1), builder.leaf(1, 0)])
+            >>> print(sc.Circuit.from_gates(builder.finish([root]), ["a", "b"]).to_dot())
+            digraph circuit {
+              g0 [shape=box, label="a"];
+              g1 [shape=box, label="not b"];
+              g2 [label="AND"];
+              g2 -> g0;
+              g2 -> g1;
+              c0 [shape=plaintext, label="class 1"];
+              c0 -> g2;
+            }
+        """
+        classes_with_roots = self.classes[-len(self.gates.roots) :]
+        root_names = [f"class {name}" for name in classes_with_roots]
+        return "\n".join(dot_lines(self.gates, self.encoder, root_names)) + "\n"
 
     def save(self, path: PathLike) -> None:
-        """Write the circuit. The suffixes .nnf, .sdd (with a .vtree beside it) and .dot choose other tools' formats."""
+        """Write the circuit to a file, whole or not at all.
+
+        Args:
+            path: The file, whose suffix chooses the format. `.nnf` and `.ddnnf` are c2d's format, and `.sdd` is the SDD
+                package's, with a `.vtree` beside it; these hold one function of bits and no names. `.dot` and `.gv` are
+                for Graphviz. Any other, such as `.circuit`, is the package's own, which keeps the features, the classes
+                and the region.
+
+        Raises:
+            InputError: The format cannot hold this circuit, the suffix belongs to another kind of file (such as `.cnf`,
+                `.json` or `.gz`), or the file cannot be written.
+            BudgetError: The format needs a decision diagram, and building one would pass the default budget.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> sc.compile(network).save("majority.circuit")
+            >>> sc.load_circuit("majority.circuit").feature_names
+            ['a', 'b', 'c']
+        """
         suffix = as_path(path).suffix.lower()
         with located(path):
             if suffix in (".dot", ".gv"):
@@ -185,6 +500,7 @@ class Circuit:
                 self._archive(path)
 
     def _export(self, path: PathLike, suffix: str) -> None:
+        """Write an .nnf or an .sdd file."""
         if len(self.classes) > 2 or set(self.encoder.sizes) != {2}:
             raise InputError(
                 f"a {suffix} file holds one Boolean function of bits: compile for one label, and use network.on_bits() "
@@ -193,15 +509,18 @@ class Circuit:
         meter = Meter(None)
         if suffix == ".sdd":
             sdd = self.sdd or Sdd.from_diagram(self.to_diagram(meter))
-            write_lines(as_path(path).with_suffix(".vtree"), vtree_lines(sdd))
+            write_lines(as_path(path).with_suffix(".vtree"), vtree_lines(sdd.vtree))
             write_lines(path, sdd_lines(sdd))
-        elif NOT in self.gates.kinds or self.gates.roots[0] != self.size - 1:
-            write_lines(path, nnf_lines(Sdd.from_diagram(self.to_diagram(meter)).to_gates()))
-        else:
-            write_lines(path, nnf_lines(self.gates))
+            return
+        gates = self.gates
+        # The format has no NOT, and takes the last gate for the root. The gates of an SDD meet both conditions.
+        if NOT in gates.kinds or gates.roots[0] != self.size - 1:
+            gates = Sdd.from_diagram(self.to_diagram(meter)).to_gates()
+        write_lines(path, nnf_lines(gates))
 
     def _archive(self, path: PathLike) -> None:
-        header = {
+        """Write the package's own format."""
+        header: dict[str, Json] = {
             "encoder": self.encoder.to_dict(),
             "classes": self.classes,
             "region": self.region.to_dict(),
@@ -211,37 +530,62 @@ class Circuit:
         }
         # Gates that came from a diagram follow from it, and the diagram is far smaller.
         if self.diagram is not None and self.route.startswith("obdd"):
-            arrays = {name: getattr(self.diagram, name) for name in ("order", "widths", "children")}
-            write_archive(path, header | {"root": self.diagram.root}, arrays)
+            header["root"] = self.diagram.root
+            arrays = {name: getattr(self.diagram, name) for name in _DIAGRAM_ARRAYS}
         else:
-            write_archive(
-                path, header, {name: getattr(self.gates, name) for name in ("kinds", "starts", "args", "roots")}
-            )
+            arrays = {name: getattr(self.gates, name) for name in _GATE_ARRAYS}
+        write_archive(path, header, arrays)
 
     @classmethod
     def load(cls, path: PathLike, budget: Budget | None = None) -> Circuit:
-        """Read the package's own format, as it is: `load_circuit` also makes the result smooth."""
+        """Read the package's own format, as it is. `load_circuit` reads all formats, and also makes the result smooth.
+
+        Args:
+            path: A file that `save` wrote in the package's own format.
+            budget: Limits on time and memory; by default `Budget()`.
+
+        Returns:
+            The circuit, without its `stages` and its `sdd`, which are not saved.
+
+        Raises:
+            InputError: The file cannot be read, is of another format or a later version, or is damaged.
+            BudgetError: The file holds a decision diagram, and its gates would pass the budget.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> sc.compile(network).save("majority.circuit")
+            >>> sc.Circuit.load("majority.circuit").count()
+            4
+        """
         header, arrays = read_archive(path)
         with located(path):
-            encoder = Encoder.from_dict(field(header, "encoder", dict))
-            names = items(header, "classes", str)
-            meaning = {
-                "encoder": encoder,
-                "classes": class_names(max(len(names), 2), names),
-                "region": Region.from_dict(field(header, "region", dict), encoder),
-                "label": field(header, "label", int, None),
-                "route": field(header, "route", str),
-                "training": field(header, "training", dict, {}),
-            }
-            if arrays.keys() == {"order", "widths", "children"}:
-                diagram = Diagram(encoder.sizes, terminals=len(names) + 1, root=field(header, "root", int), **arrays)
+            meaning = _read_meaning(header)
+            sizes = meaning["encoder"].sizes
+            n_classes = len(meaning["classes"])
+            if arrays.keys() == set(_DIAGRAM_ARRAYS):
+                diagram = Diagram(sizes, terminals=n_classes + 1, root=field(header, "root", int), **arrays)
                 diagram.validate()
                 circuit = cls.from_diagram(diagram, Meter(budget), **meaning)
-            elif arrays.keys() == {"kinds", "starts", "args", "roots"}:
-                circuit = cls(Gates(encoder.sizes, **arrays), **meaning)
+            elif arrays.keys() == set(_GATE_ARRAYS):
+                circuit = cls(Gates(sizes, **arrays), **meaning)
                 circuit.gates.validate()
             else:
                 raise InputError("the file holds neither a whole set of gates nor a whole diagram")
-            if len(circuit.gates.roots) != (len(names) if len(names) > 2 else 1):
-                raise InputError(f"{len(circuit.gates.roots)} roots do not fit {len(names)} classes")
+            wanted_roots = n_classes if n_classes > 2 else 1
+            if len(circuit.gates.roots) != wanted_roots:
+                raise InputError(f"{len(circuit.gates.roots)} roots do not fit {n_classes} classes")
         return circuit
+
+
+def _read_meaning(header: Json) -> Meaning:
+    """What the header of a file in the package's own format says of the circuit, checked."""
+    encoder = Encoder.from_dict(field(header, "encoder", dict))
+    names = items(header, "classes", str)
+    return Meaning(
+        encoder=encoder,
+        classes=class_names(max(len(names), 2), names),
+        region=Region.from_dict(field(header, "region", dict), encoder),
+        label=field(header, "label", int, None),
+        route=field(header, "route", str),
+        training=field(header, "training", dict, {}),
+    )

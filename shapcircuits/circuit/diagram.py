@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,15 @@ from shapcircuits.errors import InputError
 from shapcircuits.runtime.budget import Meter
 
 _NUMBER_BYTES = 16
+_SHORT_TOTAL = 2**55  # Below this, the sum over up to 255 levels still fits 64 bits.
+
+
+class DiagramLayer(NamedTuple):
+    """The nodes that test one variable."""
+
+    variable: int
+    nodes: slice
+    table: np.ndarray  # (nodes, levels) each node's child for each level
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,21 +43,25 @@ class Diagram:
     def __len__(self) -> int:
         return self.terminals + int(self.widths.sum())
 
-    def __reduce__(self) -> tuple[type[Diagram], tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[type[Diagram], tuple[object, ...]]:
         return Diagram, (self.sizes, self.order, self.widths, self.children, self.terminals, self.root)
 
     @property
     def outside(self) -> int:
         return self.terminals - 1
 
-    def layers(self) -> Iterator[tuple[int, slice, np.ndarray]]:
-        """Each depth that has nodes, deepest first: its variable, its nodes, and their (nodes, levels) children."""
-        node, edge = self.terminals, 0
+    def layers(self) -> Iterator[DiagramLayer]:
+        """Each depth that has nodes, deepest first."""
+        first_node = self.terminals
+        first_edge = 0
         for variable, width in zip(self.order[::-1].tolist(), self.widths[::-1].tolist(), strict=True):
-            if width:
-                size = int(self.sizes[variable])
-                yield variable, slice(node, node + width), self.children[edge : edge + width * size].reshape(-1, size)
-                node, edge = node + width, edge + width * size
+            if not width:
+                continue
+            size = int(self.sizes[variable])
+            table = self.children[first_edge : first_edge + width * size].reshape(-1, size)
+            yield DiagramLayer(variable=variable, nodes=slice(first_node, first_node + width), table=table)
+            first_node += width
+            first_edge += width * size
 
     @cached_property
     def depths(self) -> np.ndarray:
@@ -66,20 +79,23 @@ class Diagram:
         """Refuse arrays that are no ordered diagram."""
         if sorted(self.order.tolist()) != list(range(len(self.sizes))) or self.widths.shape != self.order.shape:
             raise InputError("the diagram's order does not name each variable once")
-        edges = sum(map(int.__mul__, self.widths.tolist(), self.sizes[self.order].tolist()))
+        # In Python's integers, since the widths in a damaged file could overflow NumPy's.
+        sizes = self.sizes[self.order].tolist()
+        edges = sum(width * size for width, size in zip(self.widths.tolist(), sizes, strict=True))
         if (self.widths < 0).any() or edges != len(self.children) or not 0 <= self.root < len(self):
             raise InputError("the diagram's arrays differ in size")
         for _, nodes, table in self.layers():
-            if (wrong := ((table < 0) | (table >= nodes.start)).any(axis=1)).any():
-                raise InputError("a child is not a deeper node", place=f"node {nodes.start + wrong.argmax()}")
+            is_wrong = ((table < 0) | (table >= nodes.start)).any(axis=1)
+            if is_wrong.any():
+                raise InputError("a child is not a deeper node", place=f"node {nodes.start + is_wrong.argmax()}")
 
     def classify(self, levels: np.ndarray) -> np.ndarray:
         """The terminal that each row of levels reaches."""
-        at = np.full(len(levels), self.root, np.int64)
+        reached = np.full(len(levels), self.root, np.int64)
         for variable, nodes, table in reversed(list(self.layers())):
-            here = np.flatnonzero(at >= nodes.start)
-            at[here] = table[at[here] - nodes.start, levels[here, variable]]
-        return at
+            rows = np.flatnonzero(reached >= nodes.start)
+            reached[rows] = table[reached[rows] - nodes.start, levels[rows, variable]]
+        return reached
 
     def count(self, terminal: int, meter: Meter | None = None) -> int:
         """The number of inputs that reach a terminal."""
@@ -90,21 +106,25 @@ class Diagram:
 
         A path that skips a variable spreads evenly over its levels, so only nodes of that variable tilt the count.
         """
-        shares, total = self._shares(terminal).astype(object), math.prod(self.sizes.tolist())
-        reach = np.zeros(len(self), object)
-        reach[self.root] = total
-        counts = [[shares[self.root] // size] * size for size in self.sizes.tolist()]
+        shares = self._shares(terminal).astype(object)
+        count = shares[self.root]
+        total = math.prod(self.sizes.tolist())
+        passing = np.zeros(len(self), object)  # for each node, the inputs whose path goes through it
+        passing[self.root] = total
+        counts = [[count // size] * size for size in self.sizes.tolist()]
         for variable, nodes, table in reversed(list(self.layers())):
             size = table.shape[1]
-            through = (reach[nodes] @ shares[table] // (total * size)).tolist()
-            counts[variable] = [count + (shares[self.root] - sum(through)) // size for count in through]
-            np.add.at(reach, table, (reach[nodes] // size)[:, None])
+            # Of the inputs that pass a node, 1 / size take each edge, and share / total of those reach the terminal.
+            tested = (passing[nodes] @ shares[table] // (total * size)).tolist()
+            skipping = (count - sum(tested)) // size
+            counts[variable] = [by_level + skipping for by_level in tested]
+            np.add.at(passing, table, (passing[nodes] // size)[:, None])
         return counts
 
     def _shares(self, terminal: int, meter: Meter | None = None) -> np.ndarray:
-        """For each node, the inputs (over all variables) that lead from it to the terminal."""
+        """For each node, the inputs (over all variables) that lead from it to the terminal: its children's mean."""
         total = math.prod(self.sizes.tolist())
-        shares = np.zeros(len(self), np.int64 if total < 2**55 else object)
+        shares = np.zeros(len(self), np.int64 if total < _SHORT_TOTAL else object)
         shares[terminal] = total
         for _, nodes, table in self.layers():
             if meter:

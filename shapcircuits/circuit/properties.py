@@ -9,36 +9,48 @@ from shapcircuits.errors import InputError
 from shapcircuits.runtime.budget import Meter
 
 _SAMPLES = 4096
+_MOST_SAMPLED_LEVELS = 2**24  # Samples times variables.
 
 
 def scope_key(scope: int) -> tuple[int, int]:
     """A scope as a dictionary key. Python hashes integers modulo 2^61 - 1, so long masks alone would collide."""
-    return hash(scope.to_bytes(-(-scope.bit_length() // 8), "little")), scope
+    n_bytes = (scope.bit_length() + 7) // 8
+    return hash(scope.to_bytes(n_bytes, "little")), scope
 
 
-def scopes(gates: Gates, meter: Meter | None) -> Iterator[tuple[int, int, list[int]]]:
+def _scopes(gates: Gates, meter: Meter | None) -> Iterator[tuple[int, int, list[int]]]:
     """Each gate's kind, its scope (the variables below it, as a bit mask) and its children's scopes."""
-    found: list[int] = []
-    shared: dict[tuple[int, int], int] = {}
+    scopes: list[int] = []
+    shared: dict[tuple[int, int], int] = {}  # Masks are long and few, so equal ones are kept once.
     for kind, args in gates.watched(meter):
-        below = [] if kind == LEAF else [found[child] for child in args]
-        scope = 1 << gates.literals[args[0]][0] if kind == LEAF else 0
-        for child in below:
-            scope |= child
-        found.append(shared.setdefault(scope_key(scope), scope))
+        if kind == LEAF:
+            variable, _ = gates.literals[args[0]]
+            below = []
+            scope = 1 << variable
+        else:
+            below = [scopes[child] for child in args]
+            scope = 0
+            for child_scope in below:
+                scope |= child_scope
+        scopes.append(shared.setdefault(scope_key(scope), scope))
         yield kind, scope, below
 
 
 def undecomposable_gate(gates: Gates, meter: Meter | None = None) -> int | None:
     """An AND whose children share a variable."""
-    wrong = (kind == AND and sum(below) != scope for kind, scope, below in scopes(gates, meter))
-    return next((gate for gate, found in enumerate(wrong) if found), None)
+    for gate, (kind, scope, below) in enumerate(_scopes(gates, meter)):
+        # Masks add up to their union only if no two share a bit.
+        if kind == AND and sum(below) != scope:
+            return gate
+    return None
 
 
 def unsmooth_gate(gates: Gates, meter: Meter | None = None) -> int | None:
     """An OR whose children mention different variables."""
-    wrong = (kind == OR and below.count(scope) != len(below) for kind, scope, below in scopes(gates, meter))
-    return next((gate for gate, found in enumerate(wrong) if found), None)
+    for gate, (kind, scope, below) in enumerate(_scopes(gates, meter)):
+        if kind == OR and below.count(scope) != len(below):
+            return gate
+    return None
 
 
 def wide_gate(gates: Gates) -> int | None:
@@ -65,7 +77,7 @@ def refuse_evident_overlap(gates: Gates) -> None:
             union |= value
         return union
 
-    rows = min(_SAMPLES, 2**24 // max(len(gates.sizes), 1))
-    gates.evaluate(
-        np.random.default_rng(0).integers(gates.sizes, size=(rows, len(gates.sizes)), dtype=np.uint8), disjoin
-    )
+    n_variables = len(gates.sizes)
+    n_rows = min(_SAMPLES, _MOST_SAMPLED_LEVELS // max(n_variables, 1))
+    levels = np.random.default_rng(0).integers(gates.sizes, size=(n_rows, n_variables), dtype=np.uint8)
+    gates.evaluate(levels, disjoin)

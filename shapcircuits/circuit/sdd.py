@@ -3,30 +3,61 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from shapcircuits.circuit.algebra import Coding
+from shapcircuits.circuit.vtree import VtreeEntry, right_linear
 
 if TYPE_CHECKING:
     from shapcircuits.circuit.diagram import Diagram
     from shapcircuits.circuit.gates import Gates
 
+# (kind, vtree position, arguments). A plain tuple, since that is what users' pickles hold.
 SddNode = tuple[str, int, tuple[int, ...]]
+
+_FALSE_NODE, _TRUE_NODE = range(2)  # Their numbers in an SDD that is made from a diagram.
+
+
+class _LevelSet(NamedTuple):
+    """What a node means if it depends on one variable at most."""
+
+    variable: int | None  # None for a constant
+    mask: int  # bit v is set where the node is true at level v
+
+
+_CONSTANTS = {"F": _LevelSet(variable=None, mask=0), "T": _LevelSet(variable=None, mask=-1)}
 
 
 @dataclass(frozen=True, repr=False)
 class Sdd:
-    """An SDD over the bits of a coding, children first, as in the files of the SDD package.
+    """A sentential decision diagram (SDD) over bits, as plain data. `to_sdd` returns one, and `to_ddbc` takes it.
 
-    A node is (kind, vtree position, arguments): "F" and "T" have none, "L" has a signed bit counted from 1, and "D"
-    has prime, sub, prime, sub, ... A vtree entry is (position, bit) or (position, left, right). The bits of one
-    variable lie under one vtree node.
+    Nodes and vtree are laid out as in the files of the SDD package, with children first.
+
+    Attributes:
+        coding: How the variables are written as bits. `coding.sizes` has each variable's number of levels.
+        nodes: Each node as `(kind, vtree position, arguments)`. The constants `"F"` and `"T"` have no arguments. A
+            literal, `"L"`, has a signed bit counted from 1. A decision, `"D"`, has the numbers of other nodes: prime,
+            sub, prime, sub, and so on.
+        roots: The number of each class's node, or just class 1's where there are two.
+        vtree: Each leaf as `(position, bit)`, and each inner node as `(position, left, right)`. The bits of one
+            variable lie under one vtree node.
+
+    Examples:
+        "Both bits are on" is one decision with two elements: one bit with the other, and its negation with false.
+
+        >>> both = sc.Network.from_dense([([[1], [1]], [-1])])
+        >>> sdd = sc.to_sdd(sc.to_cnf(both))
+        >>> sdd
+        <Sdd of 5 nodes and 2 elements>
+        >>> sorted(kind for kind, position, arguments in sdd.nodes)
+        ['D', 'F', 'L', 'L', 'L']
     """
 
     coding: Coding
     nodes: list[SddNode]
     roots: list[int]
-    vtree: list[tuple[int, ...]]
+    vtree: list[VtreeEntry]
 
     @property
     def size(self) -> int:
@@ -37,53 +68,111 @@ class Sdd:
         return f"<Sdd of {len(self.nodes):,} nodes and {self.size:,} elements>"
 
     def to_gates(self) -> Gates:
-        """A decision becomes an OR and an element an AND. What lies within one variable becomes a set of its levels."""
+        """The SDD as deterministic, decomposable gates. `to_ddbc` gives them as a `Circuit`.
+
+        A decision becomes an OR and an element an AND. What lies within one variable becomes a set of its levels.
+
+        Returns:
+            Gates over the variables, with one root for each of the SDD's. They need not be smooth or of fan-in 2.
+
+        Examples:
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])])
+            >>> gates = sc.to_sdd(sc.to_cnf(both)).to_gates()
+            >>> len(gates)  # two leaves and their AND
+            3
+        """
         from shapcircuits.circuit.gates import GateBuilder
 
         builder = GateBuilder(self.coding.sizes)
-        owners = [variable for variable in range(len(self.coding.sizes)) for _ in self.coding.bits(variable)]
-        # For a node within one variable: that variable (None for a constant), and its levels as a bit mask.
-        local: dict[int, tuple[int | None, int]] = {}
+        level_sets = self._level_sets()
         gates: list[int] = []
+        for number, (_, _, arguments) in enumerate(self.nodes):
+            if number not in level_sets:
+                elements = zip(arguments[::2], arguments[1::2], strict=True)
+                conjunctions = [builder.conjoin((gates[prime], gates[sub])) for prime, sub in elements]
+                gates.append(builder.disjoin(conjunctions))
+                continue
+            variable, mask = level_sets[number]
+            if variable is None:
+                gates.append(builder.TRUE if mask else builder.FALSE)
+            else:
+                levels = range(self.coding.sizes[variable])
+                leaves = [builder.leaf(variable, level) for level in levels if mask >> level & 1]
+                gates.append(builder.disjoin(leaves))
+        return builder.finish([gates[root] for root in self.roots])
+
+    def _level_sets(self) -> dict[int, _LevelSet]:
+        """By their numbers: the constants, the literals, and the decisions among the bits of one variable."""
+        sizes = self.coding.sizes
+        owners = [variable for variable in range(len(sizes)) for _ in self.coding.bits(variable)]
+        found: dict[int, _LevelSet] = {}
         for number, (kind, _, arguments) in enumerate(self.nodes):
             if kind == "L":
                 bit = abs(arguments[0]) - 1
-                shift, levels = self.coding.bits(owners[bit])[-1] - bit, range(self.coding.sizes[owners[bit]])
-                local[number] = owners[bit], sum(1 << v for v in levels if (v >> shift & 1) == (arguments[0] > 0))
+                found[number] = self._levels_with_bit(owners[bit], bit, is_on=arguments[0] > 0)
             elif kind != "D":
-                local[number] = None, -(kind == "T")
-            elif all(child in local for child in arguments):
-                variables = {local[child][0] for child in arguments} - {None}
-                if len(variables) == 1 and self.coding.sizes[variable := variables.pop() or 0] > 2:
-                    masks = [local[child][1] for child in arguments]
-                    local[number] = variable, sum(map(int.__and__, masks[::2], masks[1::2]))
-            if number not in local:
-                elements = zip(arguments[::2], arguments[1::2], strict=True)
-                gates.append(builder.disjoin([builder.conjoin((gates[prime], gates[sub])) for prime, sub in elements]))
-            elif (owner := local[number][0]) is None:
-                gates.append(builder.TRUE if local[number][1] else builder.FALSE)
-            else:
-                chosen = (level for level in range(self.coding.sizes[owner]) if local[number][1] >> level & 1)
-                gates.append(builder.disjoin([builder.leaf(owner, level) for level in chosen]))
-        return builder.finish([gates[root] for root in self.roots])
+                found[number] = _CONSTANTS[kind]
+            elif all(child in found for child in arguments):
+                children = [found[child] for child in arguments]
+                variables = {child.variable for child in children if child.variable is not None}
+                if len(variables) != 1:
+                    continue
+                (variable,) = variables
+                if sizes[variable] > 2:
+                    # No two primes hold together, so the sum of the elements is their union.
+                    elements = zip(children[::2], children[1::2], strict=True)
+                    mask = sum(prime.mask & sub.mask for prime, sub in elements)
+                    found[number] = _LevelSet(variable=variable, mask=mask)
+        return found
+
+    def _levels_with_bit(self, variable: int, bit: int, *, is_on: bool) -> _LevelSet:
+        shift = self.coding.bits(variable)[-1] - bit
+        levels = range(self.coding.sizes[variable])
+        mask = sum(1 << level for level in levels if (level >> shift & 1) == is_on)
+        return _LevelSet(variable=variable, mask=mask)
 
     @classmethod
     def from_diagram(cls, diagram: Diagram) -> Sdd:
-        """Class 1 of a diagram over bits. An OBDD is an SDD whose vtree is right-linear."""
+        """Class 1 of a decision diagram as an SDD. An OBDD is an SDD whose vtree is right-linear.
+
+        Args:
+            diagram: A diagram over bits with two classes, such as `circuit.diagram` on the route `obdd`.
+
+        Returns:
+            An SDD with one root, whose vtree follows the diagram's order.
+
+        Examples:
+            >>> from shapcircuits.circuit.sdd import Sdd
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])])
+            >>> sdd = Sdd.from_diagram(sc.compile(both).diagram)
+            >>> sdd.size
+            2
+            >>> sc.to_ddbc(sdd).count()
+            1
+        """
         order = diagram.order.tolist()
-        vtree: list[tuple[int, ...]] = [(2 * depth, variable + 1) for depth, variable in enumerate(order)]
-        last = 2 * len(order) - 2
-        vtree += [(inner, inner - 1, min(inner + 2, last)) for inner in range(last - 1, 0, -2)]
-        numbers: dict[SddNode, int] = {("F", 0, ()): 0, ("T", 0, ()): 1}
-        nodes, depths = [0, 1, 0], {variable: depth for depth, variable in enumerate(order)}
+        depths = {variable: depth for depth, variable in enumerate(order)}
+        numbers: dict[SddNode, int] = {("F", 0, ()): _FALSE_NODE, ("T", 0, ()): _TRUE_NODE}
 
         def add(node: SddNode) -> int:
             return numbers.setdefault(node, len(numbers))
 
+        # The SDD's node for each of the diagram's. Its terminals come first: class 0, class 1, and outside the region.
+        nodes = [_FALSE_NODE, _TRUE_NODE, _FALSE_NODE]
         for variable, _, table in diagram.layers():
             position = 2 * depths[variable]
-            off, on = (add(("L", position, (sign * (variable + 1),))) for sign in (-1, 1))
-            for low, high in ((nodes[low], nodes[high]) for low, high in table.tolist()):
-                trimmed = low if low == high else {(0, 1): on, (1, 0): off}.get((low, high))
-                nodes.append(add(("D", position + 1, (off, low, on, high))) if trimmed is None else trimmed)
-        return cls(Coding((2,) * len(order)), list(numbers), [nodes[diagram.root]], vtree)
+            off = add(("L", position, (-(variable + 1),)))
+            on = add(("L", position, (variable + 1,)))
+            # An SDD is trimmed: a decision that equals a literal, or its one sub, is written as that.
+            literals = {(_FALSE_NODE, _TRUE_NODE): on, (_TRUE_NODE, _FALSE_NODE): off}
+            for low_child, high_child in table.tolist():
+                low = nodes[low_child]
+                high = nodes[high_child]
+                if low == high:
+                    nodes.append(low)
+                elif (low, high) in literals:
+                    nodes.append(literals[low, high])
+                else:
+                    nodes.append(add(("D", position + 1, (off, low, on, high))))
+        coding = Coding((2,) * len(order))
+        return cls(coding=coding, nodes=list(numbers), roots=[nodes[diagram.root]], vtree=right_linear(order))

@@ -9,7 +9,9 @@ from shapcircuits.runtime.budget import Meter
 
 # A rewritten gate, and the variables below it as a bit mask.
 _Scoped = tuple[int, int]
-_FALSE, _TRUE = (GateBuilder.FALSE, 0), (GateBuilder.TRUE, 0)
+_FALSE = (GateBuilder.FALSE, 0)
+_TRUE = (GateBuilder.TRUE, 0)
+_STEPS_A_CHECK = 4096
 
 
 def smooth(gates: Gates, meter: Meter) -> Gates:
@@ -21,8 +23,12 @@ def smooth(gates: Gates, meter: Meter) -> Gates:
 
 
 class _Rewriter:
+    """The rule for each kind of gate, as `Gates.fold` takes them."""
+
     def __init__(self, gates: Gates, meter: Meter) -> None:
-        self.builder, self._meter, self._sizes = GateBuilder(gates.sizes), meter, gates.sizes.tolist()
+        self.builder = GateBuilder(gates.sizes)
+        self._meter = meter
+        self._sizes = gates.sizes.tolist()
         self._tautologies = {scope_key(0): GateBuilder.TRUE}
         self._leaves: set[int] = set()
         self._negation: dict[int, int] = {}
@@ -35,10 +41,11 @@ class _Rewriter:
 
     def negate(self, child: _Scoped) -> _Scoped:
         gate, scope = child
-        variable = scope.bit_length() - 1
         if gate in self._leaves:
-            levels = [self.leaf(variable, level) for level in range(self._sizes[variable])]
-            negation = self.disjoin([other for other in levels if other != child])[0]
+            # "Not this level" is "one of the others", which needs no NOT.
+            variable = scope.bit_length() - 1
+            leaves = [self.leaf(variable, level) for level in range(self._sizes[variable])]
+            negation, _ = self.disjoin([other for other in leaves if other != child])
         else:
             negation = self.builder.negate(gate)
         self._negation[gate] = negation
@@ -49,39 +56,56 @@ class _Rewriter:
             return _FALSE
         result, scope = _TRUE
         for gate, below in dict.fromkeys(children):
-            if shared := scope & below:
+            shared = scope & below
+            if shared:
                 raise InputError(
                     f"the circuit is not decomposable: two children of an AND gate use variable {shared.bit_length()} "
                     "(counted from 1)"
                 )
-            result, scope = self._and(result, gate), scope | below
+            result = self._and(result, gate)
+            scope |= below
         return result, scope
 
     def disjoin(self, children: list[_Scoped]) -> _Scoped:
-        live = dict(child for child in children if child != _FALSE)
+        live = dict(child for child in children if child != _FALSE)  # each gate's scope
         scope = reduce(int.__or__, live.values(), 0)
-        every_level = scope.bit_count() == 1 and len(live.keys() & self._leaves) == self._sizes[scope.bit_length() - 1]
-        if every_level or GateBuilder.TRUE in live or any(self._negation.get(gate) in live for gate in live):
+        if self._is_plainly_true(live, scope):
             return _TRUE
-        return self._or([self._and(gate, self._tautology(scope & ~below)) for gate, below in live.items()]), scope
+        # This is the smoothing: each child is conjoined with a tautology over the variables that only the others have.
+        padded = [self._and(gate, self._tautology(scope & ~below)) for gate, below in live.items()]
+        return self._or(padded), scope
+
+    def _is_plainly_true(self, children: dict[int, int], scope: int) -> bool:
+        """Whether an OR has among its children every level of one variable, or TRUE, or a gate and its negation."""
+        if scope.bit_count() == 1:
+            variable = scope.bit_length() - 1
+            if len(children.keys() & self._leaves) == self._sizes[variable]:
+                return True
+        return GateBuilder.TRUE in children or any(self._negation.get(gate) in children for gate in children)
 
     def _tautology(self, scope: int) -> int:
         """The AND of (v = 0 OR v = 1 OR ...) over a set of variables, as a chain whose tails are shared."""
-        unknown, rest = [], scope
-        while (gate := self._tautologies.get(scope_key(rest))) is None:
+        # Drop the lowest variable until a known tail is left. Then put the variables back, one link each.
+        unknown = []
+        rest = scope
+        gate = self._tautologies.get(scope_key(rest))
+        while gate is None:
             unknown.append(rest)
             rest &= rest - 1
-        for part in reversed(unknown):
-            variable = (part & -part).bit_length() - 1
-            either = self._or([self.builder.leaf(variable, level) for level in range(self._sizes[variable])])
-            gate = self._tautologies[scope_key(part)] = self._and(either, gate)
+            gate = self._tautologies.get(scope_key(rest))
+        for tail in reversed(unknown):
+            lowest = (tail & -tail).bit_length() - 1
+            any_level = self._or([self.builder.leaf(lowest, level) for level in range(self._sizes[lowest])])
+            gate = self._and(any_level, gate)
+            self._tautologies[scope_key(tail)] = gate
         return gate
 
     def _and(self, left: int, right: int) -> int:
         self._steps += 1
-        if not self._steps % 4096:
+        if not self._steps % _STEPS_A_CHECK:
             self._meter.reserve(0)
         return self.builder.conjoin((left, right))
 
     def _or(self, gates: list[int]) -> int:
+        """A chain of ORs of two children each."""
         return reduce(lambda left, right: self.builder.disjoin((left, right)), gates, GateBuilder.FALSE)

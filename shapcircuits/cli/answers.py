@@ -2,33 +2,42 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from shapcircuits.cli.output import say
+from shapcircuits.cli.streams import say
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    import numpy as np
+    from pandas import DataFrame, Series
+
+    from shapcircuits import Circuit, Network
+    from shapcircuits.cli.asking import Answer
+    from shapcircuits.features.encoder import Encoder
 
 
-def joined(parts: list[Any], **options: Any) -> Any:
+def joined(parts: list[DataFrame]) -> DataFrame:
     import pandas as pd
 
-    return pd.concat(parts, **options)
+    return pd.concat(parts)
 
 
-def as_table(query: str, parts: list[Any], source: Any, rows: Any) -> Any:
-    """One table from a query's answers: one for all rows, or one for each."""
+def as_table(query: str, parts: list[Answer], rows: DataFrame, classes: Sequence[str]) -> DataFrame:
+    """One table from a query's answers: one for all rows, or one for each. About the whole model, `rows` is None."""
+    import pandas as pd
+
     if query == "safe-distance":
-        return rows.iloc[:, :0].assign(**{"safe distance": parts})
+        return _index_only(rows).assign(**{"safe distance": parts})
     if query == "distance":
-        return _with_names(_distances(parts), source)
+        return _with_class_names(_distances(parts), classes)
     if query == "counterfactuals":
         # Rows with no counterfactual are left out, so even plain row numbers must show.
-        return with_proofs(joined(parts), parts).rename_axis([name or "row" for name in rows.index.names])
-    tables = [_of_inputs(query, part, source) for part in parts]
-    return (
-        tables[0] if rows is None else joined(tables, keys=rows.index.to_flat_index(), names=[rows.index.name or "row"])
-    )
+        index_names = [name or "row" for name in rows.index.names]
+        return with_proofs(joined(parts), parts).rename_axis(index_names)
+    tables = [_of_inputs(query, part, classes) for part in parts]
+    if rows is None:
+        return tables[0]
+    return pd.concat(tables, keys=rows.index.to_flat_index(), names=[rows.index.name or "row"])
 
 
 def with_proofs(table: DataFrame, parts: list[DataFrame]) -> DataFrame:
@@ -50,42 +59,68 @@ def _distances(parts: list[DataFrame]) -> DataFrame:
     """Only a part with unproved rows has the columns that say so. The others then get them too."""
     from shapcircuits.queries.unproved import AT_LEAST, PROVED
 
-    if any(PROVED in part for part in parts):
-        parts = [
-            part if PROVED in part else part.assign(**{PROVED: True, AT_LEAST: part["distance"]}) for part in parts
-        ]
-    return joined(parts)
+    if not any(PROVED in part for part in parts):
+        return joined(parts)
+    completed = []
+    for part in parts:
+        if PROVED not in part:
+            part = part.assign(**{PROVED: True, AT_LEAST: part["distance"]})
+        completed.append(part)
+    return joined(completed)
 
 
-def reasons_in_words(reasons: Any, rows: Any, source: Any, *, ranked: bool) -> Any:
-    """Each reason as the levels that it holds."""
+def reasons_in_words(reasons: DataFrame, rows: DataFrame, model: Network | Circuit, *, ranked: bool) -> DataFrame:
+    """Each reason as the levels that it holds. If they are `ranked`, a row may have several."""
     import numpy as np
 
-    positions = np.cumsum(reasons.index.get_level_values(-1) == 1) - 1 if ranked else np.arange(len(rows))
-    levels, classes = source.encoder.levels(rows)[positions], source.predict(rows)[positions]
+    if ranked:
+        starts_a_row = reasons.index.get_level_values(-1) == 1
+        positions = np.cumsum(starts_a_row) - 1
+    else:
+        positions = np.arange(len(rows))
+    levels = model.encoder.levels(rows)[positions]
+    predictions = model.predict(rows)[positions]
+    is_held = reasons.to_numpy()
     texts = [
-        "; ".join(f"{reasons.columns[j]}: {source.encoder.features[j].levels[row[j]]}" for j in np.flatnonzero(held))
-        for row, held in zip(levels, reasons.to_numpy(), strict=True)
+        _held_levels(model.encoder, reasons.columns, row, np.flatnonzero(in_reason))
+        for row, in_reason in zip(levels, is_held, strict=True)
     ]
-    columns = {"class": np.array(source.classes)[classes], "features": reasons.to_numpy().sum(axis=1), "reason": texts}
-    return reasons.iloc[:, :0].assign(**columns)
+    columns = {"class": np.array(model.classes)[predictions], "features": is_held.sum(axis=1), "reason": texts}
+    return _index_only(reasons).assign(**columns)
 
 
-def _of_inputs(query: str, answer: Any, source: Any) -> Any:
+def _held_levels(encoder: Encoder, names: Sequence[object], row: np.ndarray, held: np.ndarray) -> str:
+    words = []
+    for feature in held:
+        level = encoder.features[feature].levels[row[feature]]
+        words.append(f"{names[feature]}: {level}")
+    return "; ".join(words)
+
+
+def _of_inputs(query: str, answer: Answer, classes: Sequence[str]) -> DataFrame:
+    """The table of a query about all inputs, or about one region."""
     if query == "levels":
         say(f"Mean robustness {answer.mean:.6g}, maximum {answer.maximum}.")
         return _with_shares(answer.histogram)
     if query == "counts":
-        return _with_shares(answer).set_axis(source.classes).rename_axis("class")
+        return _with_shares(answer).set_axis(classes).rename_axis("class")
     if query == "essential":
-        return _with_names(answer, source).set_index("class")
-    return answer if query == "dependence" else answer.set_axis(source.classes, axis=1)
+        return _with_class_names(answer, classes).set_index("class")
+    if query == "dependence":
+        return answer
+    return answer.set_axis(classes, axis=1)  # Marginals and unateness have a column for each class.
 
 
-def _with_names(table: Any, source: Any) -> Any:
-    columns = [column for column in ("class", "new class") if column in table]
-    return table.assign(**{column: table[column].map(dict(enumerate(source.classes))) for column in columns})
+def _with_class_names(table: DataFrame, classes: Sequence[str]) -> DataFrame:
+    names = dict(enumerate(classes))
+    named = {column: table[column].map(names) for column in ("class", "new class") if column in table}
+    return table.assign(**named)
 
 
-def _with_shares(counts: Any) -> Any:
-    return counts.to_frame().assign(share=[count / sum(counts) for count in counts])
+def _with_shares(counts: Series) -> DataFrame:
+    total = sum(counts)
+    return counts.to_frame().assign(share=[count / total for count in counts])
+
+
+def _index_only(table: DataFrame) -> DataFrame:
+    return table.iloc[:, :0]

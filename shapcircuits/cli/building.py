@@ -1,28 +1,22 @@
 """The commands that make models: train and compile."""
 
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 import shapcircuits as sc
-from shapcircuits.cli.options import (
-    Free,
-    Label,
-    Model,
-    ModelFile,
-    Radius,
-    Seed,
-    Table,
-    TableFile,
-    label_of,
-    region_around,
-    whole_numbers,
-)
-from shapcircuits.cli.output import emit, say
+from shapcircuits.cli.options import Free, Label, Model, ModelFile, Radius, Seed, Table, TableFile
+from shapcircuits.cli.output import emit
+from shapcircuits.cli.parsing import label_of, region_around, split_names, whole_numbers
+from shapcircuits.cli.streams import say
 from shapcircuits.errors import InputError, located, note, quoted
 from shapcircuits.runtime.files import check_writable, format_suffix
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_MOST_NAMED_CLASSES = 12
 
 
 def train(
@@ -68,17 +62,19 @@ def train(
     """
     check_writable(output, table)
     widths = [] if hidden == "none" else whole_numbers(hidden, "--hidden")
-    rows = table_file.whole(table, target=target)
-    if table_file.id is not None and list(rows.columns) == list(range(rows.shape[1])):
+    rows = table_file.training_rows(table, target)
+    has_header = list(rows.columns) != list(range(rows.shape[1]))
+    if table_file.id is not None and not has_header:
         note("the table has no header, and the positions in --target and other options do not count the --id column")
+    columns = set(map(str, rows.columns))
     with located(table):
         network = sc.train(
             rows,
             target,
             wide=wide,
             task=task,
-            drop=_column_names(drop, rows.columns),
-            categorical=_column_names(categorical, rows.columns),
+            drop=split_names(drop, columns),
+            categorical=split_names(categorical, columns),
             max_categories=max_categories,
             seed=seed,
             hidden=widths,
@@ -92,18 +88,11 @@ def train(
             bins=bins,
         )
     network.save(output)
-    classes = "" if network.is_regressor else f" Classes, from 0: {quoted(network.classes, 12)}."
-    say(f"Wrote {output}: {network!r}.{classes}")
+    message = f"Wrote {output}: {network!r}."
+    if not network.is_regressor:
+        message += f" Classes, from 0: {quoted(network.classes, _MOST_NAMED_CLASSES)}."
+    say(message)
     emit(sc.score_table(network), None)
-
-
-def _column_names(texts: list[str] | None, columns: Iterable[object]) -> list[str]:
-    """Names separated by commas. A text that is a column's whole name may hold commas itself."""
-    known = set(map(str, columns))
-    names = []
-    for text in texts or ():
-        names += [text] if text in known else [name.strip() for name in text.split(",")]
-    return names
 
 
 def _class_weights(texts: list[str] | None) -> dict[object, float] | None:
@@ -141,29 +130,36 @@ def compile(
     Prints each stage's size and time.
     """
     check_writable(output, model)
-    is_cnf, budget = output is not None and format_suffix(output) == ".cnf", model_file.budget
-    if (around is None) != (radius is None and not free):
+    budget = model_file.budget
+    is_cnf = output is not None and format_suffix(output) == ".cnf"
+    has_centre = around is not None
+    has_extent = radius is not None or bool(free)
+    if has_centre != has_extent:
         raise InputError("a region needs both its centre, --around, and --radius or --free")
     if (auxiliary and not is_cnf) or (is_cnf and (around or digits)):
         raise InputError("--auxiliary needs -o FILE.cnf, and a .cnf takes neither a region nor --digits")
-    source = model_file.load(model, compiled=around is not None)
-    region = None if around is None else region_around(table_file.rows(around, source), source, radius, free)
-    chosen = label_of(label, source)
+    loaded = model_file.load(model, compiled=has_centre)  # A centre is read with the features, which a CNF lacks.
+    region = None
+    if around is not None:
+        centre = table_file.rows(around, loaded)
+        region = region_around(centre, loaded.encoder, radius, free)
+    chosen = label_of(label, loaded)
     with located(model):
         if output and is_cnf:
-            cnf = sc.to_cnf(source, chosen, auxiliary=auxiliary, budget=budget)
+            cnf = sc.to_cnf(loaded, chosen, auxiliary=auxiliary, budget=budget)
             sc.save_cnf(cnf, output)
             say(f"Wrote {output}: {len(cnf.clauses):,} clauses over {cnf.nv:,} variables.")
             return
         circuit = sc.compile(
-            source, route, chosen, region, budget=budget, method=method, vtree=vtree, minimize=minimize, digits=digits
+            loaded, route, chosen, region, budget=budget, method=method, vtree=vtree, minimize=minimize, digits=digits
         )
     if output is not None:
         circuit.save(output)
     emit(stage_table(circuit), None)
 
 
-def stage_table(circuit: Any) -> Any:
+def stage_table(circuit: "sc.Circuit") -> "DataFrame":
+    """A line for each stage of compiling. A circuit that records none gets one line, for its size."""
     import pandas as pd
 
     stages = circuit.stages or [("dDBCSFi(2)", circuit.size, "gates", None)]

@@ -6,8 +6,11 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import shapcircuits as sc
-from shapcircuits.cli.options import Label, Limits, ModelFile, label_of
-from shapcircuits.cli.output import printable
+from shapcircuits.cli.options import Label, Limits, ModelFile
+from shapcircuits.cli.parsing import label_of
+from shapcircuits.cli.streams import printable
+
+_EXIT_CODES = {"proved": 0, "refuted": 1, "unknown": 3}
 
 
 def verify(
@@ -26,11 +29,12 @@ def verify(
 
     Exits with 0 if proved, 1 if refuted and 3 if unknown.
     """
+    # A circuit is checked as it was saved: rewriting it first could mend the very fault that is looked for.
     models = [model_file.load(path, rewritten=False) for path in (model, circuit) if path]
     chosen = label_of(label, models[0])
     verdict = sc.verify(*models, explanation=explanation, rows=row or None, label=chosen, budget=model_file.budget)
     print(printable(verdict))
-    raise Exit({"proved": 0, "refuted": 1, "unknown": 3}[verdict.status])
+    raise Exit(_EXIT_CODES[verdict.status])
 
 
 def check_proof(

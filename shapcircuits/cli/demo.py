@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import logging
 import time
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from typer import Exit
 
 import shapcircuits as sc
 from shapcircuits.cli.building import stage_table
-from shapcircuits.cli.output import show
+from shapcircuits.cli.screen import show
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Index, Series
 
-    from shapcircuits import Explainer, Explanation
+    from shapcircuits import Explainer, Explanation, Network
 
 _CHECKED_ROWS = 200
 _TOLERANCE = 1e-12
@@ -29,18 +29,20 @@ def demo() -> None:
     A wide one is explained unit by unit. A narrow one is compiled, as in León's thesis, and its values are checked by
     enumeration.
     """
+    # The demo prints the stages of compiling itself.
     logging.getLogger("shapcircuits").addFilter(lambda record: "Compiled" not in record.msg)
     _explain_wide()
-    raise Exit(0 if _explain_narrow() else 1)
+    is_right = _explain_narrow()
+    raise Exit(0 if is_right else 1)
 
 
 def _explain_wide() -> None:
     network, rows = sc.datasets.load_wide_demo()
     predictions = network.predict(rows)
-    accuracy = (predictions == (rows["income"] == network.classes[1])).mean()
-    print(
-        f"A wide binarized network of {network.widths[1]} units tells whether someone earns over $50,000 (UCI Adult)."
-    )
+    earns_more = rows["income"] == network.classes[1]
+    accuracy = (predictions == earns_more).mean()
+    n_units = network.widths[1]
+    print(f"A wide binarized network of {n_units} units tells whether someone earns over $50,000 (UCI Adult).")
     print(f"It is right for {accuracy:.1%} of {len(rows):,} people whom it never saw. Each unit is a rule, such as:\n")
     show(sc.rules(network)[:_SHOWN_RULES])
 
@@ -49,12 +51,14 @@ def _explain_wide() -> None:
     result, milliseconds = _timed(explainer, rows)
     print(f"Exact SHAP values for them, against all {len(background):,} training rows, took {milliseconds:.0f} ms.\n")
     person = rows.index[predictions.argmax()]
-    chance = network.probabilities(rows.loc[[person]])[0, 1]
+    row = rows.loc[[person]]
+    chance = network.probabilities(row)[0, 1]
     print(f"Person {person} earns {network.classes[1]} with a probability of {chance:.1%}. What mattered most:")
     values = result.values.loc[person]
-    for name in values.abs().nlargest(_SHOWN_FEATURES).index:
+    for name in _most_important(values):
         print(f"  {name}: {rows.loc[person, name]}. That adds {values[name]:+.2f} to the log odds.")
-    print(f"The fewest changes that alter this: {sc.robustness(network, rows.loc[[person]])['changes'].item()}.\n")
+    changes = sc.robustness(network, row)["changes"].item()
+    print(f"The fewest changes that alter this: {changes}.\n")
 
 
 def _timed(explainer: Explainer, rows: DataFrame) -> tuple[Explanation, float]:
@@ -79,20 +83,34 @@ def _explain_narrow() -> bool:
     print(f"Exact SHAP values for {len(rows):,} people took {milliseconds:.1f} ms.")
     print(f"They start from {result.base_values.iloc[0]:.0%}: the chance of {network.classes[1]}", end=" ")
     print("for answers drawn one by one, as often as in the training rows.\n")
-    high, low = (result.predictions.index[result.predictions == label] for label in (1, 0))
+    high = result.predictions.index[result.predictions == 1]
+    low = result.predictions.index[result.predictions == 0]
     for person in (high[0], low[0], high[1]):
-        print(_in_words(result, person, network.classes[result.predictions[person]]))
+        _tell_about(person, result)
+    return _check(network, explainer, rows)
 
+
+def _check(network: Network, explainer: Explainer, rows: DataFrame) -> bool:
+    """Whether plain enumeration gives the explainer's values for some of the rows."""
     sample = rows.drop_duplicates()[:_CHECKED_ROWS]
-    error = (sc.black_box_shap(network, sample) - explainer(sample).values).abs().max(axis=None)
+    differences = sc.black_box_shap(network, sample) - explainer(sample).values
+    error = differences.abs().max(axis=None)
+    is_right = error < _TOLERANCE
     print(f"Check: enumerating all {2 ** len(network.encoder):,} coalitions for {len(sample)} people", end=" ")
-    print(f"gives {'the same' if error < _TOLERANCE else 'OTHER'} values (largest difference {error:.1e}).")
-    return error < _TOLERANCE
+    print(f"gives {'the same' if is_right else 'OTHER'} values (largest difference {error:.1e}).")
+    return is_right
 
 
-def _in_words(result: Any, person: int, prediction: str) -> str:
-    lines, values = [f"Person {person} is predicted {prediction}. What mattered most:"], result.values.loc[person]
-    for name in values.abs().nlargest(_SHOWN_FEATURES).index:
-        answer, way = "yes" if result.rows.loc[person, name] else "no", "raises" if values[name] > 0 else "lowers"
-        lines.append(f"  {name}: {answer}. That {way} the chance by {abs(values[name]) * 100:.1f} points.")
-    return "\n".join([*lines, ""])
+def _tell_about(person: int, result: Explanation) -> None:
+    prediction = result.classes[result.predictions[person]]
+    print(f"Person {person} is predicted {prediction}. What mattered most:")
+    values = result.values.loc[person]
+    for name in _most_important(values):
+        answer = "yes" if result.rows.loc[person, name] else "no"
+        way = "raises" if values[name] > 0 else "lowers"
+        print(f"  {name}: {answer}. That {way} the chance by {abs(values[name]) * 100:.1f} points.")
+    print()
+
+
+def _most_important(values: Series) -> Index:
+    return values.abs().nlargest(_SHOWN_FEATURES).index

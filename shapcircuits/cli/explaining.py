@@ -1,95 +1,36 @@
 """The commands that attribute: explain and compare."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import shapcircuits as sc
 from shapcircuits.cli.games import Estimating, GameOptions
-from shapcircuits.cli.options import (
-    Free,
-    Model,
-    ModelFile,
-    Output,
-    Picture,
-    Table,
-    TableFile,
-    features_of,
-    region_around,
-    whole_numbers,
-)
-from shapcircuits.cli.output import emit, emitter, on_screen, say, show_explanations
+from shapcircuits.cli.options import Model, ModelFile, Output, Table, TableFile
+from shapcircuits.cli.output import emit, emitter, on_screen
+from shapcircuits.cli.parsing import whole_numbers
+from shapcircuits.cli.request import Page, Request
+from shapcircuits.cli.run import METHOD_OF_KIND, Run
+from shapcircuits.cli.screen import show_explanations
 from shapcircuits.errors import InputError
 from shapcircuits.runtime.files import check_writable, format_suffix
 
-_KINDS = {"shap": "__call__", "banzhaf": "banzhaf", "interactions": "interactions"}
-_PAIR_CELLS = 2**22
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-
-@dataclass(frozen=True)
-class _Page(Picture):
-    report: Annotated[Path | None, Option(help="Also write a self-contained HTML report.")] = None
-    show: Annotated[list[str] | None, Option(help="A row for the report or plot, by its id or number; repeatable.")] = (
-        None
-    )
-    protected: Annotated[list[str] | None, Option(help="Features whose influence the report highlights.")] = None
-
-
-class _Run:
-    """A table explained piece by piece: with one explainer, or with one for each row's own subcube."""
-
-    def __init__(
-        self, source: Any, new_explainer: partial[Any], kind: str, free: list[str] | None, page: _Page
-    ) -> None:
-        self._source = source
-        self._new_explainer = new_explainer
-        self._kind = kind
-        self._free = free
-        self._page = page
-        self._explainer: Any = None
-        self._data: Any = sc.ReportData(labels=page.show) if page.report or page.plot else None
-
-    def results(self, chunks: Iterable[Any]) -> Iterator[Any]:
-        for rows in self._pieces(chunks):
-            is_first = self._explainer is None
-            if self._free and self._data and not is_first:
-                raise InputError("with --free, a report or plot is about one row: give a table of just that row")
-            if is_first or self._free:
-                region = region_around(rows, self._source, None, self._free)
-                self._explainer = self._new_explainer(region=region)
-            result = getattr(self._explainer, _KINDS[self._kind])(rows)
-            if is_first:
-                say(f"{result.describe()}.")
-                say(f"Distribution: {result.distribution}.")
-                self._protected = features_of(self._page.protected, result, result.rows)
-            if self._data:
-                self._data.add(result)
-            yield result
-
-    def draw(self) -> None:
-        page = self._page
-        if page.plot:
-            sc.plots.save_plot(page.plot, self._source, self._data, shape=page.sizes)
-        if page.report:
-            sc.write_report(page.report, self._explainer, self._data, protected=self._protected, shape=page.sizes)
-
-    def _pieces(self, chunks: Iterable[Any]) -> Iterator[Any]:
-        encoder = self._source.encoder
-        pairs = (encoder.n_bits if self._new_explainer.keywords["bits"] else len(encoder)) ** 2
-        for chunk in chunks:
-            step = 1 if self._free else max(_PAIR_CELLS // pairs, 1) if self._kind == "interactions" else len(chunk)
-            yield from (chunk.iloc[start : start + step] for start in range(0, len(chunk), step))
+    from shapcircuits.shapley.estimator import Estimator
 
 
 def explain(
     model: Model,
     table: Table,
-    page: _Page,
+    request: Request,
+    page: Page,
     game: GameOptions,
     estimating: Estimating,
     model_file: ModelFile,
@@ -98,21 +39,6 @@ def explain(
         Path | None,
         Option("--output", "-o", help="Write the values: .csv, .tsv, .gz, .parquet, .xlsx, or .json for verify."),
     ] = None,
-    details: Annotated[
-        bool, Option("--details", help="Add each row's prediction, explained class and base value.")
-    ] = False,
-    kind: Annotated[str, Option(help="shap, banzhaf or interactions.")] = "shap",
-    exact: Annotated[bool, Option("--exact", help="Fractions, by the slow reference method.")] = False,
-    bits: Annotated[bool, Option("--bits", help="Explain a trained model's bits, not its columns.")] = False,
-    free: Free = None,
-    method: Annotated[str, Option(help="auto, circuit, units or enumeration.")] = "auto",
-    route: Annotated[str, Option(help="auto, cnf, sdd or obdd.")] = "auto",
-    confidence: Annotated[
-        float | None, Option(help="With --estimate: the chance that all of a row's intervals hold. Default: 0.95.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, Option(help="A Dask scheduler's address. TABLE and -o are Parquet folders.")
-    ] = None,
 ) -> None:
     """Exact SHAP values for each row of a table, or on request estimates with intervals.
 
@@ -120,66 +46,92 @@ def explain(
     """
     for path in (output, page.report, page.plot):
         check_writable(path, model, table, game.background, game.marginals)
-    is_json, is_drawn = output is not None and format_suffix(output) == ".json", bool(page.report or page.plot)
-    if kind not in _KINDS:
-        raise InputError("--kind must be shap, banzhaf or interactions")
-    for is_clash, message in (
-        (
-            kind != "shap" and (exact or is_json or scheduler),
-            "--exact, --scheduler and .json go with SHAP values alone",
-        ),
-        (kind == "interactions" and is_drawn, "a report or plot takes one value a feature, not interactions"),
-        (
-            free and (is_json or bits),
-            "--free gives each row a region of its own; it goes with neither .json nor --bits",
-        ),
-        (scheduler and (not output or free or details or is_drawn), "--scheduler writes only the values, to -o FOLDER"),
-        ((page.show or page.protected) and not is_drawn, "--show and --protected go with --report"),
-        (confidence is not None and not estimating.estimate, "--confidence goes with --estimate"),
-        (
-            estimating.estimate and (exact or kind != "shap" or method != "auto" or route != "auto"),
-            "--estimate gives SHAP values in its own way; it goes with none of --exact, --kind, --method and --route",
-        ),
-    ):
-        if is_clash:
-            raise InputError(message)
-    source = model_file.load(model)
-    if shape := game.shape_for(source, page.sizes):
+    _refuse_clashes(request, page, estimating, output)
+    loaded = model_file.load(model)
+    shape = game.shape_for(loaded.encoder, page.sides)
+    if shape:
         page = replace(page, shape=",".join(map(str, shape)))
-    read_chunks = table_file.labelled_chunks if page.report else table_file.chunks
-    chunks = iter([table_file.rows(table, source)]) if is_json else read_chunks(table, source)
-    first = None
-    if game.player and not scheduler:
-        first = next(chunks)
-        chunks = chain([first], chunks)
-    options = game.arguments(source, table_file, shape, first)
-    options.update(bits=bits, budget=model_file.budget)
-    new_explainer: partial[Any]
-    if estimating.estimate:
-        from shapcircuits.shapley.estimator import DEFAULT_CONFIDENCE, Estimator
 
-        options["confidence"] = DEFAULT_CONFIDENCE if confidence is None else confidence
-        new_explainer = partial(Estimator, source, **options, **estimating.arguments())
-    else:
-        new_explainer = partial(sc.Explainer, source, **options, exact=exact, method=method, route=route)
-    if scheduler and output:
+    chunks = _chunks(table, table_file, loaded, is_whole=_is_json(output), is_labelled=bool(page.report))
+    first_chunk = None
+    if game.player and not request.scheduler:
+        # --player may name the table's columns, so a chunk is read early, and put back.
+        first_chunk = next(chunks)
+        chunks = chain([first_chunk], chunks)
+    options = game.arguments(loaded, table_file, shape, first_chunk)
+    options.update(bits=request.bits, budget=model_file.budget)
+    new_explainer = _explainer_maker(loaded, options, request, estimating)
+
+    if request.scheduler and output:
         from shapcircuits.shapley.partitions import explain_parquet
 
-        explain_parquet(new_explainer(), table, output, scheduler, table_file.id)
+        explain_parquet(new_explainer(), table, output, request.scheduler, table_file.id)
         return
-    run = _Run(source, new_explainer, kind, free, page)
+
+    run = Run(loaded, new_explainer, request, page)
     results = run.results(chunks)
-    if is_json:
+    if output and _is_json(output):
         next(results).save(output)
-    elif on_screen(output) and kind != "interactions":
+    elif on_screen(output) and request.kind != "interactions":
         show_explanations(results)
     else:
         # Where each row is explained for its own class, the values mean nothing without that class.
-        details = details or (len(source.classes) > 2 and game.label is None)
-        with emitter(output, goes_on=is_drawn) as write:
+        has_own_labels = len(loaded.classes) > 2 and game.label is None
+        with emitter(output, goes_on=page.is_drawn) as write:
             for result in results:
-                write(result.table() if details or result.needs_details else result.values)
+                with_details = request.details or has_own_labels or result.needs_details
+                write(result.table() if with_details else result.values)
     run.draw()
+
+
+def _is_json(output: Path | None) -> bool:
+    return output is not None and format_suffix(output) == ".json"
+
+
+def _refuse_clashes(request: Request, page: Page, estimating: Estimating, output: Path | None) -> None:
+    is_json = _is_json(output)
+    if request.kind not in METHOD_OF_KIND:
+        raise InputError("--kind must be shap, banzhaf or interactions")
+    if request.kind != "shap" and (request.exact or is_json or request.scheduler):
+        raise InputError("--exact, --scheduler and .json go with SHAP values alone")
+    if request.kind == "interactions" and page.is_drawn:
+        raise InputError("a report or plot takes one value a feature, not interactions")
+    if request.free and (is_json or request.bits):
+        raise InputError("--free gives each row a region of its own; it goes with neither .json nor --bits")
+    if request.scheduler and (not output or request.free or request.details or page.is_drawn):
+        raise InputError("--scheduler writes only the values, to -o FOLDER")
+    if (page.show or page.protected) and not page.is_drawn:
+        raise InputError("--show and --protected go with --report")
+    if request.confidence is not None and not estimating.estimate:
+        raise InputError("--confidence goes with --estimate")
+    chooses_a_way = request.exact or request.kind != "shap" or request.method != "auto" or request.route != "auto"
+    if estimating.estimate and chooses_a_way:
+        raise InputError(
+            "--estimate gives SHAP values in its own way; it goes with none of --exact, --kind, --method and --route"
+        )
+
+
+def _chunks(
+    table: str, table_file: TableFile, model: "sc.Network | sc.Circuit", *, is_whole: bool, is_labelled: bool
+) -> "Iterator[DataFrame]":
+    if is_whole:
+        return iter([table_file.rows(table, model)])
+    if is_labelled:
+        return table_file.labelled_chunks(table, model)
+    return table_file.chunks(table, model)
+
+
+def _explainer_maker(
+    model: "sc.Network | sc.Circuit", options: dict[str, Any], request: Request, estimating: Estimating
+) -> "Callable[..., sc.Explainer | Estimator]":
+    """A function that makes the explainer. It may still be given a `region`, which can differ from row to row."""
+    if not estimating.estimate:
+        return partial(sc.Explainer, model, **options, exact=request.exact, method=request.method, route=request.route)
+
+    from shapcircuits.shapley.estimator import DEFAULT_CONFIDENCE, Estimator
+
+    confidence = DEFAULT_CONFIDENCE if request.confidence is None else request.confidence
+    return partial(Estimator, model, **options, confidence=confidence, **estimating.arguments())
 
 
 def compare(
@@ -199,8 +151,13 @@ def compare(
     and Permutation explainers. Those three need a background: by default, the table's first 100 rows.
     """
     check_writable(output, model, table)
-    source = model_file.load(model)
-    rows = table_file.rows(table, source)
-    options = game.arguments(source, table_file, game.shape_for(source, whole_numbers(shape, "--shape")), rows)
-    options |= estimating.arguments() if estimating.estimate else {"seed": estimating.seed}
-    emit(sc.compare(source, rows, seconds=patience, budget=model_file.budget, **options), output)
+    loaded = model_file.load(model)
+    rows = table_file.rows(table, loaded)
+    sides = game.shape_for(loaded.encoder, whole_numbers(shape, "--shape"))
+    options = game.arguments(loaded, table_file, sides, rows)
+    if estimating.estimate:
+        options |= estimating.arguments()
+    else:
+        options["seed"] = estimating.seed
+    comparison = sc.compare(loaded, rows, seconds=patience, budget=model_file.budget, **options)
+    emit(comparison, output)

@@ -3,12 +3,22 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from shapcircuits.cli.options import Label, Seed, TableFile, assignments, features_of, label_of
+from shapcircuits.cli.options import Label, Seed, TableFile
+from shapcircuits.cli.parsing import assignments, feature_names, features_of, label_of
 from shapcircuits.errors import InputError, note, quoted
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from shapcircuits import Circuit, Network
+    from shapcircuits.features.encoder import Encoder
+    from shapcircuits.features.players import PlayersArgument
+
+_LOOKS_LIKE_NUMBERS = r"[-+\d.,eE ]+"
 
 
 @dataclass(frozen=True)
@@ -36,40 +46,50 @@ class GameOptions:
     ] = None
     label: Label = None
 
-    def shape_for(self, model: Any, given: list[int] | None) -> list[int] | None:
+    def shape_for(self, encoder: "Encoder", given: list[int] | None) -> list[int] | None:
         """The image's shape: as given, or the square that patches of a dense model are cut from."""
-        if given or self.patches is None or model.encoder.shape:
+        if given or self.patches is None or encoder.shape:
             return given
-        side = math.isqrt(len(model.encoder))
-        if side * side != len(model.encoder):
-            raise InputError(f"--patches needs the shape of the model's {len(model.encoder):,} inputs: pass --shape")
+        side = math.isqrt(len(encoder))
+        if side * side != len(encoder):
+            raise InputError(f"--patches needs the shape of the model's {len(encoder):,} inputs: pass --shape")
         note(
             f"The model's inputs have no shape, and were taken for an image of {side} by {side}. --shape sets another."
         )
         return [side, side]
 
-    def arguments(self, model: Any, table_file: TableFile, shape: list[int] | None, rows: Any) -> dict[str, Any]:
+    def arguments(
+        self, model: "Network | Circuit", table_file: TableFile, shape: list[int] | None, rows: "DataFrame | None"
+    ) -> dict[str, Any]:
         """The keyword arguments of `Explainer` and `compare`. Some `rows` lend their names to a model without any."""
-        marginals: Any = self.marginals
-        if marginals and re.fullmatch(r"[-+\d.,eE ]+", marginals):
-            marginals = _probabilities(marginals)
-        elif marginals not in (None, "uniform"):
-            marginals = table_file.rows(marginals, model)
-        groups = {
-            name: [column.strip() or None for column in text.split(",")]
-            for name, text in assignments(self.group, "--group")
-        }
-        background = None if self.background is None else table_file.rows(self.background, model)
         return {
-            "marginals": marginals,
-            "background": background,
-            "groups": groups or None,
+            "marginals": self._marginals(model, table_file),
+            "groups": self._groups(),
+            "background": None if self.background is None else table_file.rows(self.background, model),
             "label": label_of(self.label, model),
             "output": self.of,
-            "players": self._players(model, shape, rows),
+            "players": self._players(model.encoder, shape, rows),
         }
 
-    def _players(self, model: Any, shape: list[int] | None, rows: Any) -> Any:
+    def _marginals(
+        self, model: "Network | Circuit", table_file: TableFile
+    ) -> "str | float | list[float] | DataFrame | None":
+        if self.marginals is None or self.marginals == "uniform":
+            return self.marginals
+        if re.fullmatch(_LOOKS_LIKE_NUMBERS, self.marginals):
+            return _probabilities(self.marginals)
+        return table_file.rows(self.marginals, model)
+
+    def _groups(self) -> dict[str, list[str | None]] | None:
+        groups = {}
+        for name, text in assignments(self.group, "--group"):
+            # An empty name, as after a last comma, stands for the category that was dropped.
+            groups[name] = [column.strip() or None for column in text.split(",")]
+        return groups or None
+
+    def _players(
+        self, encoder: "Encoder", shape: list[int] | None, rows: "DataFrame | None"
+    ) -> "PlayersArgument | None":
         if self.patches is None and not self.player:
             return None
         if self.group or (self.patches and self.player):
@@ -77,19 +97,26 @@ class GameOptions:
         if self.patches:
             from shapcircuits.features.players import patches
 
-            return patches(shape or model.encoder.shape, self.patches).ravel()
-        pairs = list(assignments(self.player, "--player"))
-        players = {name: features_of([text], model, rows) for name, text in pairs}
-        taken = {feature for features in players.values() for feature in features}
-        names = model.encoder.names if rows is None else model.encoder.names_for(rows)
-        left = {str(name): [feature] for feature, name in enumerate(names) if feature not in taken}
-        if len(players | left) < len(pairs) + len(left):
+            return patches(shape or encoder.shape, self.patches).ravel()
+        return self._named_players(encoder, rows)
+
+    def _named_players(self, encoder: "Encoder", rows: "DataFrame | None") -> dict[str, list[int]]:
+        """The features of each --player, and then each feature that is left as a player of its own."""
+        given = list(assignments(self.player, "--player"))
+        named = {name: features_of([text], encoder, rows) for name, text in given}
+        taken = {feature for features in named.values() for feature in features}
+        names = feature_names(encoder, rows)
+        left = {name: [feature] for feature, name in enumerate(names) if feature not in taken}
+        players = named | left
+        if len(players) < len(given) + len(left):
             raise InputError("each --player needs a name of its own, which no feature that is left has")
-        return players | left
+        return players
 
 
 @dataclass(frozen=True)
 class Estimating:
+    """Whether to estimate, and how closely."""
+
     estimate: Annotated[bool, Option("--estimate", help="Estimate with intervals, where no exact method fits.")] = False
     error: Annotated[
         float | None, Option(help="With --estimate: the largest half-width, in the output's units. Default: 0.01.")
@@ -103,7 +130,8 @@ class Estimating:
     def arguments(self) -> dict[str, Any]:
         from shapcircuits.shapley.estimator import DEFAULT_ERROR
 
-        return {"error": DEFAULT_ERROR if self.error is None else self.error, "seed": self.seed}
+        error = DEFAULT_ERROR if self.error is None else self.error
+        return {"error": error, "seed": self.seed}
 
 
 def _probabilities(text: str) -> float | list[float]:

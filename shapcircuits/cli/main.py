@@ -6,16 +6,19 @@ import logging
 import signal
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from shapcircuits import __version__
 from shapcircuits.cli import building, checking, demo, explaining, querying
-from shapcircuits.cli.options import flattened
-from shapcircuits.cli.output import discard, is_closed_pipe, say
+from shapcircuits.cli.flattening import flattened
+from shapcircuits.cli.streams import discard, is_closed_pipe, say
 from shapcircuits.errors import BudgetError, InputError, ShapCircuitsError
 from shapcircuits.runtime.limits import spare_addresses
+
+_ALLOCATIONS_PER_COLLECTION = 200_000
+_SIGNAL_EXIT_BASE = 128  # A shell reports the end by signal n as 128 + n.
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -49,32 +52,18 @@ def _before(
 def main() -> None:
     """Run the command, with notes and errors as plain lines on standard error."""
     # Start-up is mostly imports, and a fifth of it went to collecting garbage among them, then and again at exit.
-    gc.set_threshold(200_000)
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     atexit.register(gc.freeze)
     spare_addresses()
-    told: set[str] = set()
-
-    def show_note(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in told:
-            told.add(str(message))
-            say(f"note: {message}")
-
-    warnings.showwarning = show_note
-    logger = logging.getLogger("shapcircuits")
-    logger.setLevel(logging.INFO)
-    logger.addHandler(logging.StreamHandler())
-    logger.propagate = False
-    # Being terminated or hung up on unwinds like Ctrl-C, so that scratch files and child processes go too.
-    signal.signal(signal.SIGTERM, _leave)
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup ignores it.
-        signal.signal(signal.SIGHUP, _leave)
+    _say_notes_plainly()
+    _unwind_on_signals()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         try:
             app(prog_name="shapcircuits")
         finally:
-            sys.stdout.flush()
+            sys.stdout.flush()  # Here a failure to write can still be reported. At exit it could not.
     except ShapCircuitsError as error:
         _fail(error)
     except MemoryError:
@@ -85,8 +74,31 @@ def main() -> None:
             _fail(InputError(error.strerror or str(error), file=error.filename or "standard output"))
 
 
-def _leave(number: int, _: object) -> None:
-    sys.exit(128 + number)
+def _say_notes_plainly() -> None:
+    """Warnings, each only once, and the package's log go to standard error without their place in the source."""
+    told: set[str] = set()
+
+    def show_note(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in told:
+            told.add(str(message))
+            say(f"note: {message}")
+
+    warnings.showwarning = show_note
+    logger = logging.getLogger("shapcircuits")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(logging.StreamHandler())
+    logger.propagate = False
+
+
+def _unwind_on_signals() -> None:
+    """Being terminated or hung up on unwinds like Ctrl-C, so that scratch files and child processes go too."""
+    signal.signal(signal.SIGTERM, _leave)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup ignores it.
+        signal.signal(signal.SIGHUP, _leave)
+
+
+def _leave(signal_number: int, _: object) -> None:
+    sys.exit(_SIGNAL_EXIT_BASE + signal_number)
 
 
 def _fail(error: ShapCircuitsError) -> None:

@@ -1,34 +1,28 @@
 """The commands that question a decision: robustness, reasons and rules."""
 
-from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 import shapcircuits as sc
-from shapcircuits.cli import answers
-from shapcircuits.cli.options import (
-    Free,
-    Model,
-    ModelFile,
-    Output,
-    Picture,
-    Radius,
-    Table,
-    TableFile,
-    features_of,
-    label_of,
-    region_around,
-)
+from shapcircuits.cli.answers import as_table, joined, reasons_in_words, with_proofs
+from shapcircuits.cli.asking import Questions, answers_about
+from shapcircuits.cli.options import Free, Model, ModelFile, Output, Picture, Radius, Table, TableFile
 from shapcircuits.cli.output import emit, on_screen
-from shapcircuits.errors import BudgetError, InputError, located, quoted
+from shapcircuits.cli.parsing import features_of, label_of
+from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.runtime.files import check_writable
-from shapcircuits.runtime.progress import progress
 
-_OF_ROWS = ("distance", "counterfactuals", "safe-distance")
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_WITH_MOVES = ("distance", "counterfactuals")  # The queries that take --target and --hold.
+_OF_ROWS = (*_WITH_MOVES, "safe-distance")
 _OF_INPUTS = ("levels", "counts", "essential", "marginals", "unateness", "dependence")
-_DRAWN, _DRAWN_ROWS = ("distance", "levels", "marginals", "unateness"), 8
-_Ask = Callable[[Any, Any], Any]
+_QUERIES = _OF_ROWS + _OF_INPUTS
+_DRAWN = ("distance", "levels", "marginals", "unateness")
+_DRAWN_ROWS = 8
 
 
 def robustness(
@@ -60,39 +54,38 @@ def robustness(
     """
     check_writable(output, model, table)
     has_region = radius is not None or bool(free)
-    implied = "safe-distance" if tolerance is not None else "dependence" if protected else None
-    query = query or implied or ("distance" if table else "levels")
+    implied = _implied_query(tolerance, protected)
+    default = "distance" if table else "levels"
+    query = query or implied or default
     _check_query(query, implied, has_table=bool(table), has_region=has_region, has_moves=bool(target or hold))
-    source, budget = model_file.load(model), model_file.budget
-    rows: Any = None if table is None else table_file.rows(table, source)
-    if picture.plot and (query not in _DRAWN or (query in _OF_INPUTS and rows is not None and len(rows) > 1)):
-        raise InputError(f"--plot draws {', '.join(_DRAWN)}; the last three for the model or for one row's region")
-    moves: dict[str, Any] = {
-        "target": label_of(target, source),
-        "hold": features_of(hold, source, rows),
-        "budget": budget,
-    }
-    asked = features_of(protected, source, rows) or None
-    asks: dict[str, _Ask] = {
-        "distance": lambda part, region: sc.robustness(source, part, region=region, **moves),
-        "counterfactuals": lambda part, region: sc.counterfactuals(source, part, region=region, **moves),
-        "safe-distance": lambda part, _: sc.safe_distance(source, part, tolerance or 0, budget=budget),
-        "levels": lambda _, region: sc.model_robustness(source, region, budget=budget),
-        "counts": lambda _, region: sc.class_counts(source, region, budget=budget),
-        "essential": lambda _, region: sc.essential_features(source, region, budget=budget),
-        "marginals": lambda _, region: sc.feature_marginals(source, region, budget=budget),
-        "unateness": lambda _, region: sc.unateness(source, region, budget=budget),
-        "dependence": lambda _, region: sc.dependence(source, asked, region, budget=budget),
-    }
-    parts, rows, stop = _answers(asks[query], source, rows, radius, free, singly=query == "safe-distance")
-    emit(answers.as_table(query, parts, source, rows), output)
+
+    loaded = model_file.load(model)
+    encoder = loaded.encoder
+    budget = model_file.budget
+    rows = None if table is None else table_file.rows(table, loaded)
+    if picture.plot:
+        _check_drawn(query, rows)
+    questions = Questions(
+        model=loaded,
+        budget=budget,
+        target=label_of(target, loaded),
+        hold=features_of(hold, encoder, rows),
+        tolerance=tolerance or 0,
+        protected=features_of(protected, encoder, rows) or None,
+    )
+    found = answers_about(rows, partial(questions.ask, query), encoder, radius, free, singly=query == "safe-distance")
+    emit(as_table(query, found.parts, found.rows, loaded.classes), output)
+
     if picture.plot and query == "distance":
-        changed = answers.joined(_answers(asks["counterfactuals"], source, rows[:_DRAWN_ROWS], radius, free).parts)
-        sc.plots.save_plot(picture.plot, source, answers.joined(parts), rows=rows, changed=changed, shape=picture.sizes)
+        ask_for_changes = partial(questions.ask, "counterfactuals")
+        changes = answers_about(found.rows[:_DRAWN_ROWS], ask_for_changes, encoder, radius, free)
+        changed = joined(changes.parts)
+        distances = joined(found.parts)
+        sc.plots.save_plot(picture.plot, loaded, distances, rows=found.rows, changed=changed, shape=picture.sides)
     elif picture.plot:
-        sc.plots.save_plot(picture.plot, source, parts[0], shape=picture.sizes)
-    if stop:
-        raise stop
+        sc.plots.save_plot(picture.plot, loaded, found.parts[0], shape=picture.sides)
+    if found.stop:
+        raise found.stop
 
 
 def reasons(
@@ -116,21 +109,26 @@ def reasons(
     With those held, the class stays whatever the others are; with --radius or --free, within that region of the row.
     """
     check_writable(output, model, table)
-    source = model_file.load(model)
-    rows = table_file.rows(table, source)
-    options: dict[str, Any] = {"kind": "minimal" if minimal else "shortest", "k": k, "budget": model_file.budget}
-    parts, rows, stop = _answers(
-        lambda part, region: sc.reasons(source, part, region=region, **options), source, rows, radius, free
-    )
-    found = answers.joined(parts)
-    shown = answers.reasons_in_words(found, rows, source, ranked=k is not None) if on_screen(output) else found
-    if stop and shown.index.names == [None]:
+    loaded = model_file.load(model)
+    rows = table_file.rows(table, loaded)
+    kind = "minimal" if minimal else "shortest"
+    budget = model_file.budget
+
+    def ask(asked_rows: "DataFrame", region: "sc.Ball | sc.Subcube | None") -> "DataFrame":
+        return sc.reasons(loaded, asked_rows, region=region, kind=kind, k=k, budget=budget)
+
+    found = answers_about(rows, ask, loaded.encoder, radius, free)
+    all_reasons = joined(found.parts)
+    shown = all_reasons
+    if on_screen(output):
+        shown = reasons_in_words(all_reasons, found.rows, loaded, ranked=k is not None)
+    if found.stop and shown.index.names == [None]:
         shown = shown.rename_axis("row")  # Some rows are missing, so even plain row numbers must show.
-    emit(answers.with_proofs(shown, parts), output)
+    emit(with_proofs(shown, found.parts), output)
     if picture.plot:
-        sc.plots.save_plot(picture.plot, source, found, rows=rows, shape=picture.sizes)
-    if stop:
-        raise stop
+        sc.plots.save_plot(picture.plot, loaded, all_reasons, rows=found.rows, shape=picture.sides)
+    if found.stop:
+        raise found.stop
 
 
 def rules(
@@ -144,53 +142,36 @@ def rules(
     Where a rule holds, its weight is added to the score of the class that it speaks for.
     """
     check_writable(output, model)
-    source = model_file.load(model)
+    loaded = model_file.load(model)
     with located(model):
-        emit(sc.rules(source)[:top], output)
+        emit(sc.rules(loaded)[:top], output)
+
+
+def _implied_query(tolerance: float | None, protected: list[str] | None) -> str | None:
+    """The query that an option belongs to, where only one takes it."""
+    if tolerance is not None:
+        return "safe-distance"
+    if protected:
+        return "dependence"
+    return None
 
 
 def _check_query(query: str, implied: str | None, *, has_table: bool, has_region: bool, has_moves: bool) -> None:
-    if query not in _OF_ROWS + _OF_INPUTS:
-        raise InputError(f"unknown query {quoted([query])}; choose from {quoted(_OF_ROWS + _OF_INPUTS, 9)}")
+    if query not in _QUERIES:
+        raise InputError(f"unknown query {quoted([query])}; choose from {quoted(_QUERIES, len(_QUERIES))}")
     if not has_table and (query in _OF_ROWS or has_region):
         raise InputError("this asks about rows: give a table after the model")
     if has_table and query in _OF_INPUTS and not has_region:
         raise InputError(f"{query} is about many inputs: give --radius or --free for each row's region, or no table")
     if (
         implied not in (None, query)
-        or (has_moves and query not in _OF_ROWS[:2])
+        or (has_moves and query not in _WITH_MOVES)
         or (has_region and query == "safe-distance")
     ):
         raise InputError(f"an option does not go with the query {query}; see --help")
 
 
-class _Answers(NamedTuple):
-    """The answers about `rows`: one for all, or one for each. With a `stop`, those are only the finished rows."""
-
-    parts: list[Any]
-    rows: Any
-    stop: BudgetError | None = None
-
-
-def _answers(
-    ask: _Ask, source: Any, rows: Any, radius: int | None, free: list[str] | None, *, singly: bool = False
-) -> _Answers:
-    """Ask about all rows at once; or about each, where each has its own region. The budget may end that early."""
-    parts = []
-    is_whole = radius is None and not free and not singly
-    try:
-        if is_whole:
-            return _Answers([ask(rows, None)], rows)
-        with progress("Asking about each row", len(rows)) as update:
-            for position in range(len(rows)):
-                row = rows.iloc[[position]]
-                parts.append(ask(row, region_around(row, source, radius, free)))
-                update(position + 1)
-    except BudgetError as stop:
-        if is_whole and stop.partial is not None:
-            return _Answers([stop.partial], rows[stop.finished], stop)
-        if not parts:
-            raise
-        stop.keep(parts, rows.index, [position < len(parts) for position in range(len(rows))])
-        return _Answers(parts, rows[: len(parts)], stop)
-    return _Answers(parts, rows)
+def _check_drawn(query: str, rows: "DataFrame | None") -> None:
+    has_many_regions = query in _OF_INPUTS and rows is not None and len(rows) > 1
+    if query not in _DRAWN or has_many_regions:
+        raise InputError(f"--plot draws {', '.join(_DRAWN)}; the last three for the model or for one row's region")

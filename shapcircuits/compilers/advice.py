@@ -5,6 +5,7 @@ import numpy as np
 from shapcircuits.network.network import Network
 
 _BUDGET = "a larger budget (Budget; --seconds, --gigabytes)"
+_REGION = "a region around one row (Ball or Subcube; --radius or --free)"
 _LONG_WEIGHT = 100  # Two digits reach 99.
 _MANY_FEATURES = 30
 
@@ -12,9 +13,9 @@ _MANY_FEATURES = 30
 def compiling_advice(model: object, route: str) -> str:
     if route == "cnf":
         return "The CNF route suits about 20 inputs. Take the route 'obdd', compile a region, or raise the budget."
-    ways = ["a region around one row (Ball or Subcube; --radius or --free)"]
     if not isinstance(model, Network):
-        return f"Try {ways[0]}, or {_BUDGET}."
+        return f"Try {_REGION}, or {_BUDGET}."
+    ways = [_REGION]
     if _has_long_weights(model):
         ways.append("shorter weights (digits=2; --digits)")
     instead = explaining_instead(model, is_score=False, has_background=False)[0]
@@ -52,7 +53,9 @@ def explaining_instead(network: Network, *, is_score: bool, has_background: bool
 
 def _has_long_weights(network: Network) -> bool:
     # The weights of several outputs are multiplied by their number, to make room for the order among ties.
-    return any(_is_long(layer.weights) for layer in network.layers[: max(len(network.layers) - 1, 1)])
+    # So the last layer counts only if it is the only one.
+    layers = network.layers[:-1] or network.layers
+    return any(_is_long(layer.weights) for layer in layers)
 
 
 def _is_long(weights: np.ndarray) -> bool:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from gmpy2 import mpz
 
-from shapcircuits.circuit.algebra import Algebra, Coding
+from shapcircuits.circuit.algebra import Algebra, Coding, Function
 from shapcircuits.circuit.gates import pack
 from shapcircuits.compilers import ordering
 from shapcircuits.compilers.composition import NetworkSource
@@ -17,14 +17,18 @@ from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.child import run_here
 
 MAX_CNF_BITS = 26
-# A cover is a tree: no cube, the empty cube, or (bit, cubes with it off, cubes with it on, cubes without it).
-_Cover = Any
-_NO_CUBE, _EMPTY_CUBE = None, ()
+_CHECKED_WIDTH = 12  # The budget is checked at tables of so many bits: often enough, and seldom enough.
+_CLAUSES_A_CHECK = 4096
+
+# A cover is a tree: no cube, the empty cube, or (bit counted from 1, cubes with it off, with it on, and without it).
+_Cover: TypeAlias = "tuple[()] | tuple[int, _Cover, _Cover, _Cover] | None"
+_NO_CUBE = None
+_EMPTY_CUBE = ()
 
 
 def class_formulas(problem: Problem, labels: list[int], meter: Meter) -> list[list[list[int]]]:
     """For each label, the clauses of "in the region and of that class", over the bits of the features' coding."""
-    coding, region = Coding(tuple(problem.sizes.tolist())), problem.region
+    coding = Coding.of(problem.sizes)
     order = ordering.by_weight(problem)
     bits = coding.bits_of(order)
     if len(bits) > MAX_CNF_BITS:
@@ -33,55 +37,84 @@ def class_formulas(problem: Problem, labels: list[int], meter: Meter) -> list[li
             f"{len(bits)}. Take the route 'obdd' or a Subcube, or export with auxiliary variables"
         )
     tables = _truth_tables(problem, coding, order, meter)
-    held = [clause for variable in region.held for clause in _held_clauses(coding, variable, region.centre[variable])]
-    everything = (1 << (1 << len(bits))) - 1
+    held = []
+    for variable in problem.region.held:
+        held += _held_clauses(coding, variable, problem.region.centre[variable])
+    everything = _all_true(len(bits))
     formulas = []
     for label in labels:
-        clauses = _clauses(_Coverer(bits, meter).cover(int(tables[label]) ^ everything), meter)
-        formulas.append(clauses if clauses == [[]] else held + clauses)
+        # A cube that covers inputs of other classes is, negated, a clause of this one.
+        others = int(tables[label]) ^ everything
+        cover = _Coverer(bits, meter).cover(others)
+        clauses = _clauses(cover, meter)
+        is_false = clauses == [[]]
+        formulas.append(clauses if is_false else held + clauses)
     return formulas
 
 
-def _truth_tables(problem: Problem, coding: Coding, order: list[int], meter: Meter) -> list[Any]:
+def _all_true(n_bits: int) -> int:
+    """The truth table of the constant true."""
+    n_rows = 1 << n_bits
+    return (1 << n_rows) - 1
+
+
+def _ite(test: Function, high: Function, low: Function) -> Function:
+    return low ^ (test & (high ^ low))
+
+
+def _truth_tables(problem: Problem, coding: Coding, order: list[int], meter: Meter) -> list[Function]:
     """Each class's truth table as an integer. The first bit of the order is the highest bit of a row's number."""
     bits = coding.bits_of(order)
-    rows = 1 << len(bits)
-    meter.reserve(rows * (len(bits) / 8 + 3))
-    columns = {
-        bit: mpz(pack(np.tile(np.repeat([False, True], rows >> rank + 1), 1 << rank))) for rank, bit in enumerate(bits)
-    }
-    true = mpz((1 << rows) - 1)
+    n_rows = 1 << len(bits)
+    meter.reserve(n_rows * (len(bits) / 8 + 3))
+    columns = {}
+    for rank, bit in enumerate(bits):
+        run = n_rows >> (rank + 1)  # The bit is off for so many rows, then on for as many, and so on.
+        columns[bit] = mpz(pack(np.tile(np.repeat([False, True], run), 1 << rank)))
+    false = mpz(0)
+    true = mpz(_all_true(len(bits)))
     # Held features have no column. They read as the centre's level here, and get clauses of their own.
     for variable in problem.region.held:
+        level = problem.region.centre[variable]
         for shift, bit in enumerate(reversed(coding.bits(variable))):
-            columns[bit] = true if problem.region.centre[variable] >> shift & 1 else mpz(0)
-    everything = ordering.completed(order, len(coding.sizes))
-    algebra = Algebra(coding, everything, mpz(0), true, columns.__getitem__, lambda f, g, h: h ^ (f & (g ^ h)))
+            columns[bit] = true if level >> shift & 1 else false
+    whole_order = ordering.completed(order, len(coding.sizes))
+    algebra = Algebra(coding, whole_order, false=false, true=true, bit=columns.__getitem__, ite=_ite)
     return run_here(NetworkSource(problem).class_functions, (algebra,), meter, "Encoding as CNF")
 
 
 def _held_clauses(coding: Coding, variable: int, level: int) -> list[list[int]]:
     """Clauses for "the variable has this level". The last level also takes the numbers above it."""
     bits = coding.bits(variable)
-    literals = [(bit + 1) * (1 if level >> (bits[-1] - bit) & 1 else -1) for bit in bits]
+    literals = []
+    for bit in bits:
+        is_on = level >> (bits[-1] - bit) & 1
+        literals.append(bit + 1 if is_on else -(bit + 1))
     if level < coding.sizes[variable] - 1:
         return [[literal] for literal in literals]
-    return [
-        [literal, *(-off for off in literals[:rank] if off < 0)] for rank, literal in enumerate(literals) if literal > 0
-    ]
+    # A number is at least the level if it has each bit that the level has, or a higher one that the level lacks.
+    clauses = []
+    for rank, literal in enumerate(literals):
+        if literal > 0:
+            lacking = [-higher for higher in literals[:rank] if higher < 0]
+            clauses.append([literal, *lacking])
+    return clauses
 
 
 class _Coverer:
     """Minato and Morreale's irredundant sum of prime products, on truth tables. It recurses once for each bit."""
 
     def __init__(self, bits: list[int], meter: Meter) -> None:
-        self._bits, self._meter = bits, meter
-        self._full = [(1 << (1 << width)) - 1 for width in range(len(bits) + 1)]
+        self._bits = bits
+        self._meter = meter
+        # Both are by a table's width, which is its number of bits.
+        self._full = [_all_true(width) for width in range(len(bits) + 1)]
         self._known: list[dict[tuple[int, int], tuple[_Cover, int]]] = [{} for _ in self._full]
 
     def cover(self, table: int) -> _Cover:
         self._meter.stage = "finding prime clauses"
-        return self._between(table, table, len(self._bits))[0]
+        cover, _ = self._between(table, table, len(self._bits))
+        return cover
 
     def _between(self, lower: int, upper: int, width: int) -> tuple[_Cover, int]:
         """A cover of some function that holds `lower` and lies within `upper`, and that function."""
@@ -89,16 +122,28 @@ class _Coverer:
             return _NO_CUBE, 0
         if upper == self._full[width]:
             return _EMPTY_CUBE, upper
-        if known := self._known[width].get((lower, upper)):
+        known = self._known[width].get((lower, upper))
+        if known:
             return known
-        if width == 12:
+        if width == _CHECKED_WIDTH:
             self._meter.reserve(0)
-        half, mask = 1 << (width - 1), self._full[width - 1]
-        lower0, lower1, upper0, upper1 = lower & mask, lower >> half, upper & mask, upper >> half
-        off, covered0 = self._between(lower0 & ~upper1, upper0, width - 1)
-        on, covered1 = self._between(lower1 & ~upper0, upper1, width - 1)
-        both, covered = self._between((lower0 & ~covered0) | (lower1 & ~covered1), upper0 & upper1, width - 1)
-        result = (self._bits[-width] + 1, off, on, both), (covered0 | covered) | (covered1 | covered) << half
+
+        # The top bit is off in the low half of a table, and on in the high half.
+        half = 1 << (width - 1)
+        low_half = self._full[width - 1]
+        lower_off = lower & low_half
+        lower_on = lower >> half
+        upper_off = upper & low_half
+        upper_on = upper >> half
+        # A cube needs the bit only for rows that it may not cover in the other half. Cubes without it take the rest.
+        off, covered_off = self._between(lower_off & ~upper_on, upper_off, width - 1)
+        on, covered_on = self._between(lower_on & ~upper_off, upper_on, width - 1)
+        rest = (lower_off & ~covered_off) | (lower_on & ~covered_on)
+        without, covered_both = self._between(rest, upper_off & upper_on, width - 1)
+
+        cover = (self._bits[-width] + 1, off, on, without)
+        covered = (covered_off | covered_both) | (covered_on | covered_both) << half
+        result = cover, covered
         self._known[width][lower, upper] = result
         return result
 
@@ -109,12 +154,12 @@ def _clauses(cover: _Cover, meter: Meter) -> list[list[int]]:
     stack: list[tuple[_Cover, list[int]]] = [(cover, [])]
     while stack:
         part, literals = stack.pop()
-        if part == _EMPTY_CUBE:
+        if part:
+            bit, off, on, without = part
+            stack += [(without, literals), (on, [*literals, -bit]), (off, [*literals, bit])]
+        elif part == _EMPTY_CUBE:
             clauses.append(sorted(literals, key=abs))
-            if not len(clauses) % 4096:
+            if not len(clauses) % _CLAUSES_A_CHECK:
                 meter.stage = f"listing clauses, {len(clauses):,} so far"
                 meter.reserve(0)
-        elif part is not _NO_CUBE:
-            bit, off, on, both = part
-            stack += [(both, literals), (on, [*literals, -bit]), (off, [*literals, bit])]
     return clauses

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from shapcircuits.circuit.algebra import Algebra
+from shapcircuits.circuit.algebra import Algebra, Function
 from shapcircuits.circuit.sources import region_function
 from shapcircuits.compilers.neuron import neuron_tables
 from shapcircuits.compilers.problem import Problem, Unit
@@ -20,71 +20,89 @@ from shapcircuits.compilers.problem import Problem, Unit
 if TYPE_CHECKING:
     from shapcircuits.runtime.child import Report
 
+_CELLS_A_REPORT = 256  # In the first layer, where a cell is cheap. Later ones report after each.
+
 
 @dataclass(frozen=True)
 class NetworkSource:
+    """A problem as a `Source`. Its scores become a last layer of units, one for each pair of classes."""
+
     problem: Problem
 
-    def class_functions(self, algebra: Algebra, report: Report) -> list[Any]:
+    def class_functions(self, algebra: Algebra, report: Report) -> list[Function]:
         problem = self.problem
         pairs = list(combinations(range(len(problem.scores)), 2))
-        layers = [*problem.hidden, [problem.scores[first].beats(problem.scores[second]) for first, second in pairs]]
+        comparisons = [problem.scores[first].beats(problem.scores[second]) for first, second in pairs]
+        layers = [*problem.hidden, comparisons]
         inside = region_function(algebra, problem.region)
-        composer = _Composer(algebra, report, sum(map(len, layers)))
+        composer = _Composer(algebra, report, n_units=sum(map(len, layers)))
         for number, layer in enumerate(layers, 1):
             composer.add_layer(layer, f"layer {number} of {len(layers)}")
+            # What a unit does outside a ball would only swell the next layer's work.
             if problem.region.radius is not None:
                 composer.functions = [algebra.conjoin([inside, function]) for function in composer.functions]
+
+        # A class must win all its comparisons. The first of a pair wins a tie.
         classes = [inside] * len(problem.scores)
-        for (first, second), wins in zip(pairs, composer.functions, strict=True):
-            classes[first] = algebra.ite(wins, classes[first], algebra.false)
-            classes[second] = algebra.ite(wins, algebra.false, classes[second])
+        for (first, second), first_wins in zip(pairs, composer.functions, strict=True):
+            classes[first] = algebra.ite(first_wins, classes[first], algebra.false)
+            classes[second] = algebra.ite(first_wins, algebra.false, classes[second])
         return classes
 
 
 class _Composer:
     """Holds the newest layer's functions, and the mean depth of the variables that each depends on."""
 
-    def __init__(self, algebra: Algebra, report: Report, total: int) -> None:
-        self._algebra, self._report, self._total, self._done = algebra, report, total, 0
+    def __init__(self, algebra: Algebra, report: Report, n_units: int) -> None:
+        self._algebra = algebra
+        self._report = report
+        self._n_units = n_units
+        self._units_done = 0
         self._depths = np.array([algebra.depths[variable] for variable in range(len(algebra.order))], float)
         self._on_features = True
-        self.functions: list[Any] = []
+        self.functions: list[Function] = []
 
     def add_layer(self, units: list[Unit], name: str) -> None:
         functions = []
         for number, unit in enumerate(units, 1):
             functions.append(self._compose(unit, f"at unit {number} of {len(units)} in {name}"))
-            self._done += 1
-        self._depths = np.array([self._depths[unit.sources].mean() if len(unit.sources) else 0 for unit in units])
-        self.functions, self._on_features = functions, False
+            self._units_done += 1
+        self._depths = np.array([self._mean_depth(unit) for unit in units])
+        self.functions = functions
+        self._on_features = False
 
-    def _compose(self, unit: Unit, stage: str) -> Any:
+    def _mean_depth(self, unit: Unit) -> float:
+        return self._depths[unit.sources].mean() if len(unit.sources) else 0
+
+    def _compose(self, unit: Unit, stage: str) -> Function:
+        """A unit's function: its own diagram over its sources, with each source's function put in, from the bottom."""
         algebra = self._algebra
-        rank = np.argsort(self._depths[unit.sources], kind="stable")
-        sources = unit.sources[rank].tolist()
+        top_down = np.argsort(self._depths[unit.sources], kind="stable")
+        sources = unit.sources[top_down].tolist()
         sizes = [algebra.coding.sizes[source] if self._on_features else 2 for source in sources]
-
-        part = 0.0
+        steps = [row[:size] for row, size in zip(unit.table[top_down], sizes, strict=True)]
+        part_done = 0.0
 
         def watch(*_: int) -> None:
-            self._report(stage, (self._done + part) / self._total)
+            self._report(stage, (self._units_done + part_done) / self._n_units)
 
-        tables = neuron_tables(
-            [row[:size] for row, size in zip(unit.table[rank], sizes, strict=True)], unit.bias, watch
-        )
-        cells = [algebra.false, algebra.true] if tables else [algebra.true if unit.bias >= 0 else algebra.false]
+        tables = neuron_tables(steps, unit.bias, watch)
+        if not tables:
+            return algebra.constant(unit.bias >= 0)
+        cells = [algebra.false, algebra.true]
         for source, table in zip(reversed(sources), reversed(tables), strict=True):
-            below, cells = cells, []
+            below = cells
+            cells = []
             for row in table.tolist():
-                part += 1 / (len(tables) * len(table))
-                if not self._on_features or not len(cells) % 256:
+                part_done += 1 / (len(tables) * len(table))
+                if not self._on_features or not len(cells) % _CELLS_A_REPORT:
                     watch()
                 cells.append(self._decide(source, [below[child] for child in row]))
         return cells[0]
 
-    def _decide(self, source: int, options: list[Any]) -> Any:
+    def _decide(self, source: int, by_level: list[Function]) -> Function:
+        """The function that equals `by_level[v]` where the source, a feature or a unit, has level v."""
         if self._on_features:
-            return self._algebra.select(source, options)
-        low, high = options
+            return self._algebra.select(source, by_level)
+        low, high = by_level
         return low if low is high else self._algebra.ite(self.functions[source], high, low)

@@ -19,32 +19,35 @@ from shapcircuits.runtime.progress import progress
 from shapcircuits.runtime.threads import in_parallel, spans
 
 # A state is one row: the scores, padding to whole words, then these two fields.
-_CHANGES, _VERDICT = -2, -1
+_CHANGES = -2  # how many are left, in a ball
+_VERDICT = -1  # a terminal, or OPEN
+_N_FIELDS = 2
+_ENTRIES_A_WORD = 4  # Of the shortest type, int16.
 
 
 def build_directly(problem: Problem, order: list[int], reducer: Reducer, meter: Meter) -> int:
     """Add the problem's diagram over `order` to the reducer, and return its root."""
     machine = build_machine(problem, order, meter)
     refuse_too_many_states(problem, machine, meter)
-    states = np.zeros((1, -(-(machine.widths[0] + 2) // 4) * 4), machine.bias.dtype)
-    states[0, : machine.widths[0]] = machine.bias[: machine.widths[0]]
-    states[0, [_CHANGES, _VERDICT]] = machine.radius, OPEN
-    tables, truths, growing = [], None, True
+    states = _first_state(machine)
+    truths = None  # Once the states have become truth tables, each variable cuts those into parts.
+    is_growing = True
+    tables = []
     with progress("Building the diagram", len(order)) as update:
         for depth, size in enumerate(problem.sizes[order].tolist()):
             width = len(states if truths is None else truths)
             meter.stage = f"at variable {depth + 1} of {len(order)}, with {width:,} states"
-            if depth == machine.tail and growing:
+            if depth == machine.tail and is_growing:
                 truths = _truth_tables(machine, states, meter)
             if truths is None:
                 states, table = distinct_rows(_successors(machine, states, depth, size, meter), meter)
-                growing = len(states) > width
+                is_growing = len(states) > width
             else:
                 truths, table = distinct_rows(truths.reshape(width * size, -1), meter)
             tables.append(table.reshape(width, size))
             update(depth + 1)
-    if truths is None and not order:
-        truths = _truth_tables(machine, states, meter)
+    if not order:
+        truths = _truth_tables(machine, states, meter)  # No step has judged the first state.
     classes = states[:, _VERDICT] if truths is None else truths[:, 0]
     if (classes == OPEN).any():
         raise Unsure
@@ -52,68 +55,102 @@ def build_directly(problem: Problem, order: list[int], reducer: Reducer, meter: 
     return reducer.add_all(order, tables, classes.astype(np.int32))
 
 
+def _first_state(machine: Machine) -> np.ndarray:
+    """The one state before any variable, of shape (1, entries)."""
+    n_units = machine.widths[0]
+    n_words = (n_units + _N_FIELDS + _ENTRIES_A_WORD - 1) // _ENTRIES_A_WORD
+    states = np.zeros((1, n_words * _ENTRIES_A_WORD), machine.bias.dtype)
+    states[0, :n_units] = machine.bias[:n_units]
+    states[0, _CHANGES] = machine.radius
+    states[0, _VERDICT] = OPEN
+    return states
+
+
 def _successors(machine: Machine, states: np.ndarray, depth: int, size: int, meter: Meter) -> np.ndarray:
+    """Each state after each of the `size` levels of this depth's variable."""
     meter.reserve(states.nbytes * size)
     after = np.empty((len(states) * size, states.shape[1]), states.dtype)
 
     def work(span: tuple[int, int]) -> None:
-        _expand(machine, new_scratch(machine), states[slice(*span)], depth, after[span[0] * size :])
+        start, stop = span
+        _expand(machine, new_scratch(machine), states[start:stop], depth, after[start * size :])
 
-    for _ in in_parallel(work, spans(len(states), size * (40 + machine.units[-1] + len(machine.weights) / 16)), ""):
+    nanoseconds_a_state = size * (40 + machine.units[-1] + len(machine.weights) / 16)
+    for _ in in_parallel(work, spans(len(states), nanoseconds_a_state), ""):
         meter.check_time()
     return after
 
 
 def _truth_tables(machine: Machine, states: np.ndarray, meter: Meter) -> np.ndarray:
+    """Each state's class in each lane."""
     meter.reserve(len(states) * machine.n_lanes)
     truths = np.empty((len(states), machine.n_lanes), np.uint8)
 
     def work(span: tuple[int, int]) -> bool:
-        return _finish(machine, new_scratch(machine), states[slice(*span)], truths[slice(*span)])
+        start, stop = span
+        return _finish(machine, new_scratch(machine), states[start:stop], truths[start:stop])
 
-    for sure in in_parallel(work, spans(len(states), machine.n_lanes * (1 + len(machine.weights) / 100)), ""):
+    nanoseconds_a_state = machine.n_lanes * (1 + len(machine.weights) / 100)
+    for is_sure in in_parallel(work, spans(len(states), nanoseconds_a_state), ""):
         meter.check_time()
-        if not sure:
+        if not is_sure:
             raise Unsure
     return truths
 
 
 @kernel
-def _expand(m: Machine, s: Scratch, states: np.ndarray, depth: int, after: np.ndarray) -> None:
-    row, left = 0, len(m.literals) - depth - 2
+def _expand(machine: Machine, scratch: Scratch, states: np.ndarray, depth: int, after: np.ndarray) -> None:
+    """Write each state's successor for each literal of this depth: its scores plus the literal's steps.
+
+    Whatever can no longer matter is made equal, so that more states merge. A decided unit's score is clamped to the
+    nearest that decides it, a decided state has no scores, and no more changes are left than variables.
+    """
+    row = 0
+    variables_left = len(machine.literals) - depth - 2
     for index in range(len(states)):
         state = states[index]
-        for literal in range(m.literals[depth], m.literals[depth + 1]):
-            new, verdict = after[row], np.int64(state[_VERDICT])
-            changes = min(state[_CHANGES] - m.moves[literal], left) if m.radius else 0
+        for literal in range(machine.literals[depth], machine.literals[depth + 1]):
+            new = after[row]
             row += 1
+            verdict = np.int64(state[_VERDICT])
+            changes = min(state[_CHANGES] - machine.moves[literal], variables_left) if machine.radius else 0
             if changes < 0:
-                changes, verdict = 0, m.widths[-1]
+                changes = 0
+                verdict = machine.widths[-1]  # The terminal after the classes is for inputs outside the ball.
             if verdict == OPEN:
-                step = m.steps[literal]
-                for unit in range(m.widths[0]):
+                step = machine.steps[literal]
+                for unit in range(machine.widths[0]):
                     new[unit] = state[unit] + step[unit]
-                verdict = judge(m, s, new, depth + 1, changes)
-            kept = m.widths[0] if verdict == OPEN else 0
-            lows, highs = m.lows[depth + 1, changes], m.highs[depth + 1, changes]
-            for unit in range(kept):
-                new[unit] = max(min(new[unit], m.slack[unit] - lows[unit]), -1 - m.slack[unit] - highs[unit])
-            for padding in range(np.uint64(kept), np.uint64(len(new))):
+                verdict = judge(machine, scratch, new, depth + 1, changes)
+
+            n_scores = machine.widths[0] if verdict == OPEN else 0
+            lows = machine.lows[depth + 1, changes]
+            highs = machine.highs[depth + 1, changes]
+            for unit in range(n_scores):
+                surely_on = machine.slack[unit] - lows[unit]
+                surely_off = -1 - machine.slack[unit] - highs[unit]
+                new[unit] = max(min(new[unit], surely_on), surely_off)
+            for padding in range(np.uint64(n_scores), np.uint64(len(new))):
                 new[padding] = 0
-            new[_CHANGES], new[_VERDICT] = changes, verdict
+            new[_CHANGES] = changes
+            new[_VERDICT] = verdict
 
 
 @kernel
-def _finish(m: Machine, s: Scratch, states: np.ndarray, truths: np.ndarray) -> bool:
+def _finish(machine: Machine, scratch: Scratch, states: np.ndarray, truths: np.ndarray) -> bool:
+    """Write each state's truth table over the last variables of a cube. False if a lane is unsure."""
     for index in range(len(states)):
-        state, truth = states[index], truths[index]
-        verdict = state[_VERDICT] if state[_VERDICT] != OPEN else judge(m, s, state, m.tail, np.int64(0))
+        state = states[index]
+        truth = truths[index]
+        verdict = np.int64(state[_VERDICT])
+        if verdict == OPEN:
+            verdict = judge(machine, scratch, state, machine.tail, np.int64(0))
         if verdict != OPEN:
-            for lane in range(m.n_lanes):
+            for lane in range(machine.n_lanes):
                 truth[lane] = verdict
-        elif classify_lanes(m, s, state, np.int64(0)):
-            for lane in range(m.n_lanes):
-                truth[lane] = s.classes[lane]
+        elif classify_lanes(machine, scratch, state, np.int64(0)):
+            for lane in range(machine.n_lanes):
+                truth[lane] = scratch.classes[lane]
         else:
             return False
     return True

@@ -26,8 +26,9 @@ def cube_lanes(literals: np.ndarray) -> Lanes:
     tail = len(sizes)
     while tail and math.prod(sizes[tail - 1 :]) <= _CUBE_LANES:
         tail -= 1
-    levels = np.indices(sizes[tail:]).reshape(len(sizes) - tail, math.prod(sizes[tail:]))
-    return Lanes(levels.T + literals[tail:-1], np.zeros(len(literals), np.int64), tail, 0)
+    n_lanes = math.prod(sizes[tail:])
+    levels = np.indices(sizes[tail:]).reshape(len(sizes) - tail, n_lanes)
+    return Lanes(literals=levels.T + literals[tail:-1], firsts=np.zeros(len(literals), np.int64), tail=tail, changes=0)
 
 
 def ball_lanes(literals: np.ndarray, moves: np.ndarray, radius: int, n_units: int) -> Lanes:
@@ -35,19 +36,26 @@ def ball_lanes(literals: np.ndarray, moves: np.ndarray, radius: int, n_units: in
 
     Bounds cost as much as hundreds of lanes, so lanes take as many changes as their table has room for.
     """
-    depths = len(literals) - 1
+    n_depths = len(literals) - 1
     changing = np.flatnonzero(moves)
     next_depths = np.searchsorted(literals, changing, "right")
-    lanes = Lanes(np.zeros((1, 0), np.int64), np.zeros(depths + 1, np.int64), depths, 0)
+    no_change = np.zeros((1, 0), np.int64)
+    lanes = Lanes(literals=no_change, firsts=np.zeros(n_depths + 1, np.int64), tail=n_depths, changes=0)
     while lanes.changes < radius:
-        # Each change is followed by every shorter lane that starts below it.
-        counts = len(lanes.literals) - lanes.firsts[next_depths]
-        starts = np.append(0, counts.cumsum())
-        if lanes.changes and (starts[-1] > _MOST_LANES or starts[-1] * n_units > _MOST_CELLS):
+        # Each change is followed by every shorter lane that starts below it. Those are the last ones of the table.
+        first_followers = lanes.firsts[next_depths]
+        n_followers = len(lanes.literals) - first_followers
+        starts = np.append(0, n_followers.cumsum())
+        n_longer = starts[-1]
+        if lanes.changes and (n_longer > _MOST_LANES or n_longer * n_units > _MOST_CELLS):
             break
-        rests = np.arange(starts[-1]) + np.repeat(lanes.firsts[next_depths] - starts[:-1], counts)
-        longer = np.column_stack([np.repeat(changing, counts), lanes.literals[rests]])
+        followers = np.arange(n_longer) + np.repeat(first_followers - starts[:-1], n_followers)
+        longer = np.column_stack([np.repeat(changing, n_followers), lanes.literals[followers]])
         unchanged = np.full(lanes.changes + 1, NO_LITERAL)
-        firsts = starts[np.searchsorted(changing, literals)]
-        lanes = Lanes(np.vstack([longer, unchanged]), firsts, depths, lanes.changes + 1)
+        lanes = Lanes(
+            literals=np.vstack([longer, unchanged]),
+            firsts=starts[np.searchsorted(changing, literals)],
+            tail=n_depths,
+            changes=lanes.changes + 1,
+        )
     return lanes

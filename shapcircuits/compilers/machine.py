@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from shapcircuits.compilers.lanes import ball_lanes, cube_lanes
+from shapcircuits.compilers.lanes import Lanes, ball_lanes, cube_lanes
 from shapcircuits.compilers.problem import Problem, Unit
 from shapcircuits.compilers.truth_table import classes_from_first_layer, has_short_sums
 from shapcircuits.runtime.aligned import aligned_zeros
 from shapcircuits.runtime.budget import Meter
 
-LANES, UNIT_LANES = 64, 16
+LANES = 64  # in a vector of lanes
+UNIT_LANES = 16  # in a vector of units
 WORD_LANES = 128  # The widest vector that reads the lanes.
 _WORD_UNITS = 15  # Their bits fit a lane of int16, and a table over them the first-level cache.
 _INPUTS_A_WORD = 256  # With fewer, making that table takes longer than it saves.
 _MAX_WEIGHTS = 2**26
+# Kernels add and subtract a few scores, so these leave room in int16 and in int64.
+_SHORT_REACH = 2**13
+_SCORE_BITS = 58
 
 
 class Unsure(Exception):
@@ -66,35 +72,77 @@ class Scratch(NamedTuple):
     classes: np.ndarray  # per lane
 
 
+class _ShortLayer(NamedTuple):
+    """A layer whose scores fit 58 bits."""
+
+    units: list[Unit]
+    slacks: list[int]
+
+
+class _Literals(NamedTuple):
+    """The levels of the variables of an order, numbered from the top down. All but `starts` are per literal."""
+
+    starts: np.ndarray  # each depth's first literal, then the number of literals
+    depths: np.ndarray
+    variables: np.ndarray
+    levels: np.ndarray
+
+
 def fits(problem: Problem) -> bool:
     """Whether the layers are small enough to hold as dense matrices."""
-    widths = [int(problem.sizes[problem.variables].sum()), *map(len, problem.hidden), len(problem.scores)]
-    return sum(map(int.__mul__, widths, widths[1:])) <= _MAX_WEIGHTS
+    n_literals = int(problem.sizes[problem.variables].sum())
+    widths = [n_literals, *map(len, problem.hidden), len(problem.scores)]
+    return sum(before * after for before, after in pairwise(widths)) <= _MAX_WEIGHTS
 
 
 def build_machine(problem: Problem, order: list[int], meter: Meter) -> Machine:
-    layers = [_shortened(layer, shared=False) for layer in problem.hidden] + [_shortened(problem.scores, shared=True)]
-    reach = max(unit.reach for layer in layers for unit, _ in layer)
-    dtype: Any = np.int16 if reach < 2**13 else np.int64
-    widths = np.array([len(layer) for layer in layers])
-    padded = -(-widths // UNIT_LANES) * UNIT_LANES
-    units = np.concatenate([[0], padded.cumsum()])
-    bias, slack, matrices = np.zeros(units[-1], dtype), np.zeros(units[-1], dtype), [np.zeros(0, dtype)]
-    for depth, layer in enumerate(layers):
-        for values, target in (([unit.bias for unit, _ in layer], bias), ([loss for _, loss in layer], slack)):
-            target[units[depth] : units[depth] + len(layer)] = values
-        if depth:
-            matrix = np.zeros((widths[depth - 1], padded[depth]), dtype)
-            for index, (unit, _) in enumerate(layer):
-                matrix[unit.sources, index] = unit.table[:, 1]
-            matrices.append(matrix.ravel())
-    blocks = np.concatenate([[0], np.cumsum([len(matrix) for matrix in matrices])[:-1]])
-    inputs = _input_side(problem, [unit for unit, _ in layers[0]], order, dtype, meter)
+    """The arrays for a search that takes the problem's variables in this order."""
+    layers = [_shortened(layer, are_compared=False) for layer in problem.hidden]
+    layers.append(_shortened(problem.scores, are_compared=True))
+    reach = max(unit.reach for layer in layers for unit in layer.units)
+    dtype = np.dtype(np.int16 if reach < _SHORT_REACH else np.int64)
+
+    widths = np.array([len(layer.units) for layer in layers])
+    padded = (widths + UNIT_LANES - 1) // UNIT_LANES * UNIT_LANES
+    layer_starts = np.concatenate([[0], padded.cumsum()])
+    bias = np.zeros(layer_starts[-1], dtype)
+    slack = np.zeros(layer_starts[-1], dtype)
+    for layer, start in zip(layers, layer_starts, strict=False):
+        own = slice(start, start + len(layer.units))
+        bias[own] = [unit.bias for unit in layer.units]
+        slack[own] = layer.slacks
+    matrices = _flat_matrices(layers, padded, dtype)
+    matrix_ends = np.cumsum([len(matrix) for matrix in matrices])
+
+    # The first layer has no matrix. It is held as what each literal, the variables below a depth, and each lane add.
+    first_units = layers[0].units
+    radius = problem.region.radius or 0
+    literals = _literals(problem, order)
+    centre = np.array(problem.region.centre)
+    moves = (literals.levels != centre[literals.variables]).astype(np.int64)
+    entries_a_unit = 3 * len(moves) + 2 * (len(order) + 1) * (radius + 1)
+    meter.reserve(entries_a_unit * len(first_units) * dtype.itemsize)
+    steps = _steps(first_units, literals, len(problem.sizes), dtype)
+    lows, highs = _bounds_of_the_rest(steps, literals.starts, radius)
+    lanes = ball_lanes(literals.starts, moves, radius, len(first_units)) if radius else cube_lanes(literals.starts)
+
     return Machine(
-        **inputs,
+        literals=literals.starts,
+        moves=moves,
+        depth_of=literals.depths,
+        steps=steps,
+        lows=lows,
+        highs=highs,
+        lanes=_lane_sums(steps, lanes),
+        lane_literals=np.ascontiguousarray(lanes.literals),
+        first_lane=lanes.firsts,
+        n_lanes=len(lanes.literals),
+        lane_changes=lanes.changes,
+        tail=lanes.tail,
+        radius=radius,
         widths=widths,
-        units=units,
-        blocks=blocks,
+        units=layer_starts,
+        blocks=np.concatenate([[0], matrix_ends[:-1]]),
         weights=np.concatenate(matrices),
         bias=bias,
         slack=slack,
@@ -103,75 +151,112 @@ def build_machine(problem: Problem, order: list[int], meter: Meter) -> Machine:
 
 
 def new_scratch(machine: Machine) -> Scratch:
-    count, dtype = machine.units[-1], machine.bias.dtype
-    low, high, base, fired, undecided = np.zeros((5, count), dtype)
-    listed, n_open = np.zeros(count + 1, np.int64), np.zeros(len(machine.widths), np.int64)
-    active, classes = np.zeros(count * LANES, dtype), np.zeros(machine.n_lanes + 2 * WORD_LANES, dtype)
-    return Scratch(low, high, base, fired, undecided, listed, n_open, active, classes)
+    n_units = machine.units[-1]
+    dtype = machine.bias.dtype
+    low, high, base, fired, undecided = np.zeros((5, n_units), dtype)
+    return Scratch(
+        low=low,
+        high=high,
+        base=base,
+        fired=fired,
+        undecided=undecided,
+        open=np.zeros(n_units + 1, np.int64),
+        n_open=np.zeros(len(machine.widths), np.int64),
+        active=np.zeros(n_units * LANES, dtype),
+        classes=np.zeros(machine.n_lanes + 2 * WORD_LANES, dtype),
+    )
 
 
-def _input_side(problem: Problem, first: list[Unit], order: list[int], dtype: Any, meter: Meter) -> dict[str, Any]:
-    sizes, radius = problem.sizes[order].astype(np.int64), problem.region.radius or 0
-    literals, depth_of = np.concatenate([[0], sizes.cumsum()]), np.repeat(np.arange(len(order)), sizes)
-    levels, variables = np.arange(literals[-1]) - literals[depth_of], np.array(order, np.int64)[depth_of]
-    moves = (levels != np.array(problem.region.centre)[variables]).astype(np.int64)
-    meter.reserve((3 * literals[-1] + 2 * (len(order) + 1) * (radius + 1)) * len(first) * np.dtype(dtype).itemsize)
-    steps = np.zeros((literals[-1], len(first)), dtype)
-    for index, unit in enumerate(first):
-        table = np.zeros((len(problem.sizes), unit.table.shape[1]), dtype)
-        table[unit.sources] = unit.table
-        steps[:, index] = table[variables, levels]
-    lows, highs = np.zeros((2, len(order) + 1, radius + 1, len(first)), dtype)
-    for depth in reversed(range(len(order))):
-        options = steps[literals[depth] : literals[depth + 1]]
+def _shortened(units: list[Unit], *, are_compared: bool) -> _ShortLayer:
+    """The units without their lowest bits. Scores that are compared must all drop the same number."""
+    drops = [max(unit.reach.bit_length() - _SCORE_BITS, 0) for unit in units]
+    # Each term of a score, the bias among them, loses less than 1.
+    losses = [len(unit.sources) + 1 for unit in units]
+    if are_compared:
+        drops = [max(drops)] * len(units)
+        losses = [max(losses)] * len(units)
+    layer = _ShortLayer(units=[], slacks=[])
+    for unit, drop, loss in zip(units, drops, losses, strict=True):
+        if drop:
+            layer.units.append(Unit(unit.sources, unit.table >> drop, unit.bias >> drop))
+            layer.slacks.append(loss)
+        else:
+            layer.units.append(unit)
+            layer.slacks.append(0)
+    return layer
+
+
+def _flat_matrices(layers: list[_ShortLayer], padded: np.ndarray, dtype: DTypeLike) -> list[np.ndarray]:
+    """Each layer's (sources, padded units) weights, flattened. The first layer's are empty."""
+    matrices = [np.zeros(0, dtype)]
+    for (before, layer), n_columns in zip(pairwise(layers), padded[1:], strict=True):
+        matrix = np.zeros((len(before.units), n_columns), dtype)
+        for column, unit in enumerate(layer.units):
+            matrix[unit.sources, column] = unit.table[:, 1]
+        matrices.append(matrix.ravel())
+    return matrices
+
+
+def _literals(problem: Problem, order: list[int]) -> _Literals:
+    sizes = problem.sizes[order].astype(np.int64)
+    starts = np.concatenate([[0], sizes.cumsum()])
+    depths = np.repeat(np.arange(len(order)), sizes)
+    return _Literals(
+        starts=starts,
+        depths=depths,
+        variables=np.array(order, np.int64)[depths],
+        levels=np.arange(starts[-1]) - starts[depths],
+    )
+
+
+def _steps(units: list[Unit], literals: _Literals, n_features: int, dtype: DTypeLike) -> np.ndarray:
+    """What each literal adds to each first-layer unit's score."""
+    steps = np.zeros((len(literals.levels), len(units)), dtype)
+    for column, unit in enumerate(units):
+        by_feature = np.zeros((n_features, unit.table.shape[1]), dtype)
+        by_feature[unit.sources] = unit.table
+        steps[:, column] = by_feature[literals.variables, literals.levels]
+    return steps
+
+
+def _bounds_of_the_rest(steps: np.ndarray, starts: np.ndarray, radius: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most that the variables from depth d on can add, with k changes left.
+
+    In a cube, low[d] = low[d + 1] + the least step of depth d. In a ball the centre's level adds 0, and any other uses
+    up a change: low[d, k] = min(low[d + 1, k], low[d + 1, k - 1] + the least step). The highs go likewise.
+    """
+    n_depths = len(starts) - 1
+    lows, highs = np.zeros((2, n_depths + 1, radius + 1, steps.shape[1]), steps.dtype)
+    for depth in reversed(range(n_depths)):
+        own_steps = steps[starts[depth] : starts[depth + 1]]
         for bound, pick in ((lows, np.minimum), (highs, np.maximum)):
-            best, below = pick.reduce(options), bound[depth + 1]
-            bound[depth, 1 if radius else 0 :] = pick(below[1:], below[:-1] + best) if radius else below + best
-    lanes = ball_lanes(literals, moves, radius, len(first)) if radius else cube_lanes(literals)
+            step = pick.reduce(own_steps)
+            below = bound[depth + 1]
+            if radius:
+                bound[depth, 1:] = pick(below[1:], below[:-1] + step)
+            else:
+                bound[depth] = below + step
+    return lows, highs
+
+
+def _lane_sums(steps: np.ndarray, lanes: Lanes) -> np.ndarray:
+    """What each lane adds to each first-layer unit. A row starts on a cache line, and has room for a last vector."""
+    n_units = steps.shape[1]
+    n_lanes = len(lanes.literals)
+    width = (n_lanes // LANES + 1) * LANES + WORD_LANES
+    sums = aligned_zeros(n_units * width, steps.dtype).reshape(n_units, width)
     # NO_LITERAL reads the last column, of zeros.
     by_unit = np.pad(steps.T, ((0, 0), (0, 1)))
-    table = _aligned_table(len(first), len(lanes.literals), dtype)
-    for column in lanes.literals.T:
-        table[:, : len(column)] += by_unit[:, column]
-    return {
-        "literals": literals,
-        "moves": moves,
-        "depth_of": depth_of,
-        "steps": steps,
-        "lows": lows,
-        "highs": highs,
-        "lanes": table,
-        "lane_literals": np.ascontiguousarray(lanes.literals),
-        "first_lane": lanes.firsts,
-        "n_lanes": len(lanes.literals),
-        "lane_changes": lanes.changes,
-        "tail": lanes.tail,
-        "radius": radius,
-    }
-
-
-def _aligned_table(n_units: int, n_lanes: int, dtype: Any) -> np.ndarray:
-    """Zeros with room for a last vector in each row, and each row starting on a cache line."""
-    width = (n_lanes // LANES + 1) * LANES + WORD_LANES
-    return aligned_zeros(n_units * width, dtype).reshape(n_units, width)
+    for literals in lanes.literals.T:
+        sums[:, :n_lanes] += by_unit[:, literals]
+    return sums
 
 
 def _outcomes(problem: Problem) -> np.ndarray:
     """The class for each word of the first layer's bits, if there are few words and many inputs; else empty."""
-    count = len(problem.hidden[0])
-    if count > _WORD_UNITS or problem.n_inputs < _INPUTS_A_WORD * 2**count or not has_short_sums(problem):
+    n_units = len(problem.hidden[0])
+    if n_units > _WORD_UNITS or problem.n_inputs < _INPUTS_A_WORD * 2**n_units or not has_short_sums(problem):
         return np.zeros(0, np.uint8)
-    fired = np.arange(2**count) >> np.arange(count)[:, None] & 1
+    words = np.arange(2**n_units)
+    fired = words >> np.arange(n_units)[:, None] & 1
     return classes_from_first_layer(problem, fired).astype(np.uint8)
-
-
-def _shortened(units: list[Unit], *, shared: bool) -> list[tuple[Unit, int]]:
-    """Units whose scores fit 58 bits, each with its slack. Scores that are compared drop the same number of bits."""
-    drops = [max(unit.reach.bit_length() - 58, 0) for unit in units]
-    terms = [len(unit.sources) + 1 for unit in units]
-    if shared:
-        drops, terms = [max(drops)] * len(units), [max(terms)] * len(units)
-    return [
-        (Unit(unit.sources, unit.table >> drop, unit.bias >> drop), count) if drop else (unit, 0)
-        for unit, drop, count in zip(units, drops, terms, strict=True)
-    ]

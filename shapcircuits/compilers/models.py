@@ -1,6 +1,6 @@
 """What a question needs of a model, be it a network or a circuit: its region, a class, and its diagram."""
 
-from typing import Any, Protocol, cast
+from typing import Protocol, cast
 
 from shapcircuits.circuit import bdd
 from shapcircuits.circuit.circuit import Circuit
@@ -32,7 +32,10 @@ def unwrapped(model: Model) -> Network | Circuit:
 
 
 def order_of(circuit: Circuit) -> list[int]:
-    return circuit.gates.variable_order() if circuit.diagram is None else circuit.diagram.order.tolist()
+    """A variable order in which to compile a circuit again: its diagram's, if it has one."""
+    if circuit.diagram is None:
+        return circuit.gates.variable_order()
+    return circuit.diagram.order.tolist()
 
 
 def diagram_of(model: Network | Circuit, region: Region, meter: Meter) -> Diagram:
@@ -40,22 +43,28 @@ def diagram_of(model: Network | Circuit, region: Region, meter: Meter) -> Diagra
     model.encoder.require_levels()
     if isinstance(model, Network):
         problem = Problem.of(model, region, meter)
-        return obdd.to_diagram(problem, obdd.best_method(problem), meter)[0]
+        diagram, _ = obdd.to_diagram(problem, obdd.best_method(problem), meter)
+        return diagram
     if region == model.region:
         return model.to_diagram(meter)
-    return bdd.apply(GateSource(model.gates, region), model.encoder.sizes, [order_of(model)], len(model.classes), meter)
+    source = GateSource(model.gates, region)
+    return bdd.apply(source, model.encoder.sizes, [order_of(model)], len(model.classes), meter)
 
 
-def region_of(model: Any, region: Ball | Subcube | Region | None) -> Region:
+def region_of(model: object, region: Ball | Subcube | Region | None) -> Region:
     """The inputs that a question about this model covers: the region asked for, or else a circuit's own."""
     if not isinstance(model, Network | Circuit):
         raise InputError(f"expected a Network or a Circuit, not {type(model).__name__}; load_model reads a file")
     if not len(model.encoder):
         raise InputError("this circuit is a constant with no variables, so only its count has a meaning")
     asked = Region.of(region, model.encoder)
-    return asked if isinstance(model, Network) else model.region.narrowed(None if region is None else asked)
+    if isinstance(model, Network):
+        return asked
+    return model.region.narrowed(None if region is None else asked)
 
 
 def class_of(model: Network | Circuit, label: object) -> int:
     """The number of the class that a label means."""
-    return model.class_of(label) if isinstance(model, Circuit) else class_index(model.classes, label)
+    if isinstance(model, Circuit):
+        return model.class_of(label)
+    return class_index(model.classes, label)

@@ -1,5 +1,7 @@
 """The route `obdd`: a neuron by its sums, few inputs one by one, dense layers directly, all else by apply in OxiDD."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from shapcircuits.circuit import bdd
@@ -15,7 +17,11 @@ from shapcircuits.runtime.budget import Meter
 METHODS = ("neuron", "table", "direct", "apply")
 _NARROW_UNITS = 12
 _SMALL_REGION = 2**24
+_LARGE_REGION = 2**32
 _DENSE = 0.3
+# What one partial sum of a neuron takes on the way, in 64 bits and as a Python integer.
+_BYTES_A_SHORT_SUM = 60
+_BYTES_A_LONG_SUM = 200
 
 
 def best_method(problem: Problem) -> str:
@@ -23,8 +29,8 @@ def best_method(problem: Problem) -> str:
         return "neuron"
     if truth_table.fits(problem):
         return "table"
-    suits = problem.density >= _DENSE or is_narrow(problem) or problem.n_inputs <= _SMALL_REGION
-    return "direct" if suits and machine.fits(problem) else "apply"
+    suits_direct = problem.density >= _DENSE or is_narrow(problem) or problem.n_inputs <= _SMALL_REGION
+    return "direct" if suits_direct and machine.fits(problem) else "apply"
 
 
 def is_narrow(problem: Problem) -> bool:
@@ -34,7 +40,7 @@ def is_narrow(problem: Problem) -> bool:
 
 def looks_too_large(problem: Problem) -> bool:
     """A wide, dense first layer over many inputs: its diagram grows with their number."""
-    return problem.density >= _DENSE and not is_narrow(problem) and problem.n_inputs > 2**32
+    return problem.density >= _DENSE and not is_narrow(problem) and problem.n_inputs > _LARGE_REGION
 
 
 def variable_order(problem: Problem) -> list[int]:
@@ -43,46 +49,64 @@ def variable_order(problem: Problem) -> list[int]:
 
 def to_diagram(problem: Problem, method: str, meter: Meter) -> tuple[Diagram, str]:
     """The diagram, and the method that made it: apply takes over where 64-bit scores cannot settle a tie."""
-    order, classes = variable_order(problem), len(problem.scores)
+    order = variable_order(problem)
+    _refuse_unfit(problem, method)
+    if method != "apply":
+        with suppress(machine.Unsure):
+            return _without_apply(problem, method, order, meter), method
+    return _by_apply(problem, order, meter), "apply"
+
+
+def _refuse_unfit(problem: Problem, method: str) -> None:
     if method == "neuron" and not _is_neuron(problem):
         raise InputError("the method 'neuron' takes a perceptron with two classes, and no ball")
     if method == "table" and not truth_table.fits(problem):
         raise InputError("the method 'table' takes a few thousand inputs, short weights and no ball; use 'direct'")
     if method == "direct" and not machine.fits(problem):
         raise InputError("the layers are too large for the method 'direct'; use 'apply'")
-    if method != "apply":
-        reducer = Reducer(problem.sizes, classes + 1, meter)
-        try:
-            root = _BUILDERS[method](problem, order, reducer, meter)
-        except machine.Unsure:
-            pass
-        else:
-            for variable in problem.region.held:
-                row = np.full((1, problem.sizes[variable]), classes)
-                row[0, problem.region.centre[variable]] = root
-                root = int(reducer.add(variable, row)[0])
-            return reducer.finish(root), method
+
+
+def _without_apply(problem: Problem, method: str, order: list[int], meter: Meter) -> Diagram:
+    outside = len(problem.scores)
+    reducer = Reducer(problem.sizes, outside + 1, meter)
+    root = _BUILDERS[method](problem, order, reducer, meter)
+    # Each held feature gets one node on top, which leads outside from every level but the centre's.
+    for variable in problem.region.held:
+        children = np.full((1, problem.sizes[variable]), outside)
+        children[0, problem.region.centre[variable]] = root
+        root = int(reducer.add(variable, children)[0])
+    return reducer.finish(root)
+
+
+def _by_apply(problem: Problem, order: list[int], meter: Meter) -> Diagram:
     is_image = problem.shape and problem.density < _DENSE and problem.region.radius is None
     orders = ordering.across_image(problem, problem.shape) if is_image else [order]
-    orders = [ordering.completed(order, len(problem.sizes)) for order in orders]
-    return bdd.apply(NetworkSource(problem), problem.sizes, orders, classes, meter), "apply"
+    whole_orders = [ordering.completed(partial, len(problem.sizes)) for partial in orders]
+    return bdd.apply(NetworkSource(problem), problem.sizes, whole_orders, len(problem.scores), meter)
 
 
 def _is_neuron(problem: Problem) -> bool:
-    return list(map(len, problem.hidden)) == [1] and problem.region.radius is None
+    widths = [len(layer) for layer in problem.hidden]
+    return widths == [1] and problem.region.radius is None
 
 
 def _build_neuron(problem: Problem, order: list[int], reducer: Reducer, meter: Meter) -> int:
-    ((unit,),) = problem.hidden
-    steps = dict(zip(unit.sources.tolist(), unit.table, strict=True))
+    unit = problem.hidden[0][0]
+    by_variable = dict(zip(unit.sources.tolist(), unit.table, strict=True))
+    steps = [by_variable[variable][: problem.sizes[variable]] for variable in order]
+    bytes_a_sum = _BYTES_A_LONG_SUM if unit.table.dtype == object else _BYTES_A_SHORT_SUM
 
     def watch(done: int, width: int) -> None:
         meter.stage = f"at variable {done + 1} of {len(order)}, with {width:,} partial sums"
-        meter.reserve(width * (200 if unit.table.dtype == object else 60))
+        meter.reserve(width * bytes_a_sum)
 
-    tables = neuron_tables([steps[variable][: problem.sizes[variable]] for variable in order], unit.bias, watch)
-    outcomes = [[score.bias + int(score.table[:, fired].sum()) for score in problem.scores] for fired in (0, 1)]
-    return reducer.add_all(order, tables, np.array([scores.index(max(scores)) for scores in outcomes], np.int32))
+    def class_where(fired: int) -> int:
+        scores = [score.bias + int(score.table[:, fired].sum()) for score in problem.scores]
+        return scores.index(max(scores))
+
+    tables = neuron_tables(steps, unit.bias, watch)
+    classes = np.array([class_where(fired=0), class_where(fired=1)], np.int32)
+    return reducer.add_all(order, tables, classes)
 
 
 def _build_directly(problem: Problem, order: list[int], reducer: Reducer, meter: Meter) -> int:
@@ -91,4 +115,5 @@ def _build_directly(problem: Problem, order: list[int], reducer: Reducer, meter:
     return build_directly(problem, order, reducer, meter)
 
 
+# Each adds the problem's diagram over an order to a reducer, and returns its root.
 _BUILDERS = {"neuron": _build_neuron, "table": truth_table.build_from_table, "direct": _build_directly}

@@ -1,6 +1,6 @@
 """Variable orders for decision diagrams."""
 
-from itertools import chain
+from itertools import chain, product
 
 import numpy as np
 
@@ -21,33 +21,56 @@ def by_structure(problem: Problem, places: np.ndarray | None = None, *, heavy_fi
     A depth-first walk from the output finishes one unit's inputs before it starts another's. Sources are taken in the
     order of their variables' `places`; with `heavy_first`, those of hidden units are taken by weight.
     """
-    ranks = [np.arange(len(problem.sizes)) if places is None else places]
+    if places is None:
+        places = np.arange(len(problem.sizes))
+    # A unit's rank is the first place among the variables below it.
+    ranks = [places]
     for layer in problem.hidden:
         ranks.append(np.array([ranks[-1][unit.sources].min() for unit in layer]))
-    units = problem.scores
-    met: list[int] = []
-    for layer, rank in zip([*reversed(problem.hidden), []], reversed(ranks), strict=True):
-        keys = [-unit.spreads if heavy_first and met else rank[unit.sources] for unit in units]
-        walks = (unit.sources[np.argsort(key, kind="stable")].tolist() for unit, key in zip(units, keys, strict=True))
-        met = list(dict.fromkeys(chain.from_iterable(walks)))
-        units = [layer[source] for source in met] if layer else []
+
+    met = _sources_in_turn(problem.scores, ranks.pop(), heavy_first=False)
+    for layer in reversed(problem.hidden):
+        units = [layer[source] for source in met]
+        met = _sources_in_turn(units, ranks.pop(), heavy_first=heavy_first)
     return list(dict.fromkeys([*met, *problem.variables]))
+
+
+def _sources_in_turn(units: list[Unit], ranks: np.ndarray, *, heavy_first: bool) -> list[int]:
+    """The sources of one unit after another, each once. A unit's own go by their ranks, or heaviest first."""
+
+    def sorted_sources(unit: Unit) -> list[int]:
+        keys = -unit.spreads if heavy_first else ranks[unit.sources]
+        return unit.sources[np.argsort(keys, kind="stable")].tolist()
+
+    sources = chain.from_iterable(map(sorted_sources, units))
+    return list(dict.fromkeys(sources))
+
+
+def places_by_columns(problem: Problem, shape: tuple[int, ...]) -> np.ndarray:
+    """Each variable's place when an image is read column by column, of shape (rows, columns, channels)."""
+    n_rows, n_columns = shape[:2]
+    return np.arange(len(problem.sizes)).reshape(n_columns, n_rows, -1).transpose(1, 0, 2)
 
 
 def across_image(problem: Problem, shape: tuple[int, ...]) -> list[list[int]]:
     """Orders that sweep an image by rows or by columns, from each corner. Their diagrams can differ twentyfold."""
-    places = np.arange(len(problem.sizes)).reshape(shape[0], shape[1], -1)
-    turned = places.reshape(shape[1], shape[0], -1).transpose(1, 0, 2)
-    sweeps = [grid[::down, ::across].ravel() for grid in (places, turned) for down in (1, -1) for across in (1, -1)]
-    orders = (tuple(by_structure(problem, sweep, heavy_first=flag)) for flag in (False, True) for sweep in sweeps)
-    return list(map(list, dict.fromkeys(orders)))
+    by_rows = np.arange(len(problem.sizes)).reshape(shape[0], shape[1], -1)
+    by_columns = places_by_columns(problem, shape)
+    directions = (1, -1)
+    orders = []
+    for heavy_first, grid, down, across in product((False, True), (by_rows, by_columns), directions, directions):
+        places = grid[::down, ::across].ravel()
+        orders.append(tuple(by_structure(problem, places, heavy_first=heavy_first)))
+    return [list(order) for order in dict.fromkeys(orders)]
 
 
 def completed(order: list[int], count: int) -> list[int]:
     """An order of all `count` variables, with the missing ones on top."""
-    return [*sorted(set(range(count)) - set(order)), *order]
+    missing = set(range(count)) - set(order)
+    return [*sorted(missing), *order]
 
 
 def _shares(unit: Unit) -> np.ndarray:
+    """Each source's share of how far the unit's score can move."""
     spreads = unit.spreads
     return (spreads / spreads.sum()).astype(np.float64)

@@ -41,30 +41,37 @@ class Unit(NamedTuple):
     @property
     def reach(self) -> int:
         """No partial sum of the score is larger in size."""
-        return abs(self.bias) + int(np.abs(self.table).max(axis=1).sum())
+        largest_steps = np.abs(self.table).max(axis=1)
+        return abs(self.bias) + int(largest_steps.sum())
 
     def bounds(self, changes: int | None = None) -> tuple[int, int]:
         """The least and greatest score, when at most `changes` sources leave the level that adds 0."""
-        down, up = np.sort(self.table.min(axis=1)), np.sort(self.table.max(axis=1))[::-1]
-        return self.bias + int(down[:changes].sum()), self.bias + int(up[:changes].sum())
+        # Each source's furthest step down, and up, with the largest first.
+        down = np.sort(self.table.min(axis=1))
+        up = np.sort(self.table.max(axis=1))[::-1]
+        least = self.bias + int(down[:changes].sum())
+        greatest = self.bias + int(up[:changes].sum())
+        return least, greatest
 
     def beats(self, other: Unit) -> Unit:
         """A unit that fires where this score is at least the other."""
         if np.array_equal(self.sources, other.sources):
             return _unit(self.sources, self.table - other.table, self.bias - other.bias)
-        sources, table = np.concatenate([self.sources, other.sources]), np.concatenate([self.table, -other.table])
+        sources = np.concatenate([self.sources, other.sources])
+        table = np.concatenate([self.table, -other.table])
         return _unit(sources, table, self.bias - other.bias)
 
 
-_REPEATED = Unit(np.array([0]), np.array([[0, 1]]), -1)  # Fires where the one unit before it does.
+# Fires where the one unit before it does.
+_REPEATED = Unit(sources=np.array([0]), table=np.array([[0, 1]]), bias=-1)
 
 
 @dataclass(frozen=True)
 class Problem:
     """What every route compiles: at least one hidden layer, then a score for each class. The first largest wins."""
 
-    sizes: np.ndarray
-    shape: tuple[int, ...]
+    sizes: np.ndarray  # each feature's number of levels
+    shape: tuple[int, ...]  # of an image; else empty
     region: Region
     hidden: list[list[Unit]]
     scores: list[Unit]
@@ -76,9 +83,11 @@ class Problem:
         if len(layers) == 1:
             layers = _with_hidden_layer(layers[0], meter)
         if len(layers[-1]) == 1:
-            layers[-1] = _as_two_classes(*layers[-1])
-        layers = _without_unused(without_constants(layers, region, meter))
-        return cls(network.encoder.sizes, network.encoder.shape, region, layers[:-1], layers[-1])
+            layers[-1] = _as_two_classes(layers[-1][0])
+        layers = without_constants(layers, region, meter)
+        *hidden, scores = _without_unused(layers)
+        encoder = network.encoder
+        return cls(sizes=encoder.sizes, shape=encoder.shape, region=region, hidden=hidden, scores=scores)
 
     @classmethod
     def of_unit(cls, layers: list[list[Unit]], sizes: np.ndarray, region: Region) -> tuple[Problem, np.ndarray]:
@@ -89,24 +98,31 @@ class Problem:
         first, *later = _without_unused(layers)
         features = _sources(first)
         hidden = [_renumbered(first, features), *later]
-        own = Region.around(np.array(region.centre)[features], range(len(features)))
-        return cls(sizes[features], (), own, hidden, _as_two_classes(_REPEATED)), features
+        centre = np.array(region.centre)[features]
+        cube = Region.around(centre, range(len(features)))
+        problem = cls(sizes=sizes[features], shape=(), region=cube, hidden=hidden, scores=_as_two_classes(_REPEATED))
+        return problem, features
 
     @cached_property
     def variables(self) -> list[int]:
         """The features that the classes or a ball's edge can depend on."""
-        return _sources(self.hidden[0]).tolist() if self.region.radius is None else list(self.region.free)
+        if self.region.radius is None:
+            return _sources(self.hidden[0]).tolist()
+        return list(self.region.free)
 
     @cached_property
     def n_inputs(self) -> int:
         """How many inputs in the region differ in those features."""
-        return self.region.size(self.sizes) if self.region.radius else math.prod(self.sizes[self.variables].tolist())
+        if self.region.radius:
+            return self.region.size(self.sizes)
+        return math.prod(self.sizes[self.variables].tolist())
 
     @property
     def density(self) -> float:
         """The share of those features that a first-layer unit reads, on average."""
-        cells = len(self.hidden[0]) * len(self.variables)
-        return sum(len(unit.sources) for unit in self.hidden[0]) / cells if cells else 1.0
+        n_possible = len(self.hidden[0]) * len(self.variables)
+        n_read = sum(len(unit.sources) for unit in self.hidden[0])
+        return n_read / n_possible if n_possible else 1.0
 
 
 def as_units(layers: Sequence[Layer], encoder: Encoder, region: Region) -> list[list[Unit]]:
@@ -118,7 +134,8 @@ def without_constants(layers: list[list[Unit]], region: Region, meter: Meter) ->
     """The layers, with each unit that bounds show to be constant folded into the biases of the next."""
     layers = list(layers)
     for depth in range(len(layers) - 1):
-        bounds = [unit.bounds(None if depth else region.radius) for unit in _watched(layers[depth], meter)]
+        changes = region.radius if depth == 0 else None  # One changed feature can change any number of units.
+        bounds = [unit.bounds(changes) for unit in _watched(layers[depth], meter)]
         on = np.array([low >= 0 for low, _ in bounds])
         off = np.array([high < 0 for _, high in bounds])
         layers[depth + 1] = [_without(unit, on, off) for unit in _watched(layers[depth + 1], meter)]
@@ -126,6 +143,7 @@ def without_constants(layers: list[list[Unit]], region: Region, meter: Meter) ->
 
 
 def _without_unused(layers: list[list[Unit]]) -> list[list[Unit]]:
+    """The layers, with only those units that the last layer depends on."""
     layers = list(layers)
     for depth in reversed(range(len(layers) - 1)):
         used = _sources(layers[depth + 1])
@@ -135,43 +153,53 @@ def _without_unused(layers: list[list[Unit]]) -> list[list[Unit]]:
 
 
 def _renumbered(units: list[Unit], used: np.ndarray) -> list[Unit]:
+    """The units, with each source named by its place among the sorted `used`."""
     return [unit._replace(sources=np.searchsorted(used, unit.sources)) for unit in units]
 
 
 def _as_two_classes(lone: Unit) -> list[Unit]:
     """Two scores, of which the second wins where the unit fires."""
-    return [Unit(lone.sources[:0], lone.table[:0], 0), lone._replace(bias=lone.bias + 1)]
+    zero = Unit(sources=lone.sources[:0], table=lone.table[:0], bias=0)
+    # A unit fires at 0, but a tie goes to the first class.
+    return [zero, lone._replace(bias=lone.bias + 1)]
 
 
 def _watched(items: Iterable[Item], meter: Meter) -> Iterator[Item]:
+    """The items, as long as the budget lasts."""
     for item in items:
         meter.reserve(0)
         yield item
 
 
 def _sources(units: list[Unit]) -> np.ndarray:
-    return np.flatnonzero(np.bincount(np.concatenate([np.empty(0, np.int64), *(unit.sources for unit in units)])))
+    """All that these units read, sorted."""
+    read = np.concatenate([np.empty(0, np.int64), *(unit.sources for unit in units)])
+    return np.flatnonzero(np.bincount(read))
 
 
 def _unit(sources: np.ndarray, table: np.ndarray, bias: int) -> Unit:
     """A unit with each source once, in order, and none that adds nothing."""
     if (np.diff(sources) <= 0).any():
-        sources, where = np.unique(sources, return_inverse=True)
-        table, parts = np.zeros((len(sources), table.shape[1]), table.dtype), table
-        np.add.at(table, where, parts)
+        sources, places = np.unique(sources, return_inverse=True)
+        summed = np.zeros((len(sources), table.shape[1]), table.dtype)
+        np.add.at(summed, places, table)
+        table = summed
     matters = (table != 0).any(axis=1)
     return Unit(sources[matters], table[matters], int(bias))
 
 
 def _on_bits(layer: Layer) -> list[Unit]:
+    """A later layer's units: a source adds its weight when it fires."""
     tables = np.stack([np.zeros_like(layer.weights), layer.weights], axis=-1)
     return list(map(_unit, layer.sources, tables, layer.bias))
 
 
 def _on_features(layer: Layer, encoder: Encoder, region: Region) -> list[Unit]:
+    """The first layer's units, over the features in place of their bits. What the centre adds goes into the bias."""
     feature_of, codes = encoder.bit_codes()
     codes = codes.astype(np.int8)
-    at_centre = codes[np.arange(len(codes)), np.array(region.centre, np.int64)[feature_of]]
+    centre = np.array(region.centre, np.int64)
+    at_centre = codes[np.arange(len(codes)), centre[feature_of]]
     is_free = np.isin(feature_of, region.free)
     is_level = np.arange(codes.shape[1]) < encoder.sizes[feature_of, None]
     # `moves[i, v]` is how input bit i changes when its feature goes from the centre's level to level v.
@@ -180,7 +208,8 @@ def _on_features(layer: Layer, encoder: Encoder, region: Region) -> list[Unit]:
     for sources, weights, bias in zip(layer.sources, layer.weights, layer.bias, strict=True):
         used = np.flatnonzero(weights)
         table = moves[sources[used]] * weights[used, None]
-        units.append(_unit(feature_of[sources[used]], table, bias + (weights * at_centre[sources]).sum()))
+        score_at_centre = bias + (weights * at_centre[sources]).sum()
+        units.append(_unit(feature_of[sources[used]], table, score_at_centre))
     return units
 
 
@@ -190,15 +219,21 @@ def _with_hidden_layer(outputs: list[Unit], meter: Meter) -> list[list[Unit]]:
         return [outputs, [_REPEATED]]
     pairs = np.array(list(combinations(range(len(outputs)), 2)))
     meter.stage = f"comparing {len(pairs):,} pairs of classes"
-    meter.reserve((len(outputs) - 1) * sum(unit.table.nbytes + unit.sources.nbytes for unit in outputs) / 2)
+    output_bytes = sum(unit.table.nbytes + unit.sources.nbytes for unit in outputs)
+    meter.reserve((len(outputs) - 1) * output_bytes / 2)
+    # A pair's unit fires where its first class wins. A class gains 1 from each such unit where it is first. It is
+    # second in as many pairs as its number, and has those wins in its bias, to lose 1 for each that fires.
     wins = []
-    for chosen in _watched(range(len(outputs)), meter):
-        signs = (pairs[:, 0] == chosen).astype(np.int64) - (pairs[:, 1] == chosen)
-        wins.append(_unit(np.arange(len(pairs)), np.column_stack([0 * signs, signs]), chosen))
-    return [[outputs[first].beats(outputs[second]) for first, second in _watched(pairs, meter)], wins]
+    for label in _watched(range(len(outputs)), meter):
+        signs = (pairs[:, 0] == label).astype(np.int64) - (pairs[:, 1] == label)
+        table = np.column_stack([np.zeros_like(signs), signs])
+        wins.append(_unit(np.arange(len(pairs)), table, bias=label))
+    comparisons = [outputs[first].beats(outputs[second]) for first, second in _watched(pairs, meter)]
+    return [comparisons, wins]
 
 
 def _without(unit: Unit, on: np.ndarray, off: np.ndarray) -> Unit:
-    """The unit with its constant sources folded into the bias."""
-    live = ~(on | off)[unit.sources]
-    return Unit(unit.sources[live], unit.table[live], unit.bias + int(unit.table[on[unit.sources], 1].sum()))
+    """The unit with its constant sources folded into the bias. `on` and `off` mark those in the layer before."""
+    is_live = ~(on | off)[unit.sources]
+    always_added = int(unit.table[on[unit.sources], 1].sum())
+    return Unit(unit.sources[is_live], unit.table[is_live], unit.bias + always_added)

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from shapcircuits.circuit.algebra import Algebra, Coding
+from shapcircuits.circuit.algebra import Algebra, Coding, Function
 from shapcircuits.circuit.sdd import Sdd, SddNode
+from shapcircuits.circuit.temporary import temporary_path
+from shapcircuits.circuit.vtree import VtreeEntry, is_leaf, right_linear, vtree_lines
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.runtime.child import Report, run_in_child
 
 if TYPE_CHECKING:
+    from pysdd.sdd import Vtree
+
     from shapcircuits.circuit.sources import Source
     from shapcircuits.runtime.budget import Meter
 
 VTREES = ("balanced", "right", "left", "vertical")
+_FIRST_COLLECTION = 2**20  # in dead nodes
+
 Clauses = Sequence[Sequence[int]]
 
 
@@ -39,24 +43,34 @@ class CnfSource:
 
     formulas: list[Clauses]
 
-    def class_functions(self, algebra: Algebra, report: Report) -> list[Any]:
-        roots = [self._conjoin(clauses, algebra, report) for clauses in self.formulas]
-        return roots if len(roots) > 1 else [~roots[0], roots[0]]
+    def class_functions(self, algebra: Algebra, report: Report) -> list[Function]:
+        functions = [self._conjoin(clauses, algebra, report) for clauses in self.formulas]
+        if len(functions) == 1:
+            functions.insert(0, ~functions[0])  # A lone root is class 1 of two.
+        return functions
 
     @staticmethod
-    def _conjoin(clauses: Clauses, algebra: Algebra, report: Report) -> Any:
+    def _conjoin(clauses: Clauses, algebra: Algebra, report: Report) -> Function:
         """Sorted clauses, conjoined pairwise: neighbours share literals, so every partial result stays small."""
-        depth = {bit + 1: rank for rank, bit in enumerate(algebra.coding.bits_of(algebra.order))}
-        ranked = sorted(sorted((depth[abs(literal)], literal) for literal in clause) for clause in clauses)
-        literals = {
-            sign * bit: algebra.bit(bit - 1) if sign > 0 else ~algebra.bit(bit - 1) for bit in depth for sign in (1, -1)
-        }
-        pending: list[Any] = []
+        ranks = {}
+        literals = {}
+        for rank, bit in enumerate(algebra.coding.bits_of(algebra.order)):
+            ranks[bit + 1] = rank
+            literals[bit + 1] = algebra.bit(bit)
+            literals[-(bit + 1)] = ~algebra.bit(bit)
+
+        def top_down(clause: Sequence[int]) -> list[tuple[int, int]]:
+            return sorted((ranks[abs(literal)], literal) for literal in clause)
+
+        ranked = sorted(map(top_down, clauses))
+        # As in a binary counter: `pending` has a conjunction of 2^i clauses for each bit i of the number done.
+        pending: list[Function] = []
         for done, clause in enumerate(ranked, 1):
             function = algebra.false
             for _, literal in reversed(clause):
                 function = function | literals[literal]
-            for _ in range((done & -done).bit_length() - 1):
+            n_carries = (done & -done).bit_length() - 1
+            for _ in range(n_carries):
                 function = pending.pop() & function
             pending.append(function)
             report(f"conjoining clause {done:,} of {len(ranked):,}", done / len(ranked))
@@ -75,75 +89,110 @@ def compile_sdd(source: Source, coding: Coding, order: Sequence[int], options: S
 
 
 def _compile(source: Source, coding: Coding, order: Sequence[int], options: SddOptions, report: Report) -> Sdd:
+    """The child's work."""
     from pysdd.sdd import SddManager
 
     manager = SddManager.from_vtree(_vtree(coding, order, options.vtree))
     if options.minimize:
         manager.auto_gc_and_minimize_on()
-    collect_at = 2**20
+    collect_at = _FIRST_COLLECTION
 
-    def tell(stage: str, share: float) -> None:
+    def tidy_and_report(stage: str, share: float) -> None:
         nonlocal collect_at
         if manager.dead_count() > collect_at:
             manager.garbage_collect()
             collect_at = max(collect_at, 2 * manager.live_count())
         report(stage, share)
 
-    def ite(test: Any, high: Any, low: Any) -> Any:
+    def bit(number: int) -> Function:
+        return manager.literal(number + 1)
+
+    def ite(test: Function, high: Function, low: Function) -> Function:
         return (test & high) | (~test & low)
 
-    algebra = Algebra(coding, order, manager.false(), manager.true(), lambda bit: manager.literal(bit + 1), ite)
-    roots = source.class_functions(algebra, tell)
-    del roots[: len(roots) == 2]
+    algebra = Algebra(coding, order, false=manager.false(), true=manager.true(), bit=bit, ite=ite)
+    roots = source.class_functions(algebra, tidy_and_report)
+    if len(roots) == 2:
+        del roots[0]  # Class 0 gets no root, and minimizing should not count its nodes.
     if options.minimize:
         report("minimizing the SDD", 1)
         manager.minimize_limited()
     manager.auto_gc_and_minimize_off()
-    vtree = _vtree_entries(manager.vtree())
-    nodes, numbers = _nodes(roots, vtree)
-    return Sdd(coding, nodes, [numbers[root.id] for root in roots], vtree)
+    return _as_data(roots, coding, _vtree_entries(manager.vtree()))
 
 
-def _vtree(coding: Coding, order: Sequence[int], shape: str) -> Any:
+def _vtree(coding: Coding, order: Sequence[int], shape: str) -> Vtree:
     """A vtree of this shape over the variables, with each variable's bits in a right-linear subtree."""
     from pysdd.sdd import Vtree
 
     bits = coding.bits_of(order)
     if len(bits) == len(order):
         return Vtree(len(bits), [bit + 1 for bit in bits], shape)
-    starts = {variable: bits.index(coding.bits(variable)[0]) for variable in order}
-    lines, top = [], {}
-    for entry in _vtree_entries(Vtree(len(order), [variable + 1 for variable in order], shape)):
-        if len(entry) == 2:
-            first, width = starts[entry[1] - 1], len(coding.bits(entry[1] - 1))
-            last = 2 * (first + width - 1)
-            lines += [f"L {2 * rank} {bits[rank] + 1}" for rank in range(first, first + width)]
-            lines += [f"I {inner} {inner - 1} {min(inner + 2, last)}" for inner in range(last - 1, 2 * first, -2)]
-            top[entry[0]] = min(2 * first + 1, last)
+    over_variables = Vtree(len(order), [variable + 1 for variable in order], shape)
+    entries = _over_bits(_vtree_entries(over_variables), coding, order)
+    with temporary_path("vtree") as path:
+        path.write_text("\n".join(vtree_lines(entries)) + "\n")
+        return Vtree.from_file(bytes(path))
+
+
+def _over_bits(over_variables: list[VtreeEntry], coding: Coding, order: Sequence[int]) -> list[VtreeEntry]:
+    """A vtree whose leaves are the variables of an order, with a subtree of bits in place of each leaf."""
+    bits = coding.bits_of(order)
+    bits_before = {variable: bits.index(coding.bits(variable)[0]) for variable in order}
+    entries = []
+    moved = {}  # each old node's new position
+    for entry in over_variables:
+        position = entry[0]
+        if is_leaf(entry):
+            variable = entry[1] - 1
+            entries += right_linear(coding.bits(variable), leaves_before=bits_before[variable])
+            moved[position] = entries[-1][0]
         else:
-            top[entry[0]] = 2 * starts[order[(entry[0] + 1) // 2]] - 1
-            lines.append(f"I {top[entry[0]]} {top[entry[1]]} {top[entry[2]]}")
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "vtree").write_text("\n".join([f"vtree {len(lines)}", *lines, ""]))
-            return Vtree.from_file(bytes(Path(folder, "vtree")))
-    except OSError as error:
-        raise InputError(f"a scratch file cannot be written: {error}", file=tempfile.tempdir) from error
+            _, left, right = entry
+            # An inner node lies just before the first leaf of its right side.
+            next_variable = order[(position + 1) // 2]
+            moved[position] = 2 * bits_before[next_variable] - 1
+            entries.append((moved[position], moved[left], moved[right]))
+    return entries
 
 
-def _vtree_entries(root: Any) -> list[tuple[int, ...]]:
-    entries: list[tuple[int, ...]] = []
+def _vtree_entries(root: Vtree) -> list[VtreeEntry]:
+    entries: list[VtreeEntry] = []
     stack = [root]
     while stack:
         node = stack.pop()
-        children = [] if node.is_leaf() else [node.left(), node.right()]
-        entries.append((node.position(), *([child.position() for child in children] or [node.var()])))
-        stack += children
+        if node.is_leaf():
+            entries.append((node.position(), node.var()))
+        else:
+            left = node.left()
+            right = node.right()
+            entries.append((node.position(), left.position(), right.position()))
+            stack += [left, right]
     return entries[::-1]
 
 
-def _nodes(roots: list[Any], vtree: list[tuple[int, ...]]) -> tuple[list[SddNode], dict[int, int]]:
-    """The nodes below the roots and each one's number by its id. They follow the vtree, so children come first."""
+def _as_data(roots: list[Function], coding: Coding, vtree: list[VtreeEntry]) -> Sdd:
+    """PySDD's nodes, numbered so that children come first: decisions last, in the order of the vtree's entries."""
+    by_id = _nodes_below(roots)
+    ranks = {entry[0]: rank for rank, entry in enumerate(vtree)}
+
+    def rank_of(node_id: int) -> int:
+        kind, position, _ = by_id[node_id]
+        return ranks[position] if kind == "D" else -1
+
+    ids = sorted(by_id, key=rank_of)
+    numbers = {node_id: number for number, node_id in enumerate(ids)}
+    nodes = []
+    for node_id in ids:
+        kind, position, arguments = by_id[node_id]
+        if kind == "D":
+            arguments = tuple(map(numbers.__getitem__, arguments))
+        nodes.append((kind, position, arguments))
+    return Sdd(coding=coding, nodes=nodes, roots=[numbers[root.id] for root in roots], vtree=vtree)
+
+
+def _nodes_below(roots: list[Function]) -> dict[int, SddNode]:
+    """Each node by PySDD's id. A decision's arguments are ids too."""
     found: dict[int, SddNode] = {}
     stack = list(roots)
     while stack:
@@ -152,17 +201,11 @@ def _nodes(roots: list[Any], vtree: list[tuple[int, ...]]) -> tuple[list[SddNode
             continue
         if node.is_decision():
             children = [child for element in node.elements() for child in element]
-            found[node.id] = "D", node.vtree().position(), tuple(child.id for child in children)
+            found[node.id] = ("D", node.vtree().position(), tuple(child.id for child in children))
             stack += children
         elif node.is_literal():
-            found[node.id] = "L", node.vtree().position(), (node.literal,)
+            found[node.id] = ("L", node.vtree().position(), (node.literal,))
         else:
-            found[node.id] = "T" if node.is_true() else "F", 0, ()
-    ranks = {entry[0]: rank for rank, entry in enumerate(vtree)}
-    ids = sorted(found, key=lambda key: ranks[found[key][1]] if found[key][0] == "D" else -1)
-    numbers = {key: number for number, key in enumerate(ids)}
-    nodes = [
-        (kind, at, tuple(map(numbers.__getitem__, rest)) if kind == "D" else rest)
-        for kind, at, rest in map(found.__getitem__, ids)
-    ]
-    return nodes, numbers
+            kind = "T" if node.is_true() else "F"
+            found[node.id] = (kind, 0, ())
+    return found

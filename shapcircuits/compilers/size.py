@@ -1,6 +1,7 @@
 """How large a problem's diagram will be: a guess from above to plan by, and a bound from below to refuse by."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,7 +13,10 @@ _STATE_SECONDS = 1e-7
 _LONGEST_GUESS = 10.0  # Past this the bound says little: convolutions stay far below it.
 
 _FEW_STATES = 2**21
-_FEW_SAMPLES, _SAMPLES, _TRIED_STATES, _ENDINGS = 2**15, 2**17, 128, 96
+_FEW_SAMPLES = 2**15
+_SAMPLES = 2**17
+_TRIED_STATES = 128
+_ENDINGS = 96
 _SAMPLED_UNITS = 128
 _PLENTY_BITS = 44  # So many prefixes are more than any memory holds.
 _GROWTH = 1.3
@@ -29,8 +33,10 @@ def most_states(problem: Problem) -> int:
 
 
 def expected_seconds(problem: Problem) -> float:
+    """A guess from above at the time that the diagram takes, up to ten seconds."""
     states = most_states(problem)
     if len(problem.hidden[0]) == 1:
+        # A lone unit's sums merge from the bottom too, so its diagram is widest halfway.
         states = min(states, math.isqrt(problem.n_inputs))
     nodes = min(states * len(problem.variables), problem.n_inputs)
     return min(nodes, _LONGEST_GUESS / _STATE_SECONDS) * _STATE_SECONDS
@@ -42,19 +48,21 @@ def refuse_too_many_states(problem: Problem, machine: Machine, meter: Meter) -> 
     if machine.radius or min(most_states(problem), math.prod(sizes.tolist())) <= _FEW_STATES:
         return
     state_bytes = int(machine.widths[0]) * machine.bias.itemsize
-    plenty = min(int(np.searchsorted(np.cumsum(np.log2(sizes)), _PLENTY_BITS)), machine.tail - 1)
-    meter.stage = f"sampling the states after {plenty} of {len(problem.variables):,} variables"
-    # A depth's states and their successors are held together.
+    prefix_bits = np.cumsum(np.log2(sizes))
+    last_depth = machine.tail - 1
+    depth = min(int(np.searchsorted(prefix_bits, _PLENTY_BITS)), last_depth)
+    meter.stage = f"sampling the states after {depth} of {len(problem.variables):,} variables"
     for samples in (_FEW_SAMPLES, _SAMPLES):
-        states = _fewest_states(machine, plenty, samples)
-        needed = states * state_bytes * (1 + sizes[plenty])
+        states = _fewest_states(machine, depth, samples)
+        # A depth's states and their successors are held together.
+        needed = states * state_bytes * (1 + sizes[depth])
         if needed > meter.byte_limit:
             break
-    if needed <= meter.byte_limit and plenty == machine.tail - 1:
+    if needed <= meter.byte_limit and depth == last_depth:
         # States that still grow at the tail each become a truth table.
-        last = _fewest_states(machine, machine.tail, _SAMPLES)
-        if last > _GROWTH * states:
-            needed = last * machine.n_lanes
+        at_tail = _fewest_states(machine, machine.tail, _SAMPLES)
+        if at_tail > _GROWTH * states:
+            needed = at_tail * machine.n_lanes
     if needed > meter.byte_limit:
         raise meter.exceeded(
             f"the memory budget of {meter.byte_limit / GIGABYTE:.3g} GB is too small for this circuit, which needs "
@@ -69,42 +77,64 @@ def _fewest_states(machine: Machine, depth: int, samples: int) -> float:
     two endings give it different classes, so no bound could have decided it.
     """
     random = np.random.default_rng(0)
-    # Prefixes that differ in some units' sums differ in all, so a wide layer is sampled by its first units.
-    units = slice(min(machine.widths[0], _SAMPLED_UNITS))
-    choices = machine.literals[:depth] + random.integers(np.diff(machine.literals)[:depth], size=(samples, depth))
-    sums = np.tile(machine.bias[units], (samples, 1))
-    for literals in choices.T:
-        sums += machine.steps[literals, units]
-    sums = sums.clip(-1 - machine.highs[depth, 0, units], -machine.lows[depth, 0, units])
-    hashes = np.einsum("su,u->s", sums, random.integers(2**62, size=sums.shape[1]))
+    sizes = np.diff(machine.literals)[:depth]
+    prefixes = machine.literals[:depth] + random.integers(sizes, size=(samples, depth))
+    hashes = _state_hashes(machine, prefixes, random)
     _, firsts, times = np.unique(hashes, return_index=True, return_counts=True)
     lone = firsts[times == 1]
-    tried = choices[random.permutation(lone)[:_TRIED_STATES]]
+    tried = prefixes[random.permutation(lone)[:_TRIED_STATES]]
     undecided = _count_undecided(machine, machine.steps[tried].sum(axis=1), depth, random)
+
     # Each count is moved three standard deviations towards a smaller bound.
-    once = len(lone) * max(undecided - 3 * math.sqrt(undecided), 0) / _TRIED_STATES
+    fewest_undecided = max(undecided - 3 * math.sqrt(undecided), 0)
+    once = len(lone) * fewest_undecided / _TRIED_STATES
     twice = np.count_nonzero(times == 2)
-    return once**2 / (2 * (twice + 3 * math.sqrt(twice) + 7))
+    most_twice = twice + 3 * math.sqrt(twice) + 7  # Even a count of 0 can come from a mean of almost 7.
+    return once**2 / (2 * most_twice)
 
 
-def _count_undecided(machine: Machine, prefixes: np.ndarray, depth: int, random: np.random.Generator) -> int:
+def _state_hashes(machine: Machine, prefixes: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A hash of the state that each row of literals leads to: the first layer's sums, clamped where they decide."""
+    n_samples, depth = prefixes.shape
+    # Prefixes that differ in some units' sums differ in all, so a wide layer is sampled by its first units.
+    units = slice(min(machine.widths[0], _SAMPLED_UNITS))
+    sums = np.tile(machine.bias[units], (n_samples, 1))
+    for literals in prefixes.T:
+        sums += machine.steps[literals, units]
+    surely_off = -1 - machine.highs[depth, 0, units]
+    surely_on = -machine.lows[depth, 0, units]
+    sums = sums.clip(surely_off, surely_on)
+    multipliers = random.integers(2**62, size=sums.shape[1])
+    return np.einsum("su,u->s", sums, multipliers)
+
+
+def _count_undecided(machine: Machine, prefix_sums: np.ndarray, depth: int, random: np.random.Generator) -> int:
     """How many of these first-layer sums reach two classes. Each ending pushes the sums hard in a random direction."""
     steps = machine.steps.astype(np.float64)
-    pushes = steps @ random.normal(size=(steps.shape[1], _ENDINGS))
-    endings = np.zeros((_ENDINGS, steps.shape[1]))
-    for first, stop in zip(machine.literals[depth:], machine.literals[depth + 1 :], strict=False):
-        endings += steps[first + pushes[first:stop].argmax(axis=0)]
-    layers = []
-    for layer in range(1, len(machine.widths)):
-        width, padded = machine.widths[layer], machine.units[layer + 1] - machine.units[layer]
-        block = machine.weights[machine.blocks[layer] :][: machine.widths[layer - 1] * padded]
-        layers.append(
-            (block.reshape(-1, padded)[:, :width].astype(np.float64), machine.bias[machine.units[layer] :][:width])
-        )
+    n_units = steps.shape[1]
+    pushes = steps @ random.normal(size=(n_units, _ENDINGS))
+    endings = np.zeros((_ENDINGS, n_units))
+    for first, stop in pairwise(machine.literals[depth:]):
+        hardest = first + pushes[first:stop].argmax(axis=0)
+        endings += steps[hardest]
+
+    later_layers = [_weights_and_bias(machine, layer) for layer in range(1, len(machine.widths))]
     undecided = 0
-    for prefix in prefixes:
-        scores = prefix + endings + machine.bias[: machine.widths[0]]
-        for weights, bias in layers:
+    for sums in prefix_sums:
+        scores = sums + endings + machine.bias[:n_units]
+        for weights, bias in later_layers:
             scores = (scores >= 0) @ weights + bias
-        undecided += np.ptp(scores.argmax(axis=1)) > 0
+        classes = scores.argmax(axis=1)
+        undecided += np.ptp(classes) > 0
     return undecided
+
+
+def _weights_and_bias(machine: Machine, layer: int) -> tuple[np.ndarray, np.ndarray]:
+    """A later layer without its padding. The weights are floats, of shape (sources, units)."""
+    n_sources = machine.widths[layer - 1]
+    width = machine.widths[layer]
+    first_unit = machine.units[layer]
+    padded = machine.units[layer + 1] - first_unit
+    first_weight = machine.blocks[layer]
+    matrix = machine.weights[first_weight : first_weight + n_sources * padded].reshape(-1, padded)
+    return matrix[:, :width].astype(np.float64), machine.bias[first_unit : first_unit + width]

@@ -22,6 +22,7 @@ def fits(problem: Problem) -> bool:
 
 
 def has_short_sums(problem: Problem) -> bool:
+    """Whether floats hold every partial sum of every unit exactly."""
     return all(unit.reach < _EXACT_FLOATS for layer in [*problem.hidden, problem.scores] for unit in layer)
 
 
@@ -35,27 +36,33 @@ def classes_from_first_layer(problem: Problem, fired: np.ndarray) -> np.ndarray:
 def build_from_table(problem: Problem, order: list[int], reducer: Reducer, meter: Meter) -> int:
     """Add the problem's diagram over `order` to the reducer, and return its root."""
     meter.stage = f"classifying {problem.n_inputs:,} inputs"
-    nodes = classes_from_first_layer(problem, _first_sums(problem, order) >= 0)
+    fired = _first_sums(problem, order) >= 0
+    nodes = classes_from_first_layer(problem, fired)
     for variable in reversed(order):
         nodes = reducer.add(variable, nodes.reshape(-1, problem.sizes[variable]))
     return int(nodes[0])
 
 
 def _first_sums(problem: Problem, order: list[int]) -> np.ndarray:
-    """Of shape (units, inputs). The last variable of the order changes fastest."""
+    """The first layer's scores, of shape (units, inputs). The last variable of the order changes fastest."""
     units = problem.hidden[0]
-    places = {variable: place for place, variable in enumerate(order)}
-    steps = np.zeros((len(order), len(units), max((unit.table.shape[1] for unit in units), default=0)))
+    depths = {variable: depth for depth, variable in enumerate(order)}
+    most_levels = max((unit.table.shape[1] for unit in units), default=0)
+    steps = np.zeros((len(order), len(units), most_levels))
     for number, unit in enumerate(units):
-        steps[[places[source] for source in unit.sources.tolist()], number] = unit.table
+        source_depths = [depths[source] for source in unit.sources.tolist()]
+        steps[source_depths, number] = unit.table
+    # From the last variable up, each level of the next one is added to all the sums so far.
     sums = np.array([unit.bias for unit in units], np.float64)[:, None]
     for variable in reversed(order):
-        added = steps[places[variable], :, : problem.sizes[variable], None] + sums[:, None]
-        sums = added.reshape(len(units), added.shape[1] * added.shape[2])
+        size = problem.sizes[variable]
+        by_level = steps[depths[variable], :, :size, None] + sums[:, None]
+        sums = by_level.reshape(len(units), by_level.shape[1] * by_level.shape[2])
     return sums
 
 
 def _next_sums(units: list[Unit], fired: np.ndarray) -> np.ndarray:
+    """A later layer's (units, inputs) scores, from the (sources, inputs) bits of the layer before."""
     weights = np.zeros((len(units), len(fired)))
     for number, unit in enumerate(units):
         weights[number, unit.sources] = unit.table[:, 1]

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.features.cells import TRUTH
 from shapcircuits.features.feature import Feature, cell_error
@@ -22,20 +23,23 @@ def read_bits(cells: pd.Series) -> np.ndarray:
     values = cells.to_numpy()
     if values.dtype.kind not in "biuf":
         codes, distinct = cells.astype(str).factorize(use_na_sentinel=False)
-        values = np.array([_number(str(text)) for text in distinct])[codes]
-    one, zero, minus = values == 1, values == 0, values == -1
-    valid = one | zero | minus
-    if not valid.all():
-        position = int(valid.argmin())
+        values = np.array([_bit_value(str(text)) for text in distinct])[codes]
+    is_one = values == 1
+    is_zero = values == 0
+    is_minus_one = values == -1
+    is_bit = is_one | is_zero | is_minus_one
+    if not is_bit.all():
+        position = int(is_bit.argmin())
         what = "an empty cell" if cells.isna().iloc[position] else quoted([cells.iloc[position]])
         raise cell_error(cells, position, f"{what} is no bit; expected 0/1, -1/+1 or true/false")
-    if zero.any() and minus.any():
-        position = int(max(zero.argmax(), minus.argmax()))
-        raise cell_error(cells, position, "the column holds both 0 and -1; write its bits as 0/1 or as -1/+1")
-    return one.view(np.uint8)
+    if is_zero.any() and is_minus_one.any():
+        first_clash = int(max(is_zero.argmax(), is_minus_one.argmax()))
+        raise cell_error(cells, first_clash, "the column holds both 0 and -1; write its bits as 0/1 or as -1/+1")
+    return is_one.view(np.uint8)
 
 
-def _number(text: str) -> float:
+def _bit_value(text: str) -> float:
+    """The number or the truth value that the text spells, or else NaN."""
     try:
         return float(text.replace("\N{MINUS SIGN}", "-"))
     except ValueError:
@@ -58,11 +62,11 @@ class Bit(Feature):
     def read(self, *cells: pd.Series) -> np.ndarray:
         return read_bits(cells[0])
 
-    def example(self, level: int) -> tuple[Any, ...]:
+    def example(self, level: int) -> tuple[object, ...]:
         return (level,)
 
     @classmethod
-    def from_dict(cls, document: Any) -> Bit:
+    def from_dict(cls, document: Json) -> Bit:
         return cls(field(document, "name", str))
 
 
@@ -87,11 +91,15 @@ class OneHot(Feature):
         """The group of some features of one bit each."""
         members = tuple(feature.name for feature in features)
         meanings = tuple(feature.bit_names[0] for feature in features)
-        return cls(name, members, dropped, () if meanings == members else meanings)
+        if meanings == members:
+            meanings = ()
+        return cls(name, members, dropped, meanings)
 
     @property
     def levels(self) -> tuple[str, ...]:
-        return self.members + ("(none of them)",) * self.dropped
+        if self.dropped:
+            return (*self.members, "(none of them)")
+        return self.members
 
     @property
     def code(self) -> np.ndarray:
@@ -110,9 +118,9 @@ class OneHot(Feature):
         ones = bits.sum(axis=1)
         if (ones > 1).any():
             position = int((ones > 1).argmax())
-            both = np.flatnonzero(bits[position])
-            names = quoted(self.members[member] for member in both)
-            raise cell_error(cells[both[0]], position, f"the group {self.name!r} is not one-hot: {names} are all 1")
+            hot = np.flatnonzero(bits[position])
+            names = quoted(self.members[member] for member in hot)
+            raise cell_error(cells[hot[0]], position, f"the group {self.name!r} is not one-hot: {names} are all 1")
         if not self.dropped and not ones.all():
             raise cell_error(
                 cells[0],
@@ -120,13 +128,14 @@ class OneHot(Feature):
                 f"every column of the group {self.name!r} is 0. If a category was dropped, add None to the group's "
                 "list (on the command line, a trailing comma)",
             )
-        return np.where(ones, bits.argmax(axis=1), len(self.members)).astype(np.uint8)
+        dropped_level = len(self.members)
+        return np.where(ones, bits.argmax(axis=1), dropped_level).astype(np.uint8)
 
-    def example(self, level: int) -> tuple[Any, ...]:
+    def example(self, level: int) -> tuple[object, ...]:
         return tuple(self.code[level].tolist())
 
     @classmethod
-    def from_dict(cls, document: Any) -> OneHot:
+    def from_dict(cls, document: Json) -> OneHot:
         return cls(
             name=field(document, "name", str),
             members=items(document, "members", str),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,14 +12,18 @@ from shapcircuits.features.matching import fold
 
 if TYPE_CHECKING:
     import pandas as pd
+    from pandas.api.extensions import ExtensionDtype
 
 MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n"})
+"""The folded spellings of a missing cell, in any kind of column."""
+
 NO_VALUE = MISSING | {"none", "-", "--", ".", "\N{EN DASH}", "\N{EM DASH}"}
 """Among numbers, dates and Booleans these are missing too, though each can be a category."""
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?"
 TRUTH = dict.fromkeys(("true", "yes", "y", "t"), 1.0) | dict.fromkeys(("false", "no", "n", "f"), 0.0)
 
+_DECIMAL_DIGITS = 28  # `Decimal` rounds to this many, which would make one category of two long codes.
 _NUMBER = re.compile(NUMBER)
 _INFINITY = re.compile(r"[+-]?inf(?:inity)?")
 _ID_NAME = re.compile(
@@ -33,27 +37,42 @@ _JOINED_ID_NAME = re.compile(
 
 
 def distinct_texts(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """The distinct cells as text, "" for a null, and each row's position among them."""
+    """Each row's code, and the distinct cells as text, with "" for a null. Row i holds `texts[codes[i]]`."""
     import pandas as pd
 
     if cells.dtype == object:
         # As objects, True and 1 would count as one value, and a list could not be hashed.
-        seen: dict[str, int] = {}
-        texts = map(_text, cells.where(cells.notna(), "").tolist())
-        return np.array([seen.setdefault(text, len(seen)) for text in texts], np.intp), list(seen)
+        objects = cells.where(cells.notna(), "").tolist()
+        code_of: dict[str, int] = {}
+        row_codes = [code_of.setdefault(text, len(code_of)) for text in map(_text, objects)]
+        return np.array(row_codes, np.intp), list(code_of)
     codes, values = pd.factorize(cells)
-    scalars = values.to_numpy(_narrow_float(values.dtype))
-    return np.where(codes < 0, len(values), codes), [*map(_text, scalars), ""]
+    scalar_type = _numpy_dtype(values.dtype) if _is_narrow_float(values.dtype) else object
+    texts = [*map(_text, values.to_numpy(scalar_type)), ""]
+    null_code = len(values)
+    return np.where(codes < 0, null_code, codes), texts
 
 
-def _text(value: Any) -> str:
+def by_row(readings: list[float | None], codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From a reading of each of the `distinct_texts`: each row's value, and which rows had no reading."""
+    values = np.array(readings, float)
+    stray = np.array([reading is None for reading in readings], bool)
+    return values[codes], stray[codes]
+
+
+def _text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _narrow_float(dtype: Any) -> Any:
-    """The NumPy type of a float of fewer than 64 bits, which prints as the short decimal that it stands for."""
-    dtype = getattr(dtype, "numpy_dtype", dtype)
-    return dtype if dtype.kind == "f" and dtype.itemsize < 8 else object
+def _numpy_dtype(dtype: np.dtype | ExtensionDtype) -> np.dtype:
+    """The NumPy type behind a nullable or Arrow type; any other type as it is."""
+    return getattr(dtype, "numpy_dtype", dtype)
+
+
+def _is_narrow_float(dtype: np.dtype | ExtensionDtype) -> bool:
+    """A float of fewer than 64 bits stands for the short decimal that it prints as, which widening would spoil."""
+    numpy_dtype = _numpy_dtype(dtype)
+    return numpy_dtype.kind == "f" and numpy_dtype.itemsize < 8
 
 
 def category_key(text: str) -> str | None:
@@ -64,8 +83,8 @@ def category_key(text: str) -> str | None:
     key = fold(text)
     if key in MISSING:
         return None
-    if _NUMBER.fullmatch(key) and len(key) < 28:
-        return str(Decimal(key).normalize() + 0)
+    if _NUMBER.fullmatch(key) and len(key) < _DECIMAL_DIGITS:
+        return str(Decimal(key).normalize() + 0)  # Adding 0 turns -0 into 0, and 1E+2 into 100.
     return key.removesuffix(".") or key
 
 
@@ -77,26 +96,35 @@ def number(text: str) -> float | None:
     return np.nan if key in NO_VALUE else None
 
 
+def truth_or_number(text: str) -> float | None:
+    """As `number`, but true and yes are 1, and false and no are 0."""
+    return TRUTH.get(fold(text), number(text))
+
+
 def read_numbers(cells: pd.Series, *, truths: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Each cell as a float, and which cells are no number. With `truths`, true and yes are 1, false and no are 0."""
     import pandas as pd
 
-    if cells.dtype.kind in ("iufb" if truths else "iuf") and _narrow_float(cells.dtype) is object:
+    numeric_kinds = "iufb" if truths else "iuf"
+    if cells.dtype.kind in numeric_kinds and not _is_narrow_float(cells.dtype):
         return cells.to_numpy(float, na_value=np.nan), np.zeros(len(cells), bool)
-    values, rest = np.full(len(cells), np.nan), np.ones(len(cells), bool)
+    values = np.full(len(cells), np.nan)
+    unread = np.ones(len(cells), bool)
     if pd.api.types.is_string_dtype(cells.dtype) and getattr(cells.dtype, "storage", None) == "pyarrow":
-        rest = ~cells.str.fullmatch(NUMBER).to_numpy(bool, na_value=False)
-        values[~rest] = cells[~rest].astype("float64[pyarrow]").to_numpy(float)
-    codes, texts = distinct_texts(cells[rest])
-    found = [TRUTH.get(fold(text), number(text)) if truths else number(text) for text in texts]
-    values[rest] = np.array(found, float)[codes]
-    rest[rest] = np.array([value is None for value in found], bool)[codes]
-    return values, rest
+        # Arrow reads the plain numbers in bulk, which leaves few texts for Python.
+        is_plain = cells.str.fullmatch(NUMBER).to_numpy(bool, na_value=False)
+        values[is_plain] = cells[is_plain].astype("float64[pyarrow]").to_numpy(float)
+        unread = ~is_plain
+    read = truth_or_number if truths else number
+    codes, texts = distinct_texts(cells[unread])
+    stray = np.zeros(len(cells), bool)
+    values[unread], stray[unread] = by_row([read(text) for text in texts], codes)
+    return values, stray
 
 
 def number_text(value: float) -> str:
     """The shortest text that reads back as the value: 25, not 25.0."""
-    return repr(float(value) + 0.0).removesuffix(".0")
+    return repr(float(value) + 0.0).removesuffix(".0")  # Adding 0 turns -0 into 0.
 
 
 def is_id_name(name: object) -> bool:

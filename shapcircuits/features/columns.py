@@ -8,22 +8,42 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.features import dates
-from shapcircuits.features.cells import TRUTH, category_key, distinct_texts, number, number_text, read_numbers
+from shapcircuits.features.cells import category_key, distinct_texts, number_text, read_numbers, truth_or_number
 from shapcircuits.features.feature import MAX_LEVELS, Feature, cell_error
-from shapcircuits.features.matching import fold
 from shapcircuits.runtime.documents import field, items
 
 if TYPE_CHECKING:
     import pandas as pd
+    from numpy.typing import ArrayLike
 
 MISSING_LEVEL = "(missing)"
 OTHER_LEVEL = "(other)"
+
+_LARGEST_FLOAT = float(np.finfo(float).max)
+_EXACT_INTEGERS = 2**53  # A float holds every integer below this.
+
+
+class _SharedFields(NamedTuple):
+    """The fields that every `Column` starts with."""
+
+    name: str
+    missing: bool
+    usual: int
+
+    @classmethod
+    def from_dict(cls, document: Json) -> _SharedFields:
+        return cls(
+            name=field(document, "name", str),
+            missing=field(document, "missing", bool),
+            usual=field(document, "usual", int),
+        )
 
 
 @dataclass(frozen=True)
@@ -46,16 +66,16 @@ class Column(Feature):
 
     @cached_property
     def levels(self) -> tuple[str, ...]:
-        return self.known + (MISSING_LEVEL,) * self.missing
+        if self.missing:
+            return (*self.known, MISSING_LEVEL)
+        return self.known
 
     def _with_missing(self, levels: np.ndarray, empty: np.ndarray) -> np.ndarray:
+        """The levels as uint8, with the missing level in the `empty` rows, or the usual one if there is none."""
         if empty.any() and not self.missing:
             note(f"column {self.name!r} had no missing cell in training; missing is read as {self.known[self.usual]!r}")
-        return np.where(empty, len(self.known) if self.missing else self.usual, levels).astype(np.uint8)
-
-    @staticmethod
-    def _shared_fields(document: Any) -> tuple[str, bool, int]:
-        return field(document, "name", str), field(document, "missing", bool), field(document, "usual", int)
+        level_of_empty = len(self.known) if self.missing else self.usual
+        return np.where(empty, level_of_empty, levels).astype(np.uint8)
 
 
 @dataclass(frozen=True)
@@ -72,8 +92,9 @@ class Ordered(Column):
     @cached_property
     def code(self) -> np.ndarray:
         steps = self.ranked - 1
-        code = np.tri(len(self.levels), steps + self.missing, -1, np.uint8)
-        code[self.ranked :, :steps] = code[self.usual, :steps]
+        n_bits = steps + self.missing
+        code = np.tri(len(self.levels), n_bits, k=-1, dtype=np.uint8)
+        code[self.ranked :, :steps] = code[self.usual, :steps]  # The row of the missing level, if there is one.
         return code
 
 
@@ -82,7 +103,7 @@ class Number(Ordered):
     """Level i holds the values from cuts[i - 1] up to, but not including, cuts[i]. `typical` has one value of each."""
 
     kind = "number"
-    limits: ClassVar[tuple[float, float]] = (-float(np.finfo(float).max), float(np.finfo(float).max))
+    limits: ClassVar[tuple[float, float]] = (-_LARGEST_FLOAT, _LARGEST_FLOAT)
     cuts: tuple[float, ...]
     typical: tuple[float, ...]
 
@@ -90,28 +111,31 @@ class Number(Ordered):
         low, high = self.limits
         if not all(low <= value <= high for value in self.cuts + self.typical):
             raise InputError(f"a cut or a typical value of {self.name!r} is out of range")
-        if self._bins(self.typical).tolist() != list(range(len(self.cuts) + 1)) or sorted(self.cuts) != [*self.cuts]:
+        every_bin = list(range(len(self.cuts) + 1))
+        if self._bins(self.typical).tolist() != every_bin or sorted(self.cuts) != list(self.cuts):
             raise InputError(f"the cuts of {self.name!r} must increase, with one typical value in each bin")
         super().__post_init__()
 
-    def _bins(self, values: Any) -> np.ndarray:
+    def _bins(self, values: ArrayLike) -> np.ndarray:
         return np.searchsorted(np.array(self.cuts, float), np.asarray(values, float), side="right")
 
     @staticmethod
     def text(value: float) -> str:
+        """A cut or a typical value, as labels show it."""
         return number_text(value)
 
     @cached_property
     def known(self) -> tuple[str, ...]:
-        cuts = [self.text(cut) for cut in self.cuts]
-        if not cuts:
+        if not self.cuts:
             return ("(present)",)
-        return f"< {cuts[0]}", *(f"{low} to < {high}" for low, high in pairwise(cuts)), f">= {cuts[-1]}"
+        return bin_labels([self.text(cut) for cut in self.cuts])
 
     @cached_property
     def bit_names(self) -> tuple[str, ...]:
-        steps = tuple(f"{self.name} >= {self.text(cut)}" for cut in self.cuts)
-        return steps + (f"{self.name} = {MISSING_LEVEL}",) * self.missing
+        names = [f"{self.name} >= {self.text(cut)}" for cut in self.cuts]
+        if self.missing:
+            names.append(f"{self.name} = {MISSING_LEVEL}")
+        return tuple(names)
 
     @staticmethod
     def values(cells: pd.Series) -> np.ndarray:
@@ -120,38 +144,53 @@ class Number(Ordered):
         if stray.any():
             position = int(stray.argmax())
             cell = str(cells.iloc[position])
-            fix = "Correct it, or leave it empty if it is missing"
-            if re.fullmatch(r"\s*[+-]?[\d.,]*\d[.,]\d+\s*", cell):
-                fix = "Say which mark is the decimal one with --decimal , or --decimal . (decimal= in read_table)"
-            elif negative := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", cell.strip()):
-                fix = f"If it is negative, write -{negative[1] or negative[2]}"
-            raise cell_error(cells, position, f"{quoted([cell])} cannot be read as a number. {fix}")
+            raise cell_error(cells, position, f"{quoted([cell])} cannot be read as a number. {_number_fix(cell)}")
         return values
 
     def read(self, *cells: pd.Series) -> np.ndarray:
         values = self.values(cells[0])
         return self._with_missing(self._bins(values), np.isnan(values))
 
-    def example(self, level: int) -> tuple[Any, ...]:
+    def example(self, level: int) -> tuple[object, ...]:
         if level == self.ranked:
             return (None,)
         value = float(self.typical[level])
-        return (int(value) if value.is_integer() and abs(value) < 2**53 else value,)
+        if value.is_integer() and abs(value) < _EXACT_INTEGERS:
+            return (int(value),)
+        return (value,)
 
     def joined(self, starts: Sequence[int], counts: Sequence[int]) -> Number:
         """The column with only the cuts at which the levels `starts` begin. `counts` has the rows of each level."""
         typical = []
         for first, stop in pairwise([0, *starts, self.ranked]):
-            rows = np.cumsum(counts[first:stop])
-            typical.append(self.typical[first + int(np.searchsorted(rows, rows[-1] / 2))])
+            rows_so_far = np.cumsum(counts[first:stop])
+            median_level = first + int(np.searchsorted(rows_so_far, rows_so_far[-1] / 2))
+            typical.append(self.typical[median_level])
         cuts = tuple(self.cuts[start - 1] for start in starts)
         usual = int(np.searchsorted(starts, self.usual, side="right"))
         return replace(self, usual=usual, cuts=cuts, typical=tuple(typical))
 
     @classmethod
-    def from_dict(cls, document: Any) -> Number:
-        cuts, typical = items(document, "cuts", int | float), items(document, "typical", int | float)
-        return cls(*cls._shared_fields(document), cuts, typical)
+    def from_dict(cls, document: Json) -> Number:
+        cuts = items(document, "cuts", int | float)
+        typical = items(document, "typical", int | float)
+        return cls(*_SharedFields.from_dict(document), cuts=cuts, typical=typical)
+
+
+def bin_labels(cuts: Sequence[str]) -> tuple[str, ...]:
+    """The labels of the bins around one or more cuts: "< 25", "25 to < 40", ">= 40"."""
+    between = [f"{low} to < {high}" for low, high in pairwise(cuts)]
+    return (f"< {cuts[0]}", *between, f">= {cuts[-1]}")
+
+
+def _number_fix(cell: str) -> str:
+    """Advice on a cell that is no number."""
+    if re.fullmatch(r"\s*[+-]?[\d.,]*\d[.,]\d+\s*", cell):
+        return "Say which mark is the decimal one with --decimal , or --decimal . (decimal= in read_table)"
+    negative = re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", cell.strip())  # Accounts write -12 as (12) or 12-.
+    if negative:
+        return f"If it is negative, write -{negative[1] or negative[2]}"
+    return "Correct it, or leave it empty if it is missing"
 
 
 @dataclass(frozen=True)
@@ -174,8 +213,10 @@ class Date(Number):
             raise cell_error(cells, position, f"{quoted([cell])} {dates.why_no_date(cell)}")
         return values
 
-    def example(self, level: int) -> tuple[Any, ...]:
-        return (None if level == self.ranked else self.text(self.typical[level]),)
+    def example(self, level: int) -> tuple[object, ...]:
+        if level == self.ranked:
+            return (None,)
+        return (self.text(self.typical[level]),)
 
 
 @dataclass(frozen=True)
@@ -186,7 +227,7 @@ class Boolean(Ordered):
     words: tuple[str, ...]
 
     def __post_init__(self) -> None:
-        if [TRUTH.get(fold(word), number(word)) for word in self.words] not in ([0, 1], [-1, 1]):
+        if [truth_or_number(word) for word in self.words] not in ([0, 1], [-1, 1]):
             raise InputError(f"{self.name!r} needs one word for false and one for true")
         super().__post_init__()
 
@@ -199,26 +240,29 @@ class Boolean(Ordered):
         return tuple(f"{self.name} = {level}" for level in self.levels[1:])
 
     def read(self, *cells: pd.Series) -> np.ndarray:
-        values, stray = read_numbers(cells[0], truths=True)
+        column = cells[0]
+        false, true = self.words
+        values, stray = read_numbers(column, truths=True)
         if stray.any():
             position = int(stray.argmax())
-            cause = f"{quoted([cells[0].iloc[position]])} is neither {self.words[0]!r} nor {self.words[1]!r}"
-            raise cell_error(cells[0], position, cause)
+            raise cell_error(column, position, f"{quoted([column.iloc[position]])} is neither {false!r} nor {true!r}")
         empty = np.isnan(values)
-        seen = (0, 1, -1) if self.words[0] == "-1" else (0, 1)
-        if len(unseen := np.unique(values[~empty & ~np.isin(values, seen)])):
+        seen = (0, 1, -1) if false == "-1" else (0, 1)
+        unseen = np.unique(values[~empty & ~np.isin(values, seen)])
+        if len(unseen):
             note(
-                f"column {self.name!r} was {self.words[0]!r} or {self.words[1]!r} in training, never "
-                f"{quoted(map(number_text, unseen))}; above 0 is read as {self.words[1]!r}, below as {self.words[0]!r}"
+                f"column {self.name!r} was {false!r} or {true!r} in training, never "
+                f"{quoted(map(number_text, unseen))}; above 0 is read as {true!r}, below as {false!r}"
             )
         return self._with_missing(values > 0, empty)
 
-    def example(self, level: int) -> tuple[Any, ...]:
-        return ((*self.words, None)[level],)
+    def example(self, level: int) -> tuple[object, ...]:
+        by_level = (*self.words, None)
+        return (by_level[level],)
 
     @classmethod
-    def from_dict(cls, document: Any) -> Boolean:
-        return cls(*cls._shared_fields(document), items(document, "words", str))
+    def from_dict(cls, document: Json) -> Boolean:
+        return cls(*_SharedFields.from_dict(document), words=items(document, "words", str))
 
 
 @dataclass(frozen=True)
@@ -236,20 +280,29 @@ class Category(Column):
 
     @cached_property
     def _level_of(self) -> dict[str | None, int]:
+        """The level of each category's key."""
         texts = self.categories + self.rare
-        return {category_key(text): min(level, len(self.categories)) for level, text in enumerate(texts)}
+        other_level = len(self.categories)
+        return {category_key(text): min(position, other_level) for position, text in enumerate(texts)}
 
     @property
     def known(self) -> tuple[str, ...]:
-        return self.categories + (OTHER_LEVEL,) * bool(self.rare)
+        if self.rare:
+            return (*self.categories, OTHER_LEVEL)
+        return self.categories
+
+    @property
+    def _first_level_with_bit(self) -> int:
+        """Of two levels, only the second has a bit."""
+        return 1 if len(self.levels) == 2 else 0
 
     @cached_property
     def code(self) -> np.ndarray:
-        return np.eye(len(self.levels), dtype=np.uint8)[:, int(len(self.levels) == 2) :]
+        return np.eye(len(self.levels), dtype=np.uint8)[:, self._first_level_with_bit :]
 
     @cached_property
     def bit_names(self) -> tuple[str, ...]:
-        return tuple(f"{self.name} = {level}" for level in self.levels[int(len(self.levels) == 2) :])
+        return tuple(f"{self.name} = {level}" for level in self.levels[self._first_level_with_bit :])
 
     def read(self, *cells: pd.Series) -> np.ndarray:
         codes, texts = distinct_texts(cells[0])
@@ -257,19 +310,26 @@ class Category(Column):
         stand_in = len(self.categories) if self.rare else self.usual
         unseen = {text.strip() for text, key in zip(texts, keys, strict=True) if key and key not in self._level_of}
         if unseen:
+            meaning = "the pooled rare categories" if self.rare else "the commonest category"
             note(
                 f"column {self.name!r} never held {quoted(sorted(unseen))} in training; read as "
-                f"{self.known[stand_in]!r}, {'the pooled rare categories' if self.rare else 'the commonest category'}"
+                f"{self.known[stand_in]!r}, {meaning}"
             )
         levels = np.array([self._level_of.get(key, stand_in) for key in keys], np.uint8)
-        return self._with_missing(levels[codes], np.array([key is None for key in keys], bool)[codes])
+        empty = np.array([key is None for key in keys], bool)
+        return self._with_missing(levels[codes], empty[codes])
 
-    def example(self, level: int) -> tuple[Any, ...]:
-        return ((*self.categories, *self.rare[:1], None)[level],)
+    def example(self, level: int) -> tuple[object, ...]:
+        by_level = (*self.categories, *self.rare[:1], None)
+        return (by_level[level],)
 
     @classmethod
-    def from_dict(cls, document: Any) -> Category:
-        return cls(*cls._shared_fields(document), items(document, "categories", str), items(document, "rare", str))
+    def from_dict(cls, document: Json) -> Category:
+        return cls(
+            *_SharedFields.from_dict(document),
+            categories=items(document, "categories", str),
+            rare=items(document, "rare", str),
+        )
 
 
 @dataclass(frozen=True)
@@ -291,7 +351,7 @@ class Unused(Feature):
         return (None if level else 0,)
 
     @classmethod
-    def from_dict(cls, document: object) -> Unused:
+    def from_dict(cls, document: Json) -> Unused:
         return cls(field(document, "name", str))
 
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Rational, Real
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
+from shapcircuits.aliases import Rows
 from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.features.bits import OneHot
 from shapcircuits.features.encoder import Encoder
@@ -19,7 +20,13 @@ from shapcircuits.features.matching import is_foreign_table, is_list, locate
 from shapcircuits.features.regions import Region
 
 Marginals = list[list[Fraction]]
+"""For each feature, the probability of each of its levels."""
+
+Probabilities: TypeAlias = Any
+"""Probabilities as users give them: a number, or a list, dict or Series of numbers or of such collections."""
+
 _TOLERANCE = 1e-6
+_COUNT_BITS = 62  # Counts whose sum has no more bits than this are kept as int64.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +39,20 @@ class Distribution:
     counts: np.ndarray | None = None
 
     @classmethod
-    def of(cls, encoder: Encoder, marginals: Any = None, background: Any = None) -> Distribution:
+    def of(cls, encoder: Encoder, marginals: Probabilities | Rows = None, background: Rows = None) -> Distribution:
         """The distribution that `Explainer`'s two arguments describe."""
-        if background is not None:
-            if marginals is not None:
-                raise InputError("pass marginals or background, not both: they define different values")
-            with located(place="background"):
-                rows, counts = np.unique(_table_levels(encoder, background), axis=0, return_counts=True)
-            size = "one row" if counts.sum() == 1 else f"{counts.sum():,} rows, each taken whole"
-            return cls(f"a background of {size}", None, rows, counts)
+        if background is None:
+            return cls._independent(encoder, marginals)
+        if marginals is not None:
+            raise InputError("pass marginals or background, not both: they define different values")
+        with located(place="background"):
+            levels = _table_levels(encoder, background)
+        rows, counts = np.unique(levels, axis=0, return_counts=True)
+        size = "one row" if len(levels) == 1 else f"{len(levels):,} rows, each taken whole"
+        return cls(f"a background of {size}", rows=rows, counts=counts)
+
+    @classmethod
+    def _independent(cls, encoder: Encoder, marginals: Probabilities | Rows) -> Distribution:
         if encoder.is_numeric:
             raise InputError(
                 "this network's inputs are real numbers, so rows must stand in for absent ones: pass background= "
@@ -49,21 +61,25 @@ class Distribution:
         if marginals is None and encoder.counts is not None:
             return cls("independent features, with their frequencies in the training rows", _shares(encoder.counts))
         if is_uniform(encoder, marginals):
-            return cls("independent features, each uniform over its levels", _shares([1] * k for k in encoder.sizes))
+            equal_counts = [[1] * size for size in encoder.sizes]
+            return cls("independent features, each uniform over its levels", _shares(equal_counts))
         with located(place="marginals"):
             if isinstance(marginals, str):
                 raise InputError(f"expected 'uniform', probabilities or a table, not {marginals!r}")
             if not is_table(marginals):
-                return cls("independent features, with the given probabilities", _given(encoder, marginals))
+                return cls("independent features, with the given probabilities", _given_marginals(encoder, marginals))
             levels = _table_levels(encoder, marginals)
-        tallies = [np.bincount(column, minlength=k).tolist() for column, k in zip(levels.T, encoder.sizes, strict=True)]
-        return cls(f"independent features, with their frequencies in {len(levels):,} rows", _shares(tallies))
+        counts = [
+            np.bincount(column, minlength=size).tolist() for column, size in zip(levels.T, encoder.sizes, strict=True)
+        ]
+        return cls(f"independent features, with their frequencies in {len(levels):,} rows", _shares(counts))
 
     def within(self, region: Region) -> Distribution:
         """The same distribution with a subcube's held features fixed at the centre."""
         if region.is_whole:
             return self
-        held, description = region.held, f"{self.description}; {len(region.held)} features held"
+        held = region.held
+        description = f"{self.description}; {len(held)} features held"
         if self.rows is not None:
             rows = self.rows.copy()
             rows[:, held] = np.array(region.centre)[held]
@@ -78,7 +94,8 @@ class Distribution:
         """How many distinct rows can be drawn."""
         if self.rows is not None:
             return len(self.rows)
-        return math.prod(sum(map(bool, shares)) for shares in self.marginals or ())
+        possible_levels = [sum(map(bool, shares)) for shares in self.marginals or ()]
+        return math.prod(possible_levels)
 
     def as_rows(self) -> Distribution:
         """The same distribution as a background of all `n_rows` rows. Long counts are Python integers."""
@@ -86,30 +103,36 @@ class Distribution:
             return self
         rows = np.zeros((self.n_rows, len(self.marginals)), np.uint8)
         counts = np.ones(len(rows), object)
+        # A row's number, written in mixed radix, has one digit for each feature: that picks among its possible levels.
         digits = np.arange(len(rows))
         for feature, shares in enumerate(self.marginals):
-            possible = np.flatnonzero(list(map(bool, shares)))
+            possible = np.flatnonzero([bool(share) for share in shares])
             rows[:, feature] = possible[digits % len(possible)]
             if len(possible) > 1:
                 digits //= len(possible)
                 denominator = math.lcm(*(share.denominator for share in shares))
-                counts *= np.array([int(share * denominator) for share in shares], object)[rows[:, feature]]
-        return Distribution(self.description, None, rows, counts if counts.sum() >> 62 else counts.astype(np.int64))
+                numerators = np.array([int(share * denominator) for share in shares], object)
+                counts *= numerators[rows[:, feature]]
+        if counts.sum() < 2**_COUNT_BITS:
+            counts = counts.astype(np.int64)
+        return Distribution(self.description, rows=rows, counts=counts)
 
     def weighted_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows of `as_rows`, and the probability of each as a float."""
         background = self.as_rows()
         assert background.rows is not None and background.counts is not None
-        return background.rows, (background.counts / background.counts.sum()).astype(np.float64)
+        shares = background.counts / background.counts.sum()
+        return background.rows, shares.astype(np.float64)
 
     def of_features(self, features: np.ndarray) -> Distribution:
         """The distribution of these features alone."""
         if self.rows is None or self.counts is None:
-            return Distribution(self.description, [(self.marginals or [])[feature] for feature in features])
+            marginals = self.marginals or []
+            return Distribution(self.description, [marginals[feature] for feature in features])
         rows, inverse = np.unique(self.rows[:, features], axis=0, return_inverse=True)
         counts = np.zeros(len(rows), self.counts.dtype)
         np.add.at(counts, inverse.ravel(), self.counts)
-        return Distribution(self.description, None, rows, counts)
+        return Distribution(self.description, rows=rows, counts=counts)
 
     def products(self, sizes: np.ndarray) -> Iterator[tuple[Fraction, Marginals]]:
         """The distribution as a weighted sum of independent ones: itself, or one certainty for each background row."""
@@ -118,80 +141,112 @@ class Distribution:
             return
         total = int(self.counts.sum())
         for row, count in zip(self.rows.tolist(), self.counts.tolist(), strict=True):
-            yield Fraction(count, total), list(map(_certain, row, sizes.tolist()))
+            marginals = list(map(_certain, row, sizes.tolist()))
+            yield Fraction(count, total), marginals
 
     def __str__(self) -> str:
         return self.description
 
 
-def is_uniform(encoder: Encoder, marginals: Any) -> bool:
-    return encoder.counts is None if marginals is None else isinstance(marginals, str) and marginals == "uniform"
+def is_uniform(encoder: Encoder, marginals: object) -> bool:
+    """Whether the `marginals` argument means uniform ones: by that word, or as the default without training counts."""
+    if marginals is None:
+        return encoder.counts is None
+    return isinstance(marginals, str) and marginals == "uniform"
 
 
-def is_table(marginals: Any) -> bool:
+def is_table(marginals: object) -> bool:
+    """Whether the `marginals` argument is rows to count levels in, and not probabilities."""
     if isinstance(marginals, list | tuple):
         return bool(marginals) and not isinstance(marginals[0], Real | str)
     return getattr(marginals, "ndim", 0) >= 2 or is_foreign_table(marginals)
 
 
 def _certain(level: int, size: int) -> list[Fraction]:
+    """The marginal of a feature of `size` levels that always has this one."""
     return [Fraction(other == level) for other in range(size)]
 
 
-def _shares(counts: Any) -> Marginals:
-    return [[Fraction(count) / sum(row) for count in row] for row in counts]
+def _shares(weights: Iterable[Sequence[int | Fraction]]) -> Marginals:
+    """The weights of each feature's levels, scaled so that they add up to 1."""
+    marginals = []
+    for of_feature in weights:
+        total = sum(of_feature)
+        marginals.append([Fraction(weight) / total for weight in of_feature])
+    return marginals
 
 
-def _table_levels(encoder: Encoder, table: Any) -> np.ndarray:
+def _table_levels(encoder: Encoder, table: Rows) -> np.ndarray:
     levels = encoder.levels(table)
     if not len(levels):
         raise InputError("the table has no rows")
     return levels
 
 
-def _given(encoder: Encoder, given: Any) -> Marginals:
+def _given_marginals(encoder: Encoder, given: Probabilities) -> Marginals:
     """Marginals from one probability for each column, in order or by name; a k-level column takes k of them."""
     columns = encoder.columns
-    if hasattr(given, "items"):
-        keys, values = list(given.keys()), [value for _, value in given.items()]
-        positional = not isinstance(given, Mapping) and (not encoder.named or keys == list(range(len(keys))))
-        if not positional or set(keys) == set(columns):
-            values = [values[position] for position in locate(columns, keys)]
-    else:
-        values = list(given) if np.iterable(given) else [given] * len(columns)
+    values = _in_column_order(encoder, given)
     if len(values) != len(columns):
         raise InputError(f"{len(values)} probabilities were given for {len(columns)} columns")
     by_column = dict(zip(columns, values, strict=True))
     marginals = []
     for feature in encoder:
         with located(place=f"marginals of {feature.name!r}"):
-            marginals.append(_of_feature(feature, [by_column[column] for column in feature.columns]))
-    return _shares(marginals)
+            marginals.append(_marginal(feature, [by_column[column] for column in feature.columns]))
+    return _shares(marginals)  # They may be off by the tolerance.
 
 
-def _of_feature(feature: Feature, given: list[Any]) -> list[Fraction]:
+def _in_column_order(encoder: Encoder, given: Probabilities) -> list[Probabilities]:
+    """What was given for each of the model's columns. A single number serves them all."""
+    columns = encoder.columns
+    if not hasattr(given, "items"):
+        return list(given) if np.iterable(given) else [given] * len(columns)
+    keys = list(given.keys())
+    values = [value for _, value in given.items()]
+    if not isinstance(given, Mapping):
+        # A Series goes by position if it or the model has no names, unless its labels are the model's columns.
+        lacks_names = not encoder.named or keys == list(range(len(keys)))
+        if lacks_names and set(keys) != set(columns):
+            return values
+    return [values[position] for position in locate(columns, keys)]
+
+
+def _marginal(feature: Feature, given: list[Probabilities]) -> list[Fraction]:
+    """The checked probabilities of a feature's levels, from what was given for each of its columns."""
     if isinstance(feature, OneHot):
         shares = list(map(probability, given))
-        shares += [max(Fraction(1) - sum(shares), Fraction(0))] * feature.dropped
-    elif hasattr(given[0], "items"):
-        shares = [Fraction(0)] * len(feature.levels)
-        for level, (_, value) in zip(locate(given[0].keys(), feature.levels, "level"), given[0].items(), strict=True):
-            shares[level] = probability(value)
-    elif is_list(given[0]) and np.iterable(given[0]):
-        shares = list(map(probability, given[0]))
+        if feature.dropped:
+            rest = Fraction(1) - sum(shares)
+            shares.append(max(rest, Fraction(0)))
     else:
-        shares = [1 - probability(given[0]), probability(given[0])]
+        shares = _column_shares(feature, given[0])
     if len(shares) != len(feature.levels):
         raise InputError(f"give one probability for each of its levels: {quoted(feature.levels)}")
-    if abs(float(sum(shares)) - 1) > _TOLERANCE:
-        raise InputError(f"its levels' probabilities add up to {float(sum(shares)):g}, not 1")
+    total = float(sum(shares))
+    if abs(total - 1) > _TOLERANCE:
+        raise InputError(f"its levels' probabilities add up to {total:g}, not 1")
     return shares
 
 
-def probability(value: Any) -> Fraction:
+def _column_shares(feature: Feature, given: Probabilities) -> list[Fraction]:
+    """One column's probabilities, given by the levels' names, as a list, or as that of the second of two levels."""
+    if hasattr(given, "items"):
+        shares = [Fraction(0)] * len(feature.levels)
+        levels = locate(given.keys(), feature.levels, "level")
+        for level, (_, value) in zip(levels, given.items(), strict=True):
+            shares[level] = probability(value)
+        return shares
+    if is_list(given) and np.iterable(given):
+        return list(map(probability, given))
+    share = probability(given)
+    return [1 - share, share]
+
+
+def probability(value: object) -> Fraction:
     """A float counts as the decimal that it prints as, so 0.1 is 1/10."""
     if not isinstance(value, Real) or not 0 <= cast(float, value) <= 1:
         raise InputError(f"{quoted([value])} is no probability between 0 and 1")
-    return (
-        Fraction(int(value.numerator), int(value.denominator)) if isinstance(value, Rational) else Fraction(str(value))
-    )
+    if isinstance(value, Rational):
+        return Fraction(int(value.numerator), int(value.denominator))
+    return Fraction(str(value))

@@ -2,31 +2,41 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from dataclasses import field as default
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from shapcircuits.errors import InputError, located, note, quoted
-from shapcircuits.features import dates
+from shapcircuits.aliases import Json, Rows
+from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.features.bits import Bit, OneHot
 from shapcircuits.features.columns import COLUMN_KINDS, Boolean, Date, Unused
 from shapcircuits.features.feature import MAX_LEVELS, Feature
-from shapcircuits.features.matching import as_frame, as_keys, has_names, is_list, locate, named_columns, without_repeats
+from shapcircuits.features.matching import as_frame, as_keys, is_list, locate, repeated_names
 from shapcircuits.features.numbers import Quantized, Real, Rounding, refuse_levels
-from shapcircuits.features.training_table import TrainingTable, note_date_order
+from shapcircuits.features.selection import select_columns, settle_dates
+from shapcircuits.features.training_table import TrainingTable
 from shapcircuits.runtime.documents import field, items
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_FEATURES = 100_000
+
+_FEATURE_TYPES: tuple[type[Feature], ...] = (Bit, OneHot, Quantized, Real, *COLUMN_KINDS)
+_TYPE_OF_KIND = {feature_type.kind: feature_type for feature_type in _FEATURE_TYPES}
+
+
+class _Part(NamedTuple):
+    """A feature of a grouped encoder, and the positions of the features that it is made of."""
+
+    feature: Feature
+    members: list[int]
 
 
 @dataclass(frozen=True)
@@ -48,26 +58,33 @@ class Encoder:
     counts: tuple[tuple[int, ...], ...] | None = None
     positions: tuple[int, ...] | None = None
     rounding: Rounding | None = None
-    trained_on: TrainingTable | None = default(default=None, compare=False)
+    trained_on: TrainingTable | None = dataclasses.field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         check_feature_count(len(self.features))
-        for names in (self.names, [column for feature in self for column in feature.columns]):
-            if repeated := [name for name, times in Counter(names).items() if times > 1]:
-                raise InputError(f"duplicate feature name: {quoted(repeated)}")
+        self._check_names()
         if self.is_numeric:
             self._check_numeric()
         else:
             self._check_levels()
         if self.shape and (min(self.shape) < 1 or math.prod(self.shape) != len(self)):
             raise InputError(f"the shape {self.shape} does not hold {len(self)} features")
-        if self.counts is not None and (
-            [len(counts) for counts in self.counts] != self.sizes.tolist()
-            or any(min(counts) < 0 or not sum(counts) for counts in self.counts)
-        ):
-            raise InputError("the training counts do not fit the features' levels")
+        self._check_counts()
         if self.positions is not None and sorted(self.positions) != list(range(self.n_bits)):
             raise InputError("the bit positions do not name each input once")
+
+    def _check_names(self) -> None:
+        for names in (self.names, self._columns_by_feature()):
+            repeated = repeated_names(names)
+            if repeated:
+                raise InputError(f"duplicate feature name: {quoted(repeated)}")
+
+    def _check_counts(self) -> None:
+        if self.counts is None:
+            return
+        sizes = [len(counts) for counts in self.counts]
+        if sizes != self.sizes.tolist() or any(min(counts) < 0 or not sum(counts) for counts in self.counts):
+            raise InputError("the training counts do not fit the features' levels")
 
     def _check_numeric(self) -> None:
         if not all(isinstance(feature, Real) for feature in self) or self.counts or self.positions:
@@ -86,10 +103,14 @@ class Encoder:
     def of_bits(cls, count: int, names: Iterable[object] | None = None, shape: Sequence[int] = ()) -> Encoder:
         """One feature for each input bit. Without names they are x0, x1, ..."""
         check_feature_count(count)
-        texts = [f"x{index}" for index in range(count)] if names is None else [str(name) for name in names]
-        if len(texts) != count:
-            raise InputError(f"{len(texts)} feature names were given for {count} inputs")
-        return cls(tuple(map(Bit, texts)), names is not None, tuple(shape) if len(shape) > 1 else ())
+        named = names is not None
+        if names is None:
+            names = (f"x{index}" for index in range(count))
+        features = tuple(Bit(str(name)) for name in names)
+        if len(features) != count:
+            raise InputError(f"{len(features)} feature names were given for {count} inputs")
+        image_shape = tuple(shape) if len(shape) > 1 else ()
+        return cls(features, named=named, shape=image_shape)
 
     def __len__(self) -> int:
         return len(self.features)
@@ -118,93 +139,68 @@ class Encoder:
 
     @cached_property
     def all_bits(self) -> bool:
+        """Whether feature j is simply the network's input j, so that levels are bits."""
         return all(isinstance(feature, Bit) for feature in self) and self.positions is None
 
     @cached_property
     def n_bits(self) -> int:
+        """The number of the network's inputs."""
         return sum(self._input_counts)
 
     @property
     def _input_counts(self) -> list[int]:
-        return [1] * len(self) if self.is_numeric else [len(feature.bit_names) for feature in self]
+        if self.is_numeric:
+            return [1] * len(self)
+        return [len(feature.bit_names) for feature in self]
 
     @cached_property
     def inputs(self) -> list[np.ndarray]:
         """For each feature, the network inputs that carry its bits."""
         positions = np.arange(self.n_bits) if self.positions is None else np.array(self.positions)
-        return np.split(positions, np.cumsum(self._input_counts)[:-1])
+        ends = np.cumsum(self._input_counts)
+        return np.split(positions, ends[:-1])
 
     @cached_property
     def columns(self) -> list[str]:
         """The columns of a table that the model reads, in the order of a table without a header."""
-        columns = [column for feature in self for column in feature.columns]
+        columns = self._columns_by_feature()
         if self.positions is not None and len(columns) == self.n_bits:
             return [columns[index] for index in np.argsort(self.positions)]
         if any(isinstance(feature, OneHot) for feature in self):
             # A group gathers columns from anywhere in the table. The inputs of their bits still have its order.
             starts = [inputs[: len(feature.columns)] for feature, inputs in zip(self, self.inputs, strict=True)]
-            return [columns[index] for index in np.argsort(np.concatenate(starts))]
+            order = np.argsort(np.concatenate(starts))
+            return [columns[index] for index in order]
         return columns
 
-    def select(self, rows: Any) -> pd.DataFrame:
+    def _columns_by_feature(self) -> list[str]:
+        return [column for feature in self for column in feature.columns]
+
+    def select(self, rows: Rows) -> pd.DataFrame:
         """The rows as a DataFrame of just the model's columns, in the model's order, under the table's own labels."""
         frame = as_frame(rows, self.shape or (len(self.columns),))
-        if self.named and has_names(frame):
-            return self._with_dates_settled(named_columns(frame, self.columns))
-        return self._with_dates_settled(self._by_position(frame))
-
-    def _by_position(self, frame: pd.DataFrame) -> pd.DataFrame:
-        width = len(self.columns)
-        if frame.shape[1] > width:
-            frame = without_repeats(frame)
-        if frame.shape[1] == width:
-            if frame.columns.has_duplicates:
-                raise InputError(f"duplicate column: {quoted(frame.columns[frame.columns.duplicated()])}")
-            return frame if has_names(frame) else frame.set_axis(self.columns, axis=1)
-        table = self.trained_on
-        widths = table.widths if table else ()
-        if table is not None and frame.shape[1] in widths:
-            return named_columns(table.lend_names(frame), self.columns)
-        if not widths and self.named and frame.shape[1] > width and all(map(str.isdecimal, self.columns)):
-            # An older model, or one trained on part of a table without a header: its names are positions in that.
-            note("Neither this table nor the training table has a header: columns are taken at the same positions.")
-            return named_columns(frame, self.columns)
-        unnamed = "the rows have no column names" if self.named else "the model has no feature names"
-        whole = f" (or the training table's {widths[0]})" if widths else ""
-        raise InputError(
-            f"the model takes {width} columns{whole}, but the rows have {frame.shape[1]}; "
-            f"{unnamed}, so columns are matched by position"
-        )
-
-    def _with_dates_settled(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Dates such as 03/04/2022 in the training table's order, unless another date among the rows denies it."""
-        if self.trained_on is None or (day_first := self.trained_on.day_first) is None:
+        frame = select_columns(frame, self.columns, named=self.named, trained_on=self.trained_on)
+        if self.trained_on is None or self.trained_on.day_first is None:
             return frame
-        positions = [self.columns.index(feature.name) for feature in self if isinstance(feature, Date)]
-        texts = {at: frame.iloc[:, at] for at in positions}
-        settled = {at: found for at, cells in texts.items() if (found := dates.in_order(cells, day_first)) is not None}
-        if not settled or any((not day_first) in dates.shown_orders(cells) for cells in texts.values()):
-            return frame
-        frame = frame.copy()
-        for at, cells in settled.items():
-            note_date_order(frame.columns[at], day_first, "the training table")
-            frame.isetitem(at, cells.to_numpy())
-        return frame
+        date_positions = [self.columns.index(feature.name) for feature in self if isinstance(feature, Date)]
+        return settle_dates(frame, date_positions, self.trained_on.day_first)
 
-    def levels(self, rows: Any) -> np.ndarray:
+    def levels(self, rows: Rows) -> np.ndarray:
         """The level of every feature in every row: uint8 of shape (rows, features); float64 if `is_numeric`."""
         frame = self.select(rows)
         if self.is_numeric:
             return self._numbers(frame)
         if self.all_bits and _holds_plain_numbers(frame):
+            # A matrix that is all 0/1, or all -1/+1, need not be read column by column.
             values = frame.to_numpy()
             ones = values == 1
             if (ones | (values == 0)).all() or (ones | (values == -1)).all():
                 return np.ascontiguousarray(ones).view(np.uint8)
-        cells = dict(zip(self.columns, (column for _, column in frame.items()), strict=True))
+        cells_of = {column: cells for column, (_, cells) in zip(self.columns, frame.items(), strict=True)}
         levels = np.empty((len(frame), len(self)), np.uint8)
         for index, feature in enumerate(self):
-            levels[:, index] = feature.read(*(cells[column] for column in feature.columns))
+            cells = [cells_of[column] for column in feature.columns]
+            levels[:, index] = feature.read(*cells)
         return levels
 
     def _numbers(self, frame: pd.DataFrame) -> np.ndarray:
@@ -217,13 +213,13 @@ class Encoder:
             numbers = self.rounding.snap(numbers)
         return np.add(numbers, 0.0, order="C")  # Adding 0 turns -0 into 0, so that equal rows have equal bytes.
 
-    def names_for(self, frame: pd.DataFrame) -> list[Any]:
+    def names_for(self, frame: pd.DataFrame) -> list[Hashable]:
         """Column labels for a result about a selected frame: the table's own where the model has no names."""
         if self.named:
             return list(self.names)
-        label = dict(zip(self.columns, frame.columns, strict=True))
+        own_name = dict(zip(self.columns, frame.columns, strict=True))
         return [
-            label[feature.name] if isinstance(feature, Bit | Quantized | Real) else feature.name for feature in self
+            own_name[feature.name] if isinstance(feature, Bit | Quantized | Real) else feature.name for feature in self
         ]
 
     def bits(self, levels: np.ndarray) -> np.ndarray:
@@ -252,9 +248,12 @@ class Encoder:
             return pd.DataFrame(levels, columns=self.columns)
         table = {}
         for feature, column in zip(self, levels.T, strict=True):
-            cells = zip(*(feature.example(level) for level in range(len(feature.levels))), strict=True)
-            for name, by_level in zip(feature.columns, cells, strict=True):
-                table[name] = pd.Series(by_level).array.take(column.astype(np.intp))
+            by_level = [feature.example(level) for level in range(len(feature.levels))]
+            by_column = zip(*by_level, strict=True)
+            for name, cells in zip(feature.columns, by_column, strict=True):
+                # pandas picks the type from all the levels' cells, so it does not depend on the rows asked for.
+                typed_cells = pd.Series(cells).array
+                table[name] = typed_cells.take(column.astype(np.intp))
         return pd.DataFrame(table, columns=self.columns)
 
     def indices(self, keys: Iterable[object], frame: pd.DataFrame | None = None) -> list[int]:
@@ -264,31 +263,45 @@ class Encoder:
         known = self.names if frame is None else self.names_for(frame)
         by_name = dict(zip(names, locate(names, known, "feature"), strict=True))
         found = [int(key) if isinstance(key, Integral) else by_name[key] for key in keys]
-        if outside := [index for index in found if not 0 <= index < len(self)]:
-            raise InputError(f"there is no feature {outside[0]}: positions run from 0 to {len(self) - 1}")
+        for index in found:
+            if not 0 <= index < len(self):
+                raise InputError(f"there is no feature {index}: positions run from 0 to {len(self) - 1}")
         return found
 
     def as_bits(self) -> Encoder:
         """The same network inputs with every bit as a feature of its own."""
         if self.all_bits:
             return self
+        # Bits are listed feature by feature below, and `order` puts them in the order of the network's inputs.
         order = np.argsort(np.concatenate(self.inputs))
         names = [name for feature in self for name in feature.bit_names]
-        encoder = replace(Encoder.of_bits(len(names), [names[bit] for bit in order]), named=self.named)
+        encoder = Encoder.of_bits(len(names), [names[bit] for bit in order])
+        encoder = replace(encoder, named=self.named)
         if self.counts is None:
             return encoder
-        pairs = [
-            (sum(counts) - ones, ones)
-            for feature, counts in zip(self, self.counts, strict=True)
-            for ones in (np.array(counts, object) @ feature.code.astype(object)).tolist()
-        ]
-        return replace(encoder, counts=tuple(pairs[bit] for bit in order))
+        bit_counts = []
+        for feature, counts in zip(self, self.counts, strict=True):
+            n_rows = sum(counts)
+            ones_of_bits = np.array(counts, object) @ feature.code.astype(object)
+            bit_counts += [(n_rows - ones, ones) for ones in ones_of_bits.tolist()]
+        return replace(encoder, counts=tuple(bit_counts[bit] for bit in order))
 
     def grouped(self, groups: Mapping[str, Sequence[object]]) -> Encoder:
         """The same network inputs with each set of one-hot bits as one feature. None in a set is a dropped category."""
         check_groups(groups)
         self.require_levels()
-        parts = {index: (feature, [index]) for index, feature in enumerate(self)}
+        parts = self._parts(groups)
+        members = [member for part in parts for member in part.members]
+        positions = tuple(int(bit) for member in members for bit in self.inputs[member])
+        counts = self.counts
+        if counts:
+            counts = tuple(self._part_counts(part, counts) for part in parts)
+        features = tuple(part.feature for part in parts)
+        return Encoder(features, named=self.named, counts=counts, positions=positions, trained_on=self.trained_on)
+
+    def _parts(self, groups: Mapping[str, Sequence[object]]) -> list[_Part]:
+        """The features after grouping, in order. A group takes the place of its earliest member."""
+        parts = {index: _Part(feature=feature, members=[index]) for index, feature in enumerate(self)}
         left_out = self.left_out()
         for name, listed in groups.items():
             with located(place=f"group {name!r}"):
@@ -296,18 +309,28 @@ class Encoder:
                 if not members:
                     raise InputError("it has no columns")
                 for member in members:
-                    if not _is_one_bit(parts.pop(member, [None])[0]):
+                    part = parts.pop(member, None)
+                    if part is None or not _is_one_bit(part.feature):
                         raise InputError(f"{self.names[member]!r} is not a bit, or is listed twice")
             dropped = len(members) < len(listed) or len(members) == 1
-            parts[min(members)] = OneHot.of(str(name), [self.features[member] for member in members], dropped), members
-        ordered = [parts[index] for index in sorted(parts)]
-        positions = tuple(int(bit) for _, members in ordered for member in members for bit in self.inputs[member])
-        counts = self.counts and tuple(
-            self.counts[members[0]] if feature is self.features[members[0]] else _merged(self.counts, feature, members)
-            for feature, members in ordered
-        )
-        features = tuple(feature for feature, _ in ordered)
-        return Encoder(features, self.named, (), counts, positions, trained_on=self.trained_on)
+            group = OneHot.of(str(name), [self.features[member] for member in members], dropped)
+            parts[min(members)] = _Part(feature=group, members=members)
+        return [parts[index] for index in sorted(parts)]
+
+    def _part_counts(self, part: _Part, counts: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
+        """The training counts of a part's levels, from the `counts` of this encoder's features."""
+        first = part.members[0]
+        if part.feature is self.features[first]:
+            return counts[first]
+        dropped = len(part.feature.levels) > len(part.members)
+        ones = tuple(counts[member][1] for member in part.members)
+        rest = sum(counts[first]) - sum(ones)
+        if rest < 0 or (rest and not dropped):
+            raise InputError(
+                "these columns were not one-hot in the training rows. If a category was dropped, add None to the list",
+                place=f"group {part.feature.name!r}",
+            )
+        return (*ones, rest) if dropped else ones
 
     def left_out(self) -> list[str]:
         """The training table's columns that no feature reads, such as the dummy of a category that never occurred."""
@@ -316,10 +339,13 @@ class Encoder:
         read = {*self.columns, self.trained_on.target}
         return [name for name in self.trained_on.columns if name not in read]
 
-    def to_dict(self) -> dict[str, Any]:
-        features = [feature.to_dict() for feature in self]
-        document = {"features": features} | {
-            key: getattr(self, key) for key in ("named", "shape", "counts", "positions")
+    def to_dict(self) -> dict[str, Json]:
+        document: dict[str, Json] = {
+            "features": [feature.to_dict() for feature in self],
+            "named": self.named,
+            "shape": self.shape,
+            "counts": self.counts,
+            "positions": self.positions,
         }
         if self.rounding is not None:
             document["rounding"] = self.rounding.to_dict()
@@ -328,31 +354,38 @@ class Encoder:
         return document
 
     @classmethod
-    def from_dict(cls, document: Any) -> Encoder:
-        known: list[type[Feature]] = [Bit, OneHot, Quantized, Real, *COLUMN_KINDS]
-        kinds = {kind.kind: kind for kind in known}
+    def from_dict(cls, document: Json) -> Encoder:
+        """The inverse of `to_dict`, for a document that may be malformed."""
         features = []
         for index, entry in enumerate(field(document, "features", list)):
             with located(place=f"feature {index}"):
-                kind = field(entry, "kind", str)
-                if kind not in kinds:
-                    raise InputError(f"unknown kind of feature {quoted([kind])}")
-                features.append(kinds[kind].from_dict(entry))
+                features.append(_feature_from_dict(entry))
         counts = items(document, "counts", list, None)
         rounding = field(document, "rounding", dict, None)
         trained_on = field(document, "trained_on", dict, None)
+        named = field(document, "named", bool)
+        shape = items(document, "shape", int, ())
+        if counts:
+            counts = tuple(items({"counts": of_feature}, "counts", int) for of_feature in counts)
         return cls(
-            tuple(features),
-            field(document, "named", bool),
-            items(document, "shape", int, ()),
-            counts and tuple(items({"counts": row}, "counts", int) for row in counts),
-            items(document, "positions", int, None),
-            None if rounding is None else Rounding.from_dict(rounding),
-            None if trained_on is None else TrainingTable.from_dict(trained_on),
+            features=tuple(features),
+            named=named,
+            shape=shape,
+            counts=counts,
+            positions=items(document, "positions", int, None),
+            rounding=None if rounding is None else Rounding.from_dict(rounding),
+            trained_on=None if trained_on is None else TrainingTable.from_dict(trained_on),
         )
 
 
-def _is_one_bit(feature: Feature | None) -> bool:
+def _feature_from_dict(document: Json) -> Feature:
+    kind = field(document, "kind", str)
+    if kind not in _TYPE_OF_KIND:
+        raise InputError(f"unknown kind of feature {quoted([kind])}")
+    return _TYPE_OF_KIND[kind].from_dict(document)
+
+
+def _is_one_bit(feature: Feature) -> bool:
     """Whether its cells are 0 or 1, and one input of the network. No unit reads an unused column's input."""
     return isinstance(feature, Bit | Unused) or (isinstance(feature, Boolean) and not feature.missing)
 
@@ -369,16 +402,3 @@ def check_feature_count(count: int) -> None:
 def check_groups(groups: object) -> None:
     if not isinstance(groups, Mapping) or not all(map(is_list, groups.values())):
         raise InputError('groups must map each name to a list of columns, as in {"colour": ["red", "blue"]}')
-
-
-def _merged(counts: Sequence[tuple[int, ...]], feature: Feature, members: list[int]) -> tuple[int, ...]:
-    """The training counts of a new group's levels."""
-    dropped = len(feature.levels) > len(members)
-    ones = tuple(counts[member][1] for member in members)
-    rest = sum(counts[members[0]]) - sum(ones)
-    if rest < 0 or (rest and not dropped):
-        raise InputError(
-            "these columns were not one-hot in the training rows. If a category was dropped, add None to the list",
-            place=f"group {feature.name!r}",
-        )
-    return ones + (rest,) * dropped

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
     from shapcircuits.runtime.files import PathLike
 
-MAX_LEVELS = 255
+MAX_LEVELS = 255  # A level is stored in one byte.
 
 
 @dataclass(frozen=True)
@@ -55,15 +56,15 @@ class Feature(ABC):
         """The level of each row, as uint8, from one Series for each of `columns`."""
 
     @abstractmethod
-    def example(self, level: int) -> tuple[Any, ...]:
+    def example(self, level: int) -> tuple[object, ...]:
         """Cells, one for each of `columns`, that read as this level."""
 
     @classmethod
     @abstractmethod
-    def from_dict(cls, document: Any) -> Feature:
+    def from_dict(cls, document: Json) -> Feature:
         """The inverse of `to_dict`, for a document that may be malformed."""
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         return {"kind": self.kind, **asdict(self)}
 
 
@@ -72,6 +73,7 @@ class Origin:
     """Where a frame's rows are in a file: row `index[i]` is at the line or row `lines[i]`, counted from 1.
 
     A reader leaves it in `frame.attrs["origin"]`, and pandas hands it on to every part taken from the frame.
+    `unit` is the word for the place in a message: "line" or "row".
     """
 
     file: PathLike
@@ -80,6 +82,7 @@ class Origin:
     lines: np.ndarray
 
     def __deepcopy__(self, memo: object) -> Origin:
+        # pandas copies `attrs` deeply in most operations, and the lines of a long file are costly to copy.
         return self
 
     def line(self, index: pd.Index, position: int) -> int | None:
@@ -93,9 +96,12 @@ class Origin:
 
 def cell_error(cells: pd.Series, position: int, cause: str) -> InputError:
     """An error about one cell, placed by its line in the file, or else by the table's own row label."""
-    column, origin = f"column {str(cells.name)!r}", cells.attrs.get("origin")
-    if isinstance(origin, Origin) and (line := origin.line(cells.index, position)):
-        return InputError(cause, file=origin.file, place=f"{origin.unit} {line}, {column}")
+    column = f"column {str(cells.name)!r}"
+    origin = cells.attrs.get("origin")
+    if isinstance(origin, Origin):
+        line = origin.line(cells.index, position)
+        if line:
+            return InputError(cause, file=origin.file, place=f"{origin.unit} {line}, {column}")
     label = cells.index[position]
     row = repr(label) if isinstance(label, str) else label
     return InputError(cause, place=f"{cells.index.name or 'row'} {row}, {column}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection
 from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple
@@ -12,21 +12,13 @@ import numpy as np
 
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.features import dates
-from shapcircuits.features.cells import (
-    TRUTH,
-    category_key,
-    distinct_texts,
-    is_id_name,
-    number,
-    number_text,
-    read_numbers,
-)
+from shapcircuits.features.cells import category_key, distinct_texts, is_id_name, number, number_text, read_numbers
 from shapcircuits.features.classes import MAX_CLASSES
 from shapcircuits.features.columns import MISSING_LEVEL, OTHER_LEVEL, Boolean, Category, Column, Date, Number, Unused
 from shapcircuits.features.cuts import BINNINGS, choose_cuts
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import MAX_LEVELS, Feature
-from shapcircuits.features.matching import fold, has_names
+from shapcircuits.features.matching import fold, has_names, repeated_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,8 +26,17 @@ if TYPE_CHECKING:
 DEFAULT_BINS = 8
 MAX_BINS = MAX_LEVELS - 1  # One level is kept for missing cells.
 FEW_VALUES = 10
+"""Up to this many distinct values are taken for categories or classes, however they look."""
 
+_DATE_SHARE = 0.8  # A column is of dates, or of numbers, if more than this share of its cells are.
+_NUMBER_SHARE = 0.9
+_LONGEST_DATE = 60
+_FEWEST_ROW_NUMBERS = 30
+_FEWEST_ROWS_OF_CATEGORY = 2
+_SPACES_IN_FREE_TEXT = 2  # Texts with more than this on average are sentences, and not codes.
+_ROWS_PER_CLASS = 5  # A target of many values has this many rows for each on average, if they are classes.
 _DAY_TO_SECOND = (86_400, 3_600, 60, 1)
+# A number with a currency sign, a percent sign, brackets or thousands marks.
 _DRESSED_NUMBER = re.compile(r"[-+($€£¥ ]*\d+(?:[.,]\d{3})*(?:[.,]\d+)?[-%$€£¥) ]*")
 
 
@@ -62,6 +63,13 @@ class _Plan(NamedTuple):
     pooling: Pooling
     finds_row_numbers: bool
     categorical: Collection[str]
+
+
+class _Tally(NamedTuple):
+    """A category's commonest spelling, and its number of rows in any spelling."""
+
+    spelling: str
+    rows: int
 
 
 class _LeftOut(Exception):
@@ -92,10 +100,16 @@ def fit_encoder(
         raise InputError(f"there are {len(table)} rows but {len(classes)} targets")
     named = has_names(table)
     names = [str(label) if named else f"x{label}" for label in table.columns]
-    if repeated := [name for name, times in Counter(names).items() if times > 1]:
+    repeated = repeated_names(names)
+    if repeated:
         raise InputError(f"duplicate column: {quoted(repeated)} appears more than once, with different cells")
     plan = _Plan(
-        np.asarray(classes), binning, int(bins), pooling, finds_row_numbers=not keep_all, categorical=categorical
+        classes=np.asarray(classes),
+        binning=binning,
+        bins=int(bins),
+        pooling=pooling,
+        finds_row_numbers=not keep_all,
+        categorical=categorical,
     )
     features: list[Feature] = []
     counts = []
@@ -109,9 +123,11 @@ def fit_encoder(
                 continue
             feature = Unused(name)
         features.append(feature)
-        counts.append(tuple(np.bincount(feature.read(cells), minlength=len(feature.levels)).tolist()))
+        rows_by_level = np.bincount(feature.read(cells), minlength=len(feature.levels))
+        counts.append(tuple(rows_by_level.tolist()))
     for why, columns in left_out.items():
-        note(f"left out {quoted(columns, 20)}: {'it' if len(columns) == 1 else 'each'} {why}")
+        subject = "it" if len(columns) == 1 else "each"
+        note(f"left out {quoted(columns, most=20)}: {subject} {why}")
     if not features:
         raise InputError("no column is left to learn from")
     return Encoder(tuple(features), named, counts=tuple(counts))
@@ -136,51 +152,76 @@ def _kind(name: str, cells: pd.Series, pooling: Pooling) -> type[Column]:
 
     truths, stray = read_numbers(cells, truths=True)
     if not stray.any():
-        found = set(np.unique(truths[~np.isnan(truths)])[:3].tolist())
-        if not found:
+        distinct = np.unique(truths[~np.isnan(truths)])
+        if not len(distinct):
             raise _LeftOut("is empty")
-        if found in ({0, 1}, {-1, 1}) and _is_one_pair(cells):
+        if len(distinct) == 2 and distinct.tolist() in ([0, 1], [-1, 1]) and _is_one_pair(cells):
             return Boolean
     values, stray = read_numbers(cells)
     numbers = values[~np.isnan(values)]
-    values_seen = len(np.unique(numbers))
+    n_distinct = len(np.unique(numbers))
     if not stray.any():
-        return Category if isinstance(cells.dtype, pd.CategoricalDtype) and values_seen <= pooling.most else Number
+        are_codes = isinstance(cells.dtype, pd.CategoricalDtype) and n_distinct <= pooling.most
+        return Category if are_codes else Number
     if cells.dtype.kind == "M":
         return Date
-    codes, texts = distinct_texts(cells[stray])
-    rows = np.bincount(codes, minlength=len(texts))
-    present = len(numbers) + rows.sum()
-    if rows[[_is_like_date(text) for text in texts]].sum() > 0.8 * present:
+    return _kind_with_text(name, cells[stray], n_numbers=len(numbers), n_distinct=n_distinct)
+
+
+def _kind_with_text(name: str, text_cells: pd.Series, *, n_numbers: int, n_distinct: int) -> type[Column]:
+    """The kind of a column that has these cells beside `n_numbers` numbers, of `n_distinct` values."""
+    codes, texts = distinct_texts(text_cells)
+    rows_by_text = np.bincount(codes, minlength=len(texts))
+    n_present = n_numbers + rows_by_text.sum()
+    is_date = [_is_like_date(text) for text in texts]
+    if rows_by_text[is_date].sum() > _DATE_SHARE * n_present:
         return Date
-    dressed = rows[[bool(_DRESSED_NUMBER.fullmatch(text)) for text in texts]]
-    numeric = len(numbers) + dressed.sum()
-    if numeric > 0.9 * present - 1 and values_seen + len(dressed) > FEW_VALUES and not is_id_name(name):
+    is_dressed = [bool(_DRESSED_NUMBER.fullmatch(text)) for text in texts]
+    n_numeric = n_numbers + rows_by_text[is_dressed].sum()
+    is_mostly_numeric = n_numeric > _NUMBER_SHARE * n_present - 1  # Even a short column may have one stray cell.
+    has_many_values = n_distinct + sum(is_dressed) > FEW_VALUES
+    if is_mostly_numeric and has_many_values and not is_id_name(name):
         return Number
-    if numeric > present / 2:
-        note(f"column {name!r} is not read as numbers, because it holds {quoted(filter(None, texts), 3)}")
+    if n_numeric > n_present / 2:
+        examples = quoted(filter(None, texts), most=3)
+        note(f"column {name!r} is not read as numbers, because it holds {examples}")
     return Category
 
 
 def _is_one_pair(cells: pd.Series) -> bool:
     """False where single letters are not just y/n or t/f: n, f and t are then three categories."""
-    letters = TRUTH.keys() & _spellings(cells).keys() & set("yntf")
+    letters = _tallies(cells).keys() & set("yntf")
     return letters <= set("yn") or letters <= set("tf")
 
 
 def _is_like_date(text: str) -> bool:
-    if not text.lstrip()[:1].isalnum() or len(text) > 60:
+    """Whether the text is meant as a date, even an ambiguous one. 1.2.24 and 1-2-24 may well be codes."""
+    if not text.lstrip()[:1].isalnum() or len(text) > _LONGEST_DATE:
         return False
-    match = dates.YEAR_LAST.fullmatch(text.strip())
-    return (len(match[4]) == 4 or match[2] == "/") if match else dates.seconds(text) is not None
+    date = dates.YEAR_LAST.fullmatch(text.strip())
+    if date:
+        return len(date["year"]) == 4 or date["mark"] == "/"
+    return dates.seconds(text) is not None
 
 
 def _fit_boolean(name: str, cells: pd.Series) -> Boolean:
     values, _ = read_numbers(cells, truths=True)
-    ones, zeros = values > 0, values <= 0
-    words = [str(cells.iloc[int(rows.argmax())]).strip() for rows in (zeros, ones)]
-    words = [word if (value := number(word)) is None else number_text(value) for word in words]
-    return Boolean(name, bool(np.isnan(values).any()), int(ones.sum() > zeros.sum()), tuple(words))
+    is_true = values > 0
+    is_false = values <= 0
+    return Boolean(
+        name=name,
+        missing=bool(np.isnan(values).any()),
+        usual=int(is_true.sum() > is_false.sum()),
+        words=(_first_word(cells, is_false), _first_word(cells, is_true)),
+    )
+
+
+def _first_word(cells: pd.Series, chosen: np.ndarray) -> str:
+    """The text of the first chosen cell, with a number in its shortest form."""
+    position = int(chosen.argmax())
+    word = str(cells.iloc[position]).strip()
+    value = number(word)
+    return word if value is None else number_text(value)
 
 
 def _fit_bins(kind: type[Number], name: str, values: np.ndarray, plan: _Plan) -> Number:
@@ -190,82 +231,135 @@ def _fit_bins(kind: type[Number], name: str, values: np.ndarray, plan: _Plan) ->
         raise _LeftOut("is empty")
     if kind is Number and (plan.finds_row_numbers or is_id_name(name)) and _is_numeric_id(name, finite):
         raise _LeftOut("looks like an identifier")
+    # An infinite value counts as the nearest finite one.
     values = values[present].clip(finite.min(), finite.max()).clip(*kind.limits)
-    cuts = choose_cuts(values, plan.classes[present], plan.binning, plan.bins, _DAY_TO_SECOND if kind is Date else ())
+    periods = _DAY_TO_SECOND if kind is Date else ()
+    cuts = choose_cuts(values, plan.classes[present], plan.binning, plan.bins, periods)
     values.sort()
-    typical = tuple(float(part[(len(part) - 1) // 2]) for part in np.split(values, values.searchsorted(cuts)))
-    usual = int(np.searchsorted(cuts, values[(len(values) - 1) // 2], side="right"))
-    return kind(name, not present.all(), usual, cuts, typical)
+    values_by_bin = np.split(values, values.searchsorted(cuts))
+    return kind(
+        name=name,
+        missing=not present.all(),
+        usual=int(np.searchsorted(cuts, _lower_median(values), side="right")),
+        cuts=cuts,
+        typical=tuple(map(_lower_median, values_by_bin)),
+    )
+
+
+def _lower_median(ordered: np.ndarray) -> float:
+    return float(ordered[(len(ordered) - 1) // 2])
 
 
 def _is_numeric_id(name: str, values: np.ndarray) -> bool:
     """Whole numbers, mostly distinct under a name such as id, or all distinct and packed like row numbers."""
     if (values != np.floor(values)).any():
         return False
-    count = len(np.unique(values))
+    n_distinct = len(np.unique(values))
     if is_id_name(name):
-        return count > max(2, len(values) / 2)
-    return count == len(values) >= 30 and values.max() < values.min() + 2 * count
+        return n_distinct > max(2, len(values) / 2)
+    if n_distinct < len(values) or n_distinct < _FEWEST_ROW_NUMBERS:
+        return False
+    return values.max() < values.min() + 2 * n_distinct
 
 
 def _fit_category(name: str, cells: pd.Series, pooling: Pooling) -> Category:
-    counts = dict(_spellings(cells).values())
-    total = sum(counts.values())
-    common = sorted(counts, key=lambda text: (-counts[text], _natural(text)))
-    kept = [text for text in common if counts[text] >= max(2, pooling.rare_share * total)][: pooling.most]
-    if not counts:
+    counts = {tally.spelling: tally.rows for tally in _tallies(cells).values()}
+    n_present = sum(counts.values())
+    commonest_first = sorted(counts, key=lambda text: (-counts[text], _natural(text)))
+    fewest_rows = max(_FEWEST_ROWS_OF_CATEGORY, pooling.rare_share * n_present)
+    frequent = [text for text in commonest_first if counts[text] >= fewest_rows]
+    kept = frequent[: pooling.most]
+    _check_categories(counts, n_present, keeps_any=bool(kept))
+    if len(kept) == len(counts) - 1 or len(counts) == 2:
+        kept = commonest_first  # Pooling would save no level, and lose a name.
+    # A category that is spelt like one of the made-up levels is pooled, so that the levels stay distinct.
+    kept = [text for text in kept if text not in (OTHER_LEVEL, MISSING_LEVEL)]
+    kept.sort(key=_natural)
+    commonest = commonest_first[0]
+    return Category(
+        name=name,
+        missing=n_present < len(cells),
+        usual=kept.index(commonest) if commonest in kept else 0,
+        categories=tuple(kept),
+        rare=tuple(text for text in commonest_first if text not in kept),
+    )
+
+
+def _check_categories(texts: Collection[str], n_present: int, *, keeps_any: bool) -> None:
+    """Leave out a column whose distinct `texts` are too many or too rare to learn from."""
+    if not texts:
         raise _LeftOut("is empty")
-    if not kept and 2 < len(counts) <= total / 2:
+    are_all_rare = not keeps_any and len(texts) > 2
+    if are_all_rare and len(texts) <= n_present / 2:
         raise _LeftOut(f"has only rare values. {HOW_TO_KEEP_MORE}")
-    if len(counts) > max(FEW_VALUES, total / 2) or (not kept and len(counts) > 2):
-        wordy = sum(text.count(" ") for text in counts) > 2 * len(counts)
-        raise _LeftOut("looks like free text" if wordy else "looks like an identifier: nearly all its values are rare")
-    if len(kept) == len(common) - 1 or len(common) == 2:
-        kept = common
-    kept = sorted((text for text in kept if text not in (OTHER_LEVEL, MISSING_LEVEL)), key=_natural)
-    rare = tuple(text for text in common if text not in kept)
-    return Category(name, total < len(cells), kept.index(common[0]) if common[0] in kept else 0, tuple(kept), rare)
+    if are_all_rare or len(texts) > max(FEW_VALUES, n_present / 2):
+        spaces = sum(text.count(" ") for text in texts)
+        if spaces > _SPACES_IN_FREE_TEXT * len(texts):
+            raise _LeftOut("looks like free text")
+        raise _LeftOut("looks like an identifier: nearly all its values are rare")
 
 
-def _spellings(cells: pd.Series) -> dict[str, tuple[str, int]]:
-    """For each category's key, its commonest spelling and its number of rows."""
+def _tallies(cells: pd.Series) -> dict[str, _Tally]:
+    """The tally of each category, by its key. Missing cells are in none."""
     codes, texts = distinct_texts(cells)
-    rows = np.bincount(codes, minlength=len(texts)).tolist()
-    found: dict[str, tuple[str, int]] = {}
-    for count, text in sorted(zip(rows, texts, strict=True), key=lambda pair: (-pair[0], pair[1])):
-        if count and (key := category_key(text)) is not None:
-            spelling, before = found.get(key, (re.sub(r"^(-?\d+)\.0$", r"\1", " ".join(text.split())), 0))
-            found[key] = spelling, before + count
-    return found
+    counts = np.bincount(codes, minlength=len(texts)).tolist()
+    commonest_first = sorted(zip(counts, texts, strict=True), key=lambda pair: (-pair[0], pair[1]))
+    tallies: dict[str, _Tally] = {}
+    for count, text in commonest_first:
+        key = category_key(text)
+        if not count or key is None:
+            continue
+        earlier = tallies.get(key)
+        if earlier is None:
+            tallies[key] = _Tally(spelling=_tidied(text), rows=count)
+        else:
+            tallies[key] = earlier._replace(rows=earlier.rows + count)
+    return tallies
+
+
+def _tidied(text: str) -> str:
+    """The text with single spaces, and without the .0 that a column of floats adds to a whole number."""
+    spaced = " ".join(text.split())
+    return re.sub(r"^(-?\d+)\.0$", r"\1", spaced)
 
 
 def _natural(text: str) -> tuple[int, float, str]:
     """A sort key: numbers by value, then words by alphabet."""
     value = number(text)
-    return (1, 0.0, fold(text)) if value is None or np.isnan(value) else (0, value, "")
+    if value is None or np.isnan(value):
+        return (1, 0.0, fold(text))
+    return (0, value, "")
 
 
 def read_classes(target: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's class, or -1 where the target is missing, and the classes' names in their natural order."""
-    spellings = _spellings(target)
-    keys = sorted(spellings, key=_natural)
-    names = tuple(spellings[key][0] for key in keys)
-    _check_classes("the target" + ("" if target.name is None else f" {quoted([target.name])}"), names, len(target))
-    index: dict[str | None, int] = {key: position for position, key in enumerate(keys)}
+    tallies = _tallies(target)
+    keys = sorted(tallies, key=_natural)
+    names = tuple(tallies[key].spelling for key in keys)
+    what = "the target" if target.name is None else f"the target {quoted([target.name])}"
+    _check_classes(what, names, len(target))
+    class_of: dict[str | None, int] = {key: position for position, key in enumerate(keys)}
     codes, texts = distinct_texts(target)
-    return np.array([index.get(category_key(text), -1) for text in texts], np.intp)[codes], names
+    classes = np.array([class_of.get(category_key(text), -1) for text in texts], np.intp)
+    return classes[codes], names
 
 
-def _check_classes(what: str, names: tuple[str, ...], rows: int) -> None:
+def _check_classes(what: str, names: tuple[str, ...], n_rows: int) -> None:
+    """Refuse a target that has too few values, or so many that they are no classes."""
     if len(names) < 2:
         found = f"only one class, {quoted(names)}" if names else "no values"
         raise InputError(f"{what} has {found}; a classifier needs at least two classes")
     values = [number(name) for name in names]
-    fractional = None not in values and any(value % 1 > 0 for value in values if value)
-    if len(names) > min(MAX_CLASSES, max(2 * FEW_VALUES, rows / 5)) or (fractional and len(names) > FEW_VALUES):
-        kind = "is continuous" if None not in values else "does not look like classes"
-        regression = ", or train wide for a regression (wide=True; --wide)" if None not in values else ""
+    is_numeric = None not in values
+    if is_numeric and any(value % 1 > 0 for value in values if value):
+        most_classes: float = FEW_VALUES
+    else:
+        most_classes = min(MAX_CLASSES, max(2 * FEW_VALUES, n_rows / _ROWS_PER_CLASS))
+    if len(names) > most_classes:
+        fault = "is continuous" if is_numeric else "does not look like classes"
+        regression = ", or train wide for a regression (wide=True; --wide)" if is_numeric else ""
         raise InputError(
-            f"{what} {kind}: it has {len(names):,} distinct values in {rows:,} rows, such as {quoted(names, 3)}. "
+            f"{what} {fault}: it has {len(names):,} distinct values in {n_rows:,} rows, "
+            f"such as {quoted(names, most=3)}. "
             f"Choose another column, or turn this one into a few classes first{regression}"
         )

@@ -5,24 +5,30 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from shapcircuits.aliases import Rows
 from shapcircuits.errors import InputError, ShapCircuitsError, quoted
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_JOINT = re.compile(r"(?P<digits>(?<=\d)(?:[ _]+|-)(?=\d))|(?<=[^\W_])(?:_+|-|(?<!\d)\.|\.(?!\d))(?=[^\W_])| ")
+_JOINT = re.compile(
+    r"(?P<digits>(?<=\d)(?:[ _]+|-)(?=\d))"  # between two digits
+    r"|(?<=[^\W_])(?:_+|-|(?<!\d)\.|\.(?!\d))(?=[^\W_])"  # between letters or digits, but not a decimal point
+    r"| "
+)
 _MAX_DENSE_CELLS = 2**28
 
 
 def fold(text: object) -> str:
     """The form in which text is compared: letter case, spacing and Unicode spelling do not count."""
-    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
+    normal = unicodedata.normalize("NFKC", str(text))
+    return " ".join(normal.casefold().split())
 
 
 def fold_name(name: object) -> str:
@@ -33,7 +39,7 @@ def fold_name(name: object) -> str:
     return _JOINT.sub(lambda joint: " " if joint["digits"] else "", fold(name))
 
 
-def as_frame(rows: Any, shape: tuple[int, ...]) -> pd.DataFrame:
+def as_frame(rows: Rows, shape: tuple[int, ...]) -> pd.DataFrame:
     """A DataFrame from a table, one row (Series, mapping or vector), records, a matrix, or images of `shape`."""
     if is_sparse(rows):
         rows = _dense(rows)
@@ -41,7 +47,7 @@ def as_frame(rows: Any, shape: tuple[int, ...]) -> pd.DataFrame:
         frame = _named_frame(rows)
         if frame is not None:
             return frame
-        array = np.asarray(rows.astype(object).filled(np.nan) if np.ma.is_masked(rows) else rows)
+        array = _as_array(rows)
     except ShapCircuitsError:
         raise
     except ValueError as error:
@@ -51,32 +57,47 @@ def as_frame(rows: Any, shape: tuple[int, ...]) -> pd.DataFrame:
     return _of_array(array, rows, shape)
 
 
-def _named_frame(rows: Any) -> pd.DataFrame | None:
+def _as_array(rows: Rows) -> np.ndarray:
+    """The rows as an array, in which a masked cell is missing."""
+    if np.ma.is_masked(rows):
+        rows = rows.astype(object).filled(np.nan)
+    return np.asarray(rows)
+
+
+def _named_frame(rows: Rows) -> pd.DataFrame | None:
     """Rows that carry column names, as a DataFrame; else None. As an array they would be matched by position."""
     import pandas as pd
 
     if isinstance(rows, pd.DataFrame):
         return rows
     if isinstance(rows, pd.Series):
-        return pd.DataFrame([rows.to_numpy()], [0 if rows.name is None else rows.name], rows.index).infer_objects()
+        row_label = 0 if rows.name is None else rows.name
+        return pd.DataFrame([rows.to_numpy()], index=[row_label], columns=rows.index).infer_objects()
     if isinstance(rows, Mapping):
-        return pd.DataFrame(dict(rows) if all(np.ndim(value) for value in rows.values()) else [dict(rows)])
+        holds_columns = all(np.ndim(value) for value in rows.values())
+        return pd.DataFrame(dict(rows) if holds_columns else [dict(rows)])
     if isinstance(rows, np.ndarray | np.void):
-        return pd.DataFrame(np.atleast_1d(rows).ravel()) if rows.dtype.names else None
+        if not rows.dtype.names:
+            return None
+        return pd.DataFrame(np.atleast_1d(rows).ravel())
     if isinstance(rows, list | tuple):
-        records = [rows] if hasattr(rows, "_asdict") else rows
-        if any(isinstance(row, Mapping | pd.Series | np.void) or hasattr(row, "_asdict") for row in records):
-            return pd.DataFrame(list(map(_record, records)))
+        records = [rows] if _is_named_tuple(rows) else rows
+        if any(isinstance(row, Mapping | pd.Series | np.void) or _is_named_tuple(row) for row in records):
+            return pd.DataFrame([_record(row) for row in records])
     if is_foreign_table(rows):
         return _of_foreign(rows)
     return None
 
 
-def _of_foreign(rows: Any) -> pd.DataFrame:
+def _is_named_tuple(row: object) -> bool:
+    return hasattr(row, "_asdict")
+
+
+def _of_foreign(rows: Rows) -> pd.DataFrame:
     import narwhals as nw
     import pandas as pd
 
-    if hasattr(rows, "compute"):
+    if hasattr(rows, "compute"):  # A Dask frame computes to a pandas one.
         return rows.compute()
     table = nw.from_native(rows, pass_through=True)
     if isinstance(table, nw.LazyFrame):
@@ -91,7 +112,7 @@ def is_sparse(rows: object) -> bool:
     return hasattr(type(rows), "toarray")
 
 
-def _dense(matrix: Any) -> np.ndarray:
+def _dense(matrix: Rows) -> np.ndarray:
     if math.prod(matrix.shape) > _MAX_DENSE_CELLS:
         raise InputError(
             f"a sparse matrix is read as a dense one, and the shape {matrix.shape} has more than the limit of "
@@ -100,14 +121,14 @@ def _dense(matrix: Any) -> np.ndarray:
     return matrix.toarray()
 
 
-def is_foreign_table(rows: Any) -> bool:
+def is_foreign_table(rows: object) -> bool:
     """Whether this is another library's table, such as Arrow's, Polars's or Dask's."""
     return hasattr(type(rows), "columns")
 
 
-def _record(row: Any) -> Any:
+def _record(row: Rows) -> dict[Hashable, object]:
     """One of a list of rows with names, in a form whose names pandas keeps."""
-    if hasattr(row, "_asdict"):
+    if _is_named_tuple(row):
         return row._asdict()
     if isinstance(row, np.void) and row.dtype.names:
         return {name: row[name] for name in row.dtype.names}
@@ -119,7 +140,8 @@ def _record(row: Any) -> Any:
     return cells
 
 
-def _of_array(array: np.ndarray, rows: Any, shape: tuple[int, ...]) -> pd.DataFrame:
+def _of_array(array: np.ndarray, rows: Rows, shape: tuple[int, ...]) -> pd.DataFrame:
+    """The `array` that NumPy made of the `rows`, as a frame with one row for each input of `shape`."""
     import pandas as pd
 
     if array.ndim == 0:
@@ -127,29 +149,36 @@ def _of_array(array: np.ndarray, rows: Any, shape: tuple[int, ...]) -> pd.DataFr
     if array.dtype.kind in "SV":
         raise InputError("the rows hold bytes; decode them to text first")
     if array.dtype.kind == "U":
-        array = np.asarray(rows, dtype=object)
-    image = [size for size in shape if size != 1]
-    if array.ndim == 1 or (len(image) > 1 and [size for size in array.shape if size != 1] == image):
+        array = np.asarray(rows, dtype=object)  # NumPy has turned any numbers beside the text into text.
+    image = _squeezed(shape)
+    is_one_image = len(image) > 1 and _squeezed(array.shape) == image
+    if array.ndim == 1 or is_one_image:
         array = array.reshape(1, -1)
     elif array.ndim > 2:
-        if [size for size in array.shape[1:] if size != 1] != image:
+        if _squeezed(array.shape[1:]) != image:
             raise InputError(f"the rows have shape {array.shape[1:]}, but the model takes {shape}")
         array = array.reshape(len(array), int(np.prod(shape)))
     return pd.DataFrame(array).infer_objects()
 
 
-def is_list(value: Any) -> bool:
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def is_list(value: object) -> bool:
     """Whether this is a flat collection, such as a list of column names, and not one name."""
     return isinstance(value, Collection) and not isinstance(value, str | bytes | Mapping)
 
 
-def as_keys(keys: Any) -> tuple[Any, ...]:
+def as_keys(keys: object) -> tuple[Hashable, ...]:
     """One feature or several, by name or position, as a tuple. A mask is refused: its values would pass for keys."""
     import pandas as pd
 
     if isinstance(keys, Mapping | pd.DataFrame) or (isinstance(keys, pd.Series) and _is_mask(keys)):
         raise InputError("give features as a list of names or positions, not as a mask, a mapping or a table")
-    found = tuple(keys) if np.iterable(keys) and not isinstance(keys, str | bytes) else (keys,)
+    found: tuple[object, ...] = (keys,)
+    if np.iterable(keys) and not isinstance(keys, str | bytes):
+        found = tuple(keys)
     for key in found:
         if isinstance(key, bool | np.bool_):
             raise InputError("give features by name or by position, not as a mask of Booleans")
@@ -159,6 +188,7 @@ def as_keys(keys: Any) -> tuple[Any, ...]:
 
 
 def _is_mask(keys: pd.Series) -> bool:
+    """Whether the Series holds a 0 or a 1 under each of some names."""
     return len(keys) > 0 and keys.index.dtype.kind not in "iu" and bool(keys.isin([0, 1]).all())
 
 
@@ -167,16 +197,21 @@ def has_names(frame: pd.DataFrame) -> bool:
     return list(frame.columns) != list(range(frame.shape[1]))
 
 
+def repeated_names(names: Iterable[str]) -> list[str]:
+    """The names that occur more than once."""
+    return [name for name, times in Counter(names).items() if times > 1]
+
+
 def without_repeats(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame without the columns that repeat an earlier one's name and cells, as a join leaves them."""
     if not frame.columns.has_duplicates:
         return frame
-    first: dict[Hashable, int] = {}
-    kept = [
-        position
-        for position, name in enumerate(frame.columns)
-        if first.setdefault(name, position) == position or not _are_alike(frame, [first[name], position])
-    ]
+    first_of: dict[Hashable, int] = {}
+    kept = []
+    for position, name in enumerate(frame.columns):
+        first = first_of.setdefault(name, position)
+        if first == position or not _are_alike(frame, [first, position]):
+            kept.append(position)
     return frame.iloc[:, kept]
 
 
@@ -198,7 +233,8 @@ def locate(wanted: Iterable[object], present: Sequence[object], what: str = "col
     """The position in `present` of each wanted name: by its exact text, or else by its folded forms."""
     names = [str(name) for name in wanted]
     found = _candidates(names, present, what)
-    if repeated := [name for name, positions in zip(names, found, strict=True) if len(positions) > 1]:
+    repeated = [name for name, positions in zip(names, found, strict=True) if len(positions) > 1]
+    if repeated:
         raise InputError(f"duplicate {what}: {quoted(repeated)} appears more than once")
     return [positions[0] for positions in found]
 
@@ -206,18 +242,19 @@ def locate(wanted: Iterable[object], present: Sequence[object], what: str = "col
 def _candidates(names: Sequence[str], present: Sequence[object], what: str) -> list[list[int]]:
     """The positions that each name could mean. The strictest spelling goes first, and no position serves two names."""
     found: dict[str, list[int]] = {name: [] for name in names}
-    free = dict(enumerate(present))
+    missing = list(found)
+    unclaimed = dict(enumerate(present))
     for spell in (str, fold, fold_name):
-        missing = [name for name, positions in found.items() if not positions]
         if not missing:
             break
-        places = defaultdict(list)
-        for position, label in free.items():
-            places[spell(label)].append(position)
+        positions_of = defaultdict(list)
+        for position, candidate in unclaimed.items():
+            positions_of[spell(candidate)].append(position)
         for name in missing:
-            found[name] = places.pop(spell(name), [])
+            found[name] = positions_of.pop(spell(name), [])
             for position in found[name]:
-                del free[position]
-    if missing := [name for name, positions in found.items() if not positions]:
+                del unclaimed[position]
+        missing = [name for name in missing if not found[name]]
+    if missing:
         raise InputError(f"missing {what}: {quoted(missing)}. Found {quoted(present) or 'none'}")
     return [found[name] for name in names]

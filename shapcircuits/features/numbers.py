@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.features.columns import Number
+from shapcircuits.features.columns import Number, bin_labels
 from shapcircuits.features.feature import Feature, cell_error
 from shapcircuits.runtime.documents import field, items
 
 if TYPE_CHECKING:
     import pandas as pd
+    from numpy.typing import ArrayLike
 
 
 def refuse_levels() -> NoReturn:
+    """Refuse a step that needs levels, for a network whose inputs are `Real`."""
     raise InputError(
         "this network's inputs are real numbers, which have no levels to compile, count or search. It can be "
         "explained against a background (--background), by patches (--patches) or by an estimate (--estimate)"
@@ -53,8 +55,7 @@ def _cut_texts(cuts: tuple[float, ...], single: bool) -> tuple[str, ...]:
 
 @lru_cache(maxsize=64)
 def _level_texts(cuts: tuple[float, ...], single: bool) -> tuple[str, ...]:
-    texts = _cut_texts(cuts, single)
-    return f"< {texts[0]}", *(f"{low} to < {high}" for low, high in pairwise(texts)), f">= {texts[-1]}"
+    return bin_labels(_cut_texts(cuts, single))
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Quantized(Number):
     kind = "quantized"
     single: bool
 
-    def _bins(self, values: Any) -> np.ndarray:
+    def _bins(self, values: ArrayLike) -> np.ndarray:
         return count_cuts(self.cuts, np.asarray(values, float), self.single)
 
     @cached_property
@@ -79,7 +80,7 @@ class Quantized(Number):
         return self._bins(finite_numbers(cells[0])).astype(np.uint8)
 
     @classmethod
-    def from_dict(cls, document: Any) -> Quantized:
+    def from_dict(cls, document: Json) -> Quantized:
         cuts = items(document, "cuts", int | float)
         if not cuts:
             raise InputError("a quantized input needs at least one cut")
@@ -114,11 +115,11 @@ class Real(Feature):
     def read(self, *cells: pd.Series) -> np.ndarray:
         return finite_numbers(cells[0])
 
-    def example(self, level: int) -> tuple[Any, ...]:
+    def example(self, level: int) -> tuple[object, ...]:
         refuse_levels()
 
     @classmethod
-    def from_dict(cls, document: Any) -> Real:
+    def from_dict(cls, document: Json) -> Real:
         return cls(field(document, "name", str))
 
 
@@ -133,11 +134,13 @@ class Grid:
 
     def __post_init__(self) -> None:
         low, high = Number.limits
-        in_range = all(low <= value <= high for value in (*self.cuts, self.origin, self.pitch * len(self.cuts)))
+        span = self.pitch * len(self.cuts)
+        in_range = all(low <= value <= high for value in (*self.cuts, self.origin, span))
         if not in_range or sorted(self.cuts) != list(self.cuts) or not self._keeps_its_points():
             raise InputError("the input quantizer's cuts are not evenly spaced; quantize to fewer than 8 bits")
 
     def _keeps_its_points(self) -> bool:
+        """Whether a number that has been snapped stays where it is when it is snapped again."""
         counts = np.arange(len(self.cuts) + 1)
         with np.errstate(over="ignore"):
             points = self._points(counts)
@@ -147,10 +150,11 @@ class Grid:
         return float(self.origin) + counts * float(self.pitch)
 
     def snap(self, values: np.ndarray) -> np.ndarray:
+        """Each value's point of the grid."""
         return self._points(count_cuts(self.cuts, values, self.single))
 
     @classmethod
-    def from_dict(cls, document: Any) -> Grid:
+    def from_dict(cls, document: Json) -> Grid:
         return cls(
             cuts=items(document, "cuts", int | float),
             origin=field(document, "origin", int | float),
@@ -167,22 +171,23 @@ class Rounding:
     grid_of: tuple[int, ...]
 
     def __post_init__(self) -> None:
-        if not all(0 <= number < len(self.grids) for number in self.grid_of):
+        if not all(0 <= index < len(self.grids) for index in self.grid_of):
             raise InputError("a feature is rounded to a grid that is not listed")
 
     def snap(self, numbers: np.ndarray) -> np.ndarray:
         """Rows of numbers, each on its feature's grid."""
         snapped = np.empty_like(numbers)
         grid_of = np.array(self.grid_of)
-        for number, grid in enumerate(self.grids):
-            columns = grid_of == number
+        for index, grid in enumerate(self.grids):
+            columns = grid_of == index
             snapped[:, columns] = grid.snap(numbers[:, columns])
         return snapped
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         grids = [asdict(grid) | {"cuts": list(grid.cuts)} for grid in self.grids]
         return {"grids": grids, "grid_of": list(self.grid_of)}
 
     @classmethod
-    def from_dict(cls, document: Any) -> Rounding:
-        return cls(tuple(map(Grid.from_dict, items(document, "grids", dict))), items(document, "grid_of", int))
+    def from_dict(cls, document: Json) -> Rounding:
+        grids = tuple(Grid.from_dict(entry) for entry in items(document, "grids", dict))
+        return cls(grids=grids, grid_of=items(document, "grid_of", int))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.runtime.documents import field, items
 
@@ -36,8 +37,11 @@ class TrainingTable:
     @property
     def widths(self) -> tuple[int, ...]:
         """How many columns a table without a header can have, if it is to be matched with this one."""
-        # A header's names cannot vouch for positions: an id column or an index may have come or gone since.
-        return () if self.has_header else (len(self.columns), len(self.columns) - 1)
+        if self.has_header:
+            # A header's names cannot vouch for positions: an id column or an index may have come or gone since.
+            return ()
+        with_target = len(self.columns)
+        return (with_target, with_target - 1)
 
     def lend_names(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A frame without names, of one of the `widths`, under this table's names."""
@@ -55,7 +59,7 @@ class TrainingTable:
         return frame.set_axis([name for name in self.columns if name != self.target], axis=1)
 
     @classmethod
-    def from_dict(cls, document: object) -> TrainingTable:
+    def from_dict(cls, document: Json) -> TrainingTable:
         return cls(
             columns=items(document, "columns", str),
             target=field(document, "target", str),
@@ -66,10 +70,11 @@ class TrainingTable:
         )
 
 
-def note_date_order(column: object, day_first: bool, model: str) -> None:
-    """Say that a column's doubtful dates are read in the order of the dates of `model`, which is a phrase."""
-    first, other = ("day", "month") if day_first else ("month", "day")
+def note_date_order(column: object, day_first: bool, source: str) -> None:
+    """Say that a column's doubtful dates are read in the order of the dates of `source`, which is a phrase."""
+    first = "day" if day_first else "month"
+    other = "month" if day_first else "day"
     note(
-        f"the dates in column {quoted([column])} are read with the {first} first, as in {model}. "
+        f"the dates in column {quoted([column])} are read with the {first} first, as in {source}. "
         f"If that is wrong, pass --{other}-first (day_first= in read_table)"
     )

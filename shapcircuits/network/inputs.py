@@ -16,7 +16,7 @@ from shapcircuits.features.feature import MAX_LEVELS
 from shapcircuits.features.numbers import Grid, Quantized, Real, Rounding, count_cuts
 from shapcircuits.network.kernel import Kernel
 from shapcircuits.network.kernel_layer import least_float
-from shapcircuits.network.layer import check_connections, narrowest
+from shapcircuits.network.layer import FLOAT64_BITS, check_connections, narrowest
 from shapcircuits.network.rationals import over_one_denominator
 from shapcircuits.network.signals import Signals
 from shapcircuits.network.staircase import Cut, Staircase
@@ -24,7 +24,9 @@ from shapcircuits.network.staircase import Cut, Staircase
 MAX_CUTS = 500_000
 _LARGEST_CUT = 10**37  # Float32 must hold a number on either side of it.
 _PITCH_BITS = 20  # Enough for 16-bit quantizers, and few enough that every point of a grid is a float.
+_ORIGIN_COARSENESS = 2**8
 _NARROWEST_GAP = 1e-30
+_LEAST_RELATIVE_MARGIN = 1e-5  # Rounding a typical value to six digits moves it by less.
 _TOO_CLOSE = "the input quantizer's levels are too close together for floats; quantize to fewer than 8 bits"
 
 
@@ -48,7 +50,8 @@ class Inputs:
         if not self.templates:
             return bits
         pairs = zip(bits.names, self.template_of, strict=True)
-        return replace(bits, features=tuple(replace(self.templates[number], name=name) for name, number in pairs))
+        features = tuple(replace(self.templates[number], name=name) for name, number in pairs)
+        return replace(bits, features=features)
 
 
 def quantize_inputs(
@@ -58,8 +61,8 @@ def quantize_inputs(
 
     Each signal must be one of the fed numbers, scaled and shifted, and each number must have one signal.
     """
-    signals, members = signals.split(which)
-    chosen = [staircases[number] for number in which[members]]
+    signals, examples = signals.split(which)
+    chosen = [staircases[number] for number in which[examples]]
     if sum(len(staircase.cuts) for staircase in chosen) > MAX_CUTS:
         raise InputError(f"its inputs have more than the limit of {MAX_CUTS:,} distinct cuts; quantize to fewer bits")
     # Eight bits have 256 levels, or 255 when they are symmetric.
@@ -79,11 +82,18 @@ def _on_floats(staircase: Staircase, single: bool) -> Staircase:
     for cut, value in zip(staircase.cuts, staircase.values[1:], strict=True):
         least = least_float(cut.at, cut.strict)
         if single:
-            nearest = np.float32(least)
-            least = float(nearest if float(nearest) >= least else np.nextafter(nearest, np.float32(np.inf)))
+            least = _least_float32(least)
         value_from[least] = value
     cuts = tuple(Cut(Fraction(least), strict=False) for least in value_from)
     return Staircase(cuts, (staircase.values[0], *value_from.values()))
+
+
+def _least_float32(bound: float) -> float:
+    """The least float32 that is >= the bound."""
+    nearest = np.float32(bound)
+    if float(nearest) >= bound:
+        return float(nearest)
+    return float(np.nextafter(nearest, np.float32(np.inf)))
 
 
 def _cuts(staircase: Staircase) -> tuple[float, ...]:
@@ -104,11 +114,12 @@ def _on_levels(
         divisor = math.gcd(*rises) or 1
         filters[kind, 0, : len(rises)] = rises // divisor
         scale.append(Fraction(divisor, denominator))
+    # Each feature's bits follow those of the feature before.
     ends = np.cumsum(widths[kind_of_feature])
     starts = ends - widths[kind_of_feature]
     # A feature with fewer cuts than the others repeats its last bit, with a weight of 0.
     patches = np.minimum(starts[:, None] + np.arange(widths.max()), ends[:, None] - 1)
-    kernel = Kernel(patches.astype(np.int32), kind_of_feature, narrowest(filters))
+    kernel = Kernel(patches=patches.astype(np.int32), variants=kind_of_feature, filters=narrowest(filters))
     offset = np.array([staircase.values[0] for staircase in staircases], object)
     templates = tuple(_template(_cuts(staircase), single) for staircase in staircases)
     inputs = Inputs(int(ends[-1]), templates=templates, template_of=tuple(kind_of_feature.tolist()))
@@ -118,9 +129,12 @@ def _on_levels(
 def _template(cuts: tuple[float, ...], single: bool) -> Quantized:
     """A feature with these cuts. Its typical values lie midway between them, where rounding cannot move them."""
     gap = max((high - low for low, high in pairwise(cuts)), default=0)
+    # The two outer levels have no middle, so their values lie a margin beyond the outer cuts.
     margin = gap / 2 if gap > _NARROWEST_GAP else max(abs(cuts[0]), 1)
-    margin = max(margin, 1e-5 * max(abs(cuts[0]), abs(cuts[-1])))
-    middles = np.array([cuts[0] - margin, *((low + high) / 2 for low, high in pairwise(cuts)), cuts[-1] + margin])
+    farthest = max(abs(cuts[0]), abs(cuts[-1]))
+    margin = max(margin, _LEAST_RELATIVE_MARGIN * farthest)
+    inner = [(low + high) / 2 for low, high in pairwise(cuts)]
+    middles = np.array([cuts[0] - margin, *inner, cuts[-1] + margin])
     short = np.array([float(f"{value:.6g}") for value in middles])
     # Between neighbouring floats there is no middle, and the lower cut stands for the level.
     is_inside = count_cuts(cuts, short, single) == np.arange(len(short))
@@ -144,7 +158,8 @@ def _on_grids(
         grids.append(grid)
         scale.append(slope)
         offset.append(staircase.values[0] - slope * Fraction(grid.origin))
-    inputs = Inputs(len(signals), numeric=True, rounding=Rounding(tuple(grids), tuple(kind_of_feature.tolist())))
+    rounding = Rounding(tuple(grids), tuple(kind_of_feature.tolist()))
+    inputs = Inputs(len(signals), numeric=True, rounding=rounding)
     return inputs, replace(signals, scale=np.array(scale, object), offset=np.array(offset, object))
 
 
@@ -156,13 +171,18 @@ def _grid(staircase: Staircase, single: bool) -> Grid:
     if len(cuts) < len(staircase.cuts):
         raise InputError(_TOO_CLOSE)
     pitch = (last - first) / (len(cuts) - 1)
-    unit = math.ldexp(1, math.frexp(pitch)[1] - _PITCH_BITS)
-    pitch = round(pitch / unit) * unit
-    # A coarser unit for the origin keeps points such as 0 and 255 from drifting by a rounding of the cuts.
-    origin_unit = unit * 2**8
-    steps_to_zero = (first + last) / (2 * pitch) - len(cuts) / 2
-    origin = round(steps_to_zero) * pitch
-    origin += round((steps_to_zero * pitch - origin) / origin_unit) * origin_unit
-    if abs(origin) + pitch * len(cuts) >= unit * 2**53:
+    _, exponent = math.frexp(pitch)
+    last_place = math.ldexp(1, exponent - _PITCH_BITS)
+    pitch = _nearest_multiple(pitch, last_place)
+    # The origin is the lowest point: half as many pitches below the middle as there are cuts.
+    origin_in_pitches = (first + last) / (2 * pitch) - len(cuts) / 2
+    origin = round(origin_in_pitches) * pitch
+    # The rest of it is rounded more coarsely, so that points such as 0 and 255 do not drift by a rounding of the cuts.
+    origin += _nearest_multiple(origin_in_pitches * pitch - origin, last_place * _ORIGIN_COARSENESS)
+    if abs(origin) + pitch * len(cuts) >= last_place * 2**FLOAT64_BITS:
         raise InputError(_TOO_CLOSE)
     return Grid(cuts, origin, pitch, single)
+
+
+def _nearest_multiple(value: float, step: float) -> float:
+    return round(value / step) * step

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError
 from shapcircuits.network.layer import check_length, check_units, integer_matrix, narrowest
 from shapcircuits.network.packing import pack, unpack
 from shapcircuits.network.palette import grouped_rows
 from shapcircuits.runtime.documents import field
 
-_FLOAT_RANGE_BITS = 1000
+_FLOAT_RANGE_BITS = 1000  # A float64 overflows at 2**1024.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,8 @@ class Kernel:
     def of_units(cls, sources: np.ndarray, weights: np.ndarray) -> Kernel:
         """One cell for each row of sources and of short weights."""
         groups = grouped_rows(weights)
-        return cls(sources.astype(np.int32), groups.labels, weights[groups.members, None, :].astype(np.int64))
+        filters = weights[groups.examples, None, :].astype(np.int64)  # Each distinct row is a variant of one channel.
+        return cls(patches=sources.astype(np.int32), variants=groups.group_of, filters=filters)
 
     @property
     def channels(self) -> int:
@@ -65,7 +66,8 @@ class Kernel:
 
     def in_lowest_terms(self) -> tuple[Kernel, np.ndarray]:
         """The kernel with each filter divided by its greatest common divisor, and those divisors."""
-        divisors = np.maximum(np.abs(np.gcd.reduce(self.filters, axis=2)), 1)
+        common = np.abs(np.gcd.reduce(self.filters, axis=2))  # A lone weight may come back with its sign.
+        divisors = np.maximum(common, 1)
         return replace(self, filters=narrowest(self.filters // divisors[..., None])), divisors
 
     def sums(self, inputs: np.ndarray) -> np.ndarray:
@@ -77,6 +79,7 @@ class Kernel:
         return self._weigh(np.abs(self._floats), np.abs(inputs))
 
     def _weigh(self, filters: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """One matrix product for each variant: (channels, fan-in) times (fan-in, its patches in every row)."""
         rows = len(inputs)
         by_input = np.ascontiguousarray(inputs.T)
         sums = np.empty((len(self.patches), self.channels, rows), inputs.dtype)
@@ -95,11 +98,12 @@ class Kernel:
 
     @cached_property
     def _floats(self) -> np.ndarray:
+        """The filters as float64."""
         if self.reach.bit_length() > _FLOAT_RANGE_BITS:
             return np.full(self.filters.shape, np.nan)  # No sum can be trusted, so each is done exactly.
         return self.filters.astype(np.float64)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         return {
             "channels": self.channels,
             "filters": self.filters.reshape(-1, self.fan_in).tolist(),
@@ -108,7 +112,7 @@ class Kernel:
         }
 
     @classmethod
-    def from_dict(cls, document: Any, n_inputs: int) -> Kernel:
+    def from_dict(cls, document: Json, n_inputs: int) -> Kernel:
         filters = narrowest(integer_matrix(document, "filters"))
         channels = field(document, "channels", int)
         if channels < 1 or len(filters) % channels:
@@ -118,7 +122,7 @@ class Kernel:
         variants = unpack(document, "variants", axes=1, below=len(filters))
         if patches.shape != (len(variants), filters.shape[2]):
             raise InputError("'patches', 'variants' and 'filters' differ in size")
-        kernel = cls(patches, variants, filters)
+        kernel = cls(patches=patches, variants=variants, filters=filters)
         check_units(kernel.n_cells)
         check_length(kernel.reach.bit_length())
         return kernel

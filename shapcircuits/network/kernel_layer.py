@@ -7,14 +7,22 @@ import sys
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError
 from shapcircuits.features.numbers import refuse_levels
 from shapcircuits.network.kernel import Kernel
-from shapcircuits.network.layer import INT64_BITS, MAX_CONNECTIONS, Layer, check_length, check_units
+from shapcircuits.network.layer import (
+    FLOAT32_BITS,
+    FLOAT64_BITS,
+    MAX_CONNECTIONS,
+    Layer,
+    check_length,
+    check_units,
+    integer_dtype,
+)
 from shapcircuits.network.packing import pack, unpack
 from shapcircuits.network.rationals import longest
 from shapcircuits.runtime.documents import field, fraction, items
@@ -22,8 +30,6 @@ from shapcircuits.runtime.documents import field, fraction, items
 _BATCH_CELLS = 2**21
 _MAX_MATRIX_CELLS = 2**28
 _MAX_NUMERIC_MATRIX_CELLS = 2**24
-_FLOAT32_BITS = 24
-_FLOAT64_BITS = 53
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +56,11 @@ class KernelLayer(Layer):
 
     def __init__(self, n_inputs: int, tests: Tests) -> None:
         check_length(max(longest(tests.biases), tests.kernel.reach.bit_length()))
+        # `Layer` is frozen, and its own __init__ would set the three arrays.
         vars(self).update(n_inputs=n_inputs, tests=tests, numeric=tests.numeric, strict=tests.strict)
 
     def __reduce__(self) -> tuple[type, tuple[int, Tests]]:
+        """A pickle leaves out the arrays that have been made since."""
         return KernelLayer, (self.n_inputs, self.tests)
 
     def __repr__(self) -> str:
@@ -81,16 +89,20 @@ class KernelLayer(Layer):
 
     @cached_property
     def bias(self) -> np.ndarray:
-        return self.tests.biases.astype(object if self.numeric else self._dtype)[self.tests.kinds]
+        dtype = object if self.numeric else self._dtype
+        return self.tests.biases.astype(dtype)[self.tests.kinds]
 
     @cached_property
     def _largest_score(self) -> int:
         """On bits, a bound on every score's size. On numbers, only the weights count."""
-        return self.tests.kernel.reach + (0 if self.numeric else int(np.abs(self.tests.biases).max()))
+        reach = self.tests.kernel.reach
+        if self.numeric:
+            return reach
+        return reach + int(np.abs(self.tests.biases).max())
 
     @property
     def _dtype(self) -> type:
-        return np.int64 if self._largest_score.bit_length() <= INT64_BITS else object
+        return integer_dtype(self._largest_score.bit_length())
 
     def _check_expansion(self) -> None:
         count = len(self) * self.tests.kernel.fan_in
@@ -106,7 +118,8 @@ class KernelLayer(Layer):
 
     def dense(self) -> np.ndarray:
         cells = self.n_inputs * len(self)
-        if self.numeric and len(self.tests.kernel.patches) > 1 and cells > _MAX_NUMERIC_MATRIX_CELLS:
+        is_convolution = len(self.tests.kernel.patches) > 1
+        if self.numeric and is_convolution and cells > _MAX_NUMERIC_MATRIX_CELLS:
             refuse_levels()  # Only compilers and checkers want a convolution as a matrix, and they need levels next.
         if cells > _MAX_MATRIX_CELLS:
             raise InputError(f"as a matrix, a convolution has {cells:,} cells, over the limit of {_MAX_MATRIX_CELLS:,}")
@@ -115,16 +128,19 @@ class KernelLayer(Layer):
     def fire(self, bits: np.ndarray) -> np.ndarray:
         """Which units fire, exactly, for rows of shape (rows, inputs): bits, or finite floats if `numeric`."""
         kernel = self.tests.kernel
-        size = max(_BATCH_CELLS // max(kernel.patches.size, kernel.n_cells, len(self)), 1)
-        is_short = not self.numeric and self._largest_score.bit_length() <= _FLOAT32_BITS
+        cells_a_row = max(kernel.patches.size, kernel.n_cells, len(self))
+        size = max(_BATCH_CELLS // cells_a_row, 1)
+        is_short = not self.numeric and self._largest_score.bit_length() <= FLOAT32_BITS
+        dtype = np.float32 if is_short else np.float64
         fired = np.empty((len(self), len(bits)), bool)
         for start in range(0, len(bits), size):
             batch = slice(start, start + size)
             with np.errstate(all="ignore"):  # A sum that overflows is in doubt, and is then done exactly.
-                fired[:, batch] = self._fire_batch(bits[batch].astype(np.float32 if is_short else np.float64))
+                fired[:, batch] = self._fire_batch(bits[batch].astype(dtype))
         return fired.T
 
     def _fire_batch(self, inputs: np.ndarray) -> np.ndarray:
+        """Booleans of shape (units, rows). Floats decide, except where a sum is within its rounding of the cut."""
         tests = self.tests
         sums = tests.kernel.sums(inputs)[tests.cells]
         sums *= tests.signs.astype(inputs.dtype)[tests.kinds, None]
@@ -142,28 +158,34 @@ class KernelLayer(Layer):
 
     def _sums_are_exact(self, inputs: np.ndarray) -> bool:
         """Whether all inputs are multiples of one power of two, so large that no partial sum needs over 53 bits."""
-        spare_bits = _FLOAT64_BITS - self.tests.kernel.reach.bit_length()
-        if not self.numeric or spare_bits < 0:
-            return spare_bits >= 0
-        unit = math.frexp(np.abs(inputs).max())[1] - spare_bits
-        if unit + _FLOAT64_BITS >= sys.float_info.max_exp:
+        spare_bits = FLOAT64_BITS - self.tests.kernel.reach.bit_length()
+        if spare_bits < 0:
             return False
-        return np.array_equal(np.ldexp(np.rint(np.ldexp(inputs, -unit)), unit), inputs)
+        if not self.numeric:
+            return True
+        _, top_exponent = math.frexp(np.abs(inputs).max())
+        exponent = top_exponent - spare_bits
+        if exponent + FLOAT64_BITS >= sys.float_info.max_exp:  # A sum could overflow.
+            return False
+        multiples = np.rint(np.ldexp(inputs, -exponent))
+        return np.array_equal(np.ldexp(multiples, exponent), inputs)
 
     def _fires_exactly(self, inputs: np.ndarray, unit: int) -> bool:
         tests = self.tests
         cell = tests.cells[unit]
         kind = tests.kinds[unit]
-        terms = zip(tests.kernel.weights(cell).tolist(), inputs[tests.kernel.sources(cell)].tolist(), strict=True)
-        total = sum(weight * Fraction(value) for weight, value in terms if value)
+        weights = tests.kernel.weights(cell).tolist()
+        values = inputs[tests.kernel.sources(cell)].tolist()
+        total = sum(weight * Fraction(value) for weight, value in zip(weights, values, strict=True) if value)
         score = int(tests.signs[kind]) * total + tests.biases[kind]
         return score > 0 if self.strict else score >= 0
 
     @cached_property
     def _least_firing_sums(self) -> np.ndarray:
+        """For each kind of unit, the least float at which its signed sum makes it fire."""
         return np.array([least_float(-bias, self.strict) for bias in self.tests.biases])
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         tests = self.tests
         return {
             "kernel": tests.kernel.to_dict(),
@@ -176,7 +198,7 @@ class KernelLayer(Layer):
         }
 
     @classmethod
-    def from_dict(cls, document: Any, n_inputs: int) -> KernelLayer:
+    def from_dict(cls, document: Json, n_inputs: int) -> KernelLayer:
         kernel = Kernel.from_dict(field(document, "kernel", dict), n_inputs)
         signs = items(document, "signs", int)
         biases = [fraction(text) for text in items(document, "biases", str)]
@@ -198,7 +220,8 @@ class KernelLayer(Layer):
             return cls(n_inputs, tests)
         if tests.strict or any(bias.denominator != 1 for bias in biases):
             raise InputError("a layer on bits has whole biases, and is not strict")
-        return cls(n_inputs, replace(tests, biases=np.array(list(map(int, biases)), object)))
+        whole_biases = np.array([int(bias) for bias in biases], object)
+        return cls(n_inputs, replace(tests, biases=whole_biases))
 
 
 def least_float(bound: Fraction | int, strict: bool) -> float:

@@ -6,17 +6,39 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError
 from shapcircuits.runtime.documents import field, items
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
 
 MAX_CONNECTIONS = 20_000_000
 MAX_UNITS = 2_000_000
 MAX_WEIGHT_BITS = 8192
 INT64_BITS = 61  # Leaves room for the difference of two scores.
+# The longest integers that floats hold exactly.
+FLOAT32_BITS = 24
+FLOAT64_BITS = 53
+
+# Weights are multiplied as a full matrix unless it would be both tall and nearly all zeros.
+_DENSE_INPUTS = 64
+_DENSE_INPUTS_A_WEIGHT = 16
+
+
+class _FloatForm(NamedTuple):
+    """A layer in whole-numbered floats whose sums never round. Long weights have lost their low bits for that.
+
+    `slack` is the most that the loss can shift a score: 0 if nothing was lost.
+    """
+
+    matrix: np.ndarray | csc_array
+    bias: np.ndarray
+    slack: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +61,19 @@ class Layer:
     @classmethod
     def of(cls, n_inputs: int, sources: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> Layer:
         """A layer from arrays of Python integers, stored in the narrowest of the two forms."""
-        bits = int((np.abs(weights).sum(axis=1) + np.abs(bias)).max()).bit_length()
-        check_length(bits)
-        dtype: Any = np.int64 if bits <= INT64_BITS else object
+        length = _score_length(weights, bias)
+        check_length(length)
+        dtype = integer_dtype(length)
         return cls(n_inputs, np.ascontiguousarray(sources, np.int32), weights.astype(dtype), bias.astype(dtype))
 
     @classmethod
     def thresholds(cls, n_inputs: int, sources: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> Layer:
         """Units that fire when integer weights plus a rational bias reach 0, in lowest terms."""
-        divisor = np.array([math.gcd(*row) or 1 for row in weights.tolist()], object)
-        weights = weights // divisor[:, None]
+        divisors = row_divisors(weights)
+        weights = weights // divisors[:, None]
         low = np.minimum(weights, 0).sum(axis=1)
         high = np.maximum(weights, 0).sum(axis=1)
-        return cls.of(n_inputs, sources, weights, np.minimum(np.maximum(bias // divisor, -high - 1), -low))
+        return cls.of(n_inputs, sources, weights, clamped_bias(bias // divisors, low, high))
 
     @classmethod
     def scores(cls, n_inputs: int, sources: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> Layer:
@@ -62,8 +84,11 @@ class Layer:
         count = len(bias)
         divisor = math.gcd(*weights.ravel().tolist()) or 1
         bias = np.array([Fraction(value - bias[0]) / divisor for value in bias], object)
-        ranks = np.argsort(sorted(range(count), key=lambda unit: (bias[unit] % 1, -unit)))
-        return cls.of(n_inputs, sources, weights // divisor * count, bias // 1 * count + ranks.astype(object))
+        # Of two equal fractions the earlier unit ranks higher, since the first largest score wins.
+        by_fraction = sorted(range(count), key=lambda unit: (bias[unit] % 1, -unit))
+        ranks = np.argsort(by_fraction).astype(object)
+        # Whole parts are spread `count` apart, which leaves room for a rank between them.
+        return cls.of(n_inputs, sources, weights // divisor * count, bias // 1 * count + ranks)
 
     def __len__(self) -> int:
         return len(self.bias)
@@ -76,7 +101,8 @@ class Layer:
     def dense(self) -> np.ndarray:
         """The weights as a matrix of shape (inputs, units)."""
         matrix = np.zeros((self.n_inputs, len(self)), self.weights.dtype)
-        np.add.at(matrix, (self.sources, np.arange(len(self))[:, None]), self.weights)
+        units = np.arange(len(self))[:, None]
+        np.add.at(matrix, (self.sources, units), self.weights)  # A unit may list one source twice.
         return matrix
 
     def fire(self, bits: np.ndarray) -> np.ndarray:
@@ -95,57 +121,67 @@ class Layer:
         scores, slack = self._float_scores(bits)
         winners = scores.argmax(axis=1)
         if slack:
-            close = (scores >= scores.max(axis=1, keepdims=True) - 2 * slack).sum(axis=1) > 1
-            for row in np.flatnonzero(close):
+            may_win = scores >= scores.max(axis=1, keepdims=True) - 2 * slack
+            for row in np.flatnonzero(may_win.sum(axis=1) > 1):
                 exact = [self._exact_score(bits[row], unit) for unit in range(len(self))]
                 winners[row] = exact.index(max(exact))
         return winners
 
     def _exact_score(self, bits: np.ndarray, unit: int) -> int:
-        return sum(self.weights[unit][bits[self.sources[unit]] != 0].tolist()) + int(self.bias[unit])
+        is_on = bits[self.sources[unit]] != 0
+        return sum(self.weights[unit][is_on].tolist()) + int(self.bias[unit])
 
     def _float_scores(self, bits: np.ndarray) -> tuple[np.ndarray, int]:
-        matrix, bias, slack = self._floats
+        """Scores of shape (rows, units) in the scale of the float form, and how far each may be from the truth."""
+        form = self._float_form
         # Some BLAS kernels compute on stale padding and raise this flag. Whole numbers in range cannot.
         with np.errstate(invalid="ignore"):
-            return bits.astype(bias.dtype) @ matrix + bias, slack
+            return bits.astype(form.bias.dtype) @ form.matrix + form.bias, form.slack
 
     @cached_property
-    def _floats(self) -> tuple[Any, np.ndarray, int]:
-        """Whole-numbered floats whose sums never round, and the most that dropping low bits can shift a score."""
-        bits = int((np.abs(self.weights).sum(axis=1) + np.abs(self.bias)).max()).bit_length()
-        dropped = max(bits - 52, 0)
-        dtype = np.float32 if bits <= 24 else np.float64
+    def _float_form(self) -> _FloatForm:
+        length = _score_length(self.weights, self.bias)
+        # One bit is kept spare, since a shift rounds a negative weight away from 0.
+        dropped = max(length - (FLOAT64_BITS - 1), 0)
+        dtype = np.float32 if length <= FLOAT32_BITS else np.float64
         short = Layer(self.n_inputs, self.sources, (self.weights >> dropped).astype(dtype), self.bias >> dropped)
-        units, fan_in = self.sources.shape
-        if self.n_inputs <= max(16 * fan_in, 64):
-            matrix = short.dense()
-        else:
-            from scipy.sparse import csc_array
+        fan_in = self.sources.shape[1]
+        is_dense = self.n_inputs <= max(_DENSE_INPUTS_A_WEIGHT * fan_in, _DENSE_INPUTS)
+        matrix = short.dense() if is_dense else short._sparse()
+        slack = fan_in + 1 if dropped else 0  # Each weight, and the bias, has lost less than 1.
+        return _FloatForm(matrix=matrix, bias=short.bias.astype(dtype), slack=slack)
 
-            columns = np.arange(units + 1) * fan_in
-            matrix = csc_array((short.weights.ravel(), self.sources.ravel().copy(), columns), (self.n_inputs, units))
-        return matrix, short.bias.astype(dtype), fan_in + 1 if dropped else 0
+    def _sparse(self) -> csc_array:
+        """`dense` without its zeros."""
+        from scipy.sparse import csc_array
+
+        units, fan_in = self.sources.shape
+        column_starts = np.arange(units + 1) * fan_in
+        return csc_array((self.weights.ravel(), self.sources.ravel().copy(), column_starts), (self.n_inputs, units))
 
     def rounded(self, digits: int, *, shared_scale: bool) -> Layer:
         """Weights scaled until the largest has `digits` digits, and rounded. The mean score keeps its place."""
         weights = self.weights.astype(object)
         largest = 10**digits - 1
-        peak = np.abs(weights).max(axis=1)
-        scale = np.array([Fraction(largest, max(top, largest)) for top in peak], object)
+        peaks = np.abs(weights).max(axis=1)
+        scale = np.array([Fraction(largest, max(peak, largest)) for peak in peaks], object)
         if shared_scale:
             scale[:] = scale.min()
         short = (weights * scale[:, None] + Fraction(1, 2)) // 1
-        bias = ((2 * self.bias.astype(object) + weights.sum(axis=1)) * scale - short.sum(axis=1)) / 2
-        return (Layer.scores if shared_scale else Layer.thresholds)(self.n_inputs, self.sources, short, bias)
+        # Over all inputs, the mean score is the bias plus half the sum of the weights.
+        twice_mean = 2 * self.bias.astype(object) + weights.sum(axis=1)
+        bias = (twice_mean * scale - short.sum(axis=1)) / 2
+        if shared_scale:
+            return Layer.scores(self.n_inputs, self.sources, short, bias)
+        return Layer.thresholds(self.n_inputs, self.sources, short, bias)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         is_dense = self.sources.shape[1] == self.n_inputs and (self.sources == np.arange(self.n_inputs)).all()
         sources = None if is_dense else self.sources.tolist()
         return {"sources": sources, "weights": self.weights.tolist(), "bias": self.bias.tolist()}
 
     @classmethod
-    def from_dict(cls, document: Any, n_inputs: int) -> Layer:
+    def from_dict(cls, document: Json, n_inputs: int) -> Layer:
         weights = integer_matrix(document, "weights")
         bias = np.array(items(document, "bias", int), object)
         if field(document, "sources", list, None) is not None:
@@ -171,20 +207,52 @@ def check_units(count: int) -> None:
         raise InputError(f"it has more than the limit of {MAX_UNITS:,} units a layer")
 
 
+def check_length(bits: int) -> None:
+    if bits > MAX_WEIGHT_BITS:
+        raise InputError(f"its numbers need {bits:,} bits to stay exact, over the limit of {MAX_WEIGHT_BITS:,}")
+
+
+def integer_dtype(length: int) -> type:
+    """The dtype for integers whose sums have up to `length` bits: int64, or else Python's own."""
+    return np.int64 if length <= INT64_BITS else object
+
+
 def narrowest(weights: np.ndarray) -> np.ndarray:
     """Integer weights as int64 if no sum along their last axis can overflow, and as they are otherwise."""
     reach = int(np.abs(weights).sum(axis=-1).max())
     return weights.astype(np.int64, copy=False) if reach.bit_length() <= INT64_BITS else weights
 
 
-def check_length(bits: int) -> None:
-    if bits > MAX_WEIGHT_BITS:
-        raise InputError(f"its numbers need {bits:,} bits to stay exact, over the limit of {MAX_WEIGHT_BITS:,}")
+def row_divisors(weights: np.ndarray) -> np.ndarray:
+    """The greatest common divisor of each unit's weights, as Python integers; 1 where they are all 0."""
+    return np.array([math.gcd(*row) or 1 for row in weights.tolist()], object)
 
 
-def integer_matrix(document: Any, key: str) -> np.ndarray:
+def whole_bias(bias: np.ndarray, *, strict: bool) -> np.ndarray:
+    """Integers b such that, for every whole sum s, s + b >= 0 exactly when s + bias >= 0, or > 0 if `strict`."""
+    if strict:
+        ceiling = -(-bias // 1)
+        return ceiling - 1
+    return bias // 1
+
+
+def clamped_bias(bias: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Short biases for sums from `low` to `high`. One beyond that range decides its unit, however far beyond it is."""
+    never_fires = -high - 1
+    always_fires = -low
+    return np.minimum(np.maximum(bias, never_fires), always_fires)
+
+
+def integer_matrix(document: Json, key: str) -> np.ndarray:
+    """The list of lists `document[key]`, as a matrix of Python integers."""
     rows = [items({key: row}, key, int) for row in items(document, key, list)]
     if len({len(row) for row in rows}) != 1 or not rows[0]:
         raise InputError(f"{key!r} must hold one list for each unit, all of one length and not empty")
     check_connections(len(rows) * len(rows[0]))
     return np.array(rows, object)
+
+
+def _score_length(weights: np.ndarray, bias: np.ndarray) -> int:
+    """Enough bits for the size of any unit's score."""
+    bounds = np.abs(weights).sum(axis=1) + np.abs(bias)
+    return int(bounds.max()).bit_length()

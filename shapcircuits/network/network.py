@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from dataclasses import field as default
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from shapcircuits.aliases import Json, Rows
 from shapcircuits.errors import InputError, located, note
 from shapcircuits.features.classes import class_names
 from shapcircuits.features.encoder import Encoder
@@ -25,11 +26,15 @@ from shapcircuits.runtime.documents import check_version, field, items
 from shapcircuits.runtime.files import PathLike, write_text
 
 if TYPE_CHECKING:
+    import keras
     import pandas as pd
+    from numpy.typing import ArrayLike
 
 FORMAT = "shapcircuits-network"
 VERSION = 2
 _BATCH_CELLS = 2**18
+_FEWEST_BATCH_ROWS = 32
+_MAX_DIGITS = 18
 _MAX_STORED = 4 * MAX_CONNECTIONS  # Packed indices inflate, so the size of a file does not bound them.
 
 
@@ -37,15 +42,33 @@ _MAX_STORED = 4 * MAX_CONNECTIONS  # Packed indices inflate, so the size of a fi
 class Network:
     """An exact function from rows to classes. Classes are numbered from 0, and `classes` holds their names.
 
-    `training` is what `train` recorded: the "target" column's name, the columns "left out", and the held-out "scores".
-    `readout` gives the real-valued scores; a network from a version 1 file has none. A regressor has no classes, and
-    predicts its lone score.
+    Get one from `load_network` or `train`, or from `from_dense`, `from_keras` or `from_stack`. It never changes: the
+    methods that alter a network return a new one.
+
+    Attributes:
+        encoder: The features. It turns rows into levels, and levels into the first layer's inputs.
+        layers: The hidden layers and the output layer, as threshold units in exact integers.
+        classes: The name of each class. A regressor has none, and predicts its lone score.
+        training: What `train` recorded: the "target" column's name, the columns "left out", and the held-out "scores".
+        readout: What gives the real-valued scores. A network from a version 1 file has none.
+
+    Raises:
+        InputError: The parts do not fit together.
+
+    Examples:
+        A majority vote of three bits:
+
+        >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+        >>> network
+        <Network 3:1, 3 features, 2 classes>
+        >>> network.predict([[1, 1, 0], [0, 0, 1]]).tolist()
+        [1, 0]
     """
 
     encoder: Encoder
     layers: tuple[Layer, ...]
     classes: tuple[str, ...]
-    training: Mapping[str, Any] = default(default_factory=dict)
+    training: Mapping[str, Json] = dataclasses.field(default_factory=dict)
     readout: Readout | None = None
 
     def __post_init__(self) -> None:
@@ -57,13 +80,16 @@ class Network:
             raise InputError("real inputs need a first layer on numbers, and no other layer can be one")
         if isinstance(self.layers[-1], KernelLayer):
             raise InputError("the last layer must list its weights unit by unit, and read bits")
-        count = max(len(self.layers[-1]), 2)
-        if self.readout is not None and (
-            self.readout.layer.n_inputs != self.layers[-1].n_inputs or max(len(self.readout), 2) != count
-        ):
-            raise InputError("the scores do not fit the last layer")
-        if self.classes or self.readout is None or len(self.readout) > 1:
-            class_names(count, self.classes)
+        output = self.layers[-1]
+        n_classes = _class_count(len(output))
+        readout = self.readout
+        if readout is not None:
+            fits = readout.layer.n_inputs == output.n_inputs and _class_count(len(readout)) == n_classes
+            if not fits:
+                raise InputError("the scores do not fit the last layer")
+        has_lone_score = readout is not None and len(readout) <= 1
+        if self.classes or not has_lone_score:  # Only a regressor may go without classes.
+            class_names(n_classes, self.classes)
 
     @classmethod
     def from_stack(
@@ -74,32 +100,75 @@ class Network:
         classes: Sequence[object] | None = None,
         strict: bool = False,
     ) -> Network:
-        """The network that a `LayerStack` describes. With `strict`, a lone output gives class 1 only above 0."""
+        """The network that a `LayerStack` describes.
+
+        Args:
+            stack: The layers. Its current signals are the outputs: one is tested against 0, and of several the first
+                largest wins.
+            feature_names: A name for each input. Without them, a table's columns are matched by position.
+            classes: A name for each class. By default, their numbers.
+            strict: Whether a lone output gives class 1 only above 0, and not at 0 too.
+
+        Returns:
+            The network.
+
+        Raises:
+            InputError: The stack's signals cannot be an output, or the names do not fit.
+
+        Examples:
+            >>> stack = sc.LayerStack((2,)).dense([[1], [1]])
+            >>> sc.Network.from_stack(stack).predict([[1, 0]]).tolist()
+            [1]
+            >>> sc.Network.from_stack(stack, strict=True).predict([[1, 0]]).tolist()
+            [0]
+        """
         layers = stack.layers(strict=strict)
-        names = class_names(max(len(layers[-1]), 2), classes)
-        return cls(stack.encoder(feature_names), layers, names, readout=stack.readout())
+        names = class_names(_class_count(len(layers[-1])), classes)
+        return cls(encoder=stack.encoder(feature_names), layers=layers, classes=names, readout=stack.readout())
 
     @classmethod
     def from_dense(
         cls,
-        layers: Iterable[tuple[Any, Any]],
+        layers: Iterable[tuple[ArrayLike, ArrayLike]],
         feature_names: Iterable[object] | None = None,
         *,
         classes: Sequence[object] | None = None,
     ) -> Network:
-        """A network from (weights, bias) pairs, with weights of shape (inputs, outputs).
+        """A network of dense layers with sign activations.
 
-        Inputs are -1/+1. A hidden unit gives +1 when its sum plus bias is >= 0, and -1 otherwise. One output unit gives
-        class 1 on the same test; several give the first largest.
+        Inputs are -1/+1, which rows may also write as 0/1. A hidden unit gives +1 when its sum plus bias is >= 0, and
+        -1 otherwise. One output unit gives class 1 on the same test; several give the first largest.
+
+        Args:
+            layers: A (weights, bias) pair for each layer, with weights of shape (inputs, outputs).
+            feature_names: A name for each input. Without them, a table's columns are matched by position.
+            classes: A name for each class. By default, their numbers.
+
+        Returns:
+            The network.
+
+        Raises:
+            InputError: The numbers are not finite, the shapes or the names do not fit, or a limit on size is passed.
+
+        Examples:
+            Exclusive or, from a unit for "either" and a unit for "both":
+
+            >>> hidden = ([[1, 1], [1, 1]], [1, -1])
+            >>> output = ([[1], [-1]], [-1])
+            >>> network = sc.Network.from_dense([hidden, output], ["a", "b"], classes=["same", "different"])
+            >>> network.predict([[0, 0], [0, 1], [1, 0], [1, 1]]).tolist()
+            [0, 1, 1, 0]
         """
         try:
-            pairs = [(weights, bias, np.shape(weights)) for weights, bias in layers]
+            pairs = [(weights, bias) for weights, bias in layers]
+            shapes = [np.shape(weights) for weights, _ in pairs]
         except (TypeError, ValueError) as error:
             raise InputError("layers must be a list of (weights, bias) pairs of regular arrays") from error
-        if not pairs or len(pairs[0][2]) != 2:
+        if not shapes or len(shapes[0]) != 2:
             raise InputError("a network needs at least one layer, with weights of shape (inputs, outputs)")
-        stack = LayerStack(pairs[0][2][:1])
-        for number, (weights, bias, _) in enumerate(pairs, 1):
+        n_inputs, _ = shapes[0]
+        stack = LayerStack((n_inputs,))
+        for number, (weights, bias) in enumerate(pairs, 1):
             with located(place=f"layer {number}"):
                 stack.dense(weights, bias)
                 if number < len(pairs):
@@ -109,7 +178,7 @@ class Network:
     @classmethod
     def from_keras(
         cls,
-        model: Any,
+        model: keras.Model,
         feature_names: Iterable[object] | None = None,
         *,
         classes: Sequence[object] | None = None,
@@ -130,11 +199,20 @@ class Network:
             activations: What the model's functions and layers without weights compute, as for `load_network`.
             kernels: What the model's own layers do to their kernels, as for `load_network`.
 
-        Example:
-            >>> import keras  # doctest: +SKIP
-            >>> model = keras.Sequential([keras.Input((3,)), keras.layers.Dense(2)])  # doctest: +SKIP
-            >>> Network.from_keras(model, inputs="0/1").widths  # doctest: +SKIP
-            (3, 1)
+        Returns:
+            The network.
+
+        Raises:
+            InputError: The model is not built, has a layer that cannot be read or is not binarized, or disagrees with
+                what was read; or the names or the declarations do not fit it.
+
+        Examples:
+            >>> import keras
+            >>> model = keras.Sequential([keras.Input((3,)), keras.layers.Dense(1)])
+            >>> model.set_weights([np.ones((3, 1)), np.array([-1.5])])
+            >>> network = sc.Network.from_keras(model, inputs="0/1")
+            >>> network.predict([[1, 1, 0], [0, 0, 1]]).tolist()
+            [1, 0]
         """
         declared = Declarations.of(inputs=inputs, activations=activations, kernels=kernels)
         stack, replacements = live_stack(model, declared)
@@ -144,6 +222,7 @@ class Network:
 
     @property
     def feature_names(self) -> list[str]:
+        """The name of each feature, in order."""
         return list(self.encoder.names)
 
     @property
@@ -158,33 +237,59 @@ class Network:
 
     @property
     def is_regressor(self) -> bool:
+        """Whether it predicts a number, and so has no classes."""
         return not self.classes
 
     def __repr__(self) -> str:
         task = "a regressor" if self.is_regressor else f"{len(self.classes)} classes"
-        return f"<Network {':'.join(map(str, self.widths))}, {len(self.encoder)} features, {task}>"
+        widths = ":".join(map(str, self.widths))
+        return f"<Network {widths}, {len(self.encoder)} features, {task}>"
 
-    def predict(self, rows: Any) -> np.ndarray:
-        """The number of each row's class; for a regressor, its prediction."""
+    def predict(self, rows: Rows) -> np.ndarray:
+        """Run the network on rows.
+
+        Args:
+            rows: A table, an array, or one row. Columns are matched by name where both the table and the network have
+                names, and otherwise by position. Bits may be 0/1, -1/+1 or Booleans.
+
+        Returns:
+            The number of each row's class; for a regressor, its prediction.
+
+        Raises:
+            InputError: The columns do not match the features, or a cell cannot be read.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> network.predict(pd.DataFrame({"c": [0, 1], "b": [1, 0], "a": [1, 0]})).tolist()
+            [1, 0]
+        """
         levels = self.encoder.levels(rows)
-        return self.score_levels(levels)[:, 0] if self.is_regressor else self.classify(levels)
+        if self.is_regressor:
+            return self.score_levels(levels)[:, 0]
+        return self.classify(levels)
 
-    def scores(self, rows: Any) -> np.ndarray:
-        """The model's own last sums, before any sigmoid or softmax, as floats of shape (rows, outputs).
+    def scores(self, rows: Rows) -> np.ndarray:
+        """The model's own last sums, before any sigmoid or softmax.
 
         A lone output is the score of class 1, and its negative that of class 0.
 
         Args:
             rows: A table, an array, or one row, as `predict` takes them.
 
-        Example:
-            >>> Network.from_dense([([[0.5], [2.0]], [0.25])]).scores([[1, 0], [1, 1]]).tolist()
+        Returns:
+            Floats of shape (rows, outputs).
+
+        Raises:
+            InputError: The rows cannot be read, the network has no readout, or its scores are too large for floats.
+
+        Examples:
+            >>> sc.Network.from_dense([([[0.5], [2.0]], [0.25])]).scores([[1, 0], [1, 1]]).tolist()
             [[-1.25], [2.75]]
         """
         return self.score_levels(self.encoder.levels(rows))
 
-    def probabilities(self, rows: Any) -> np.ndarray:
-        """Each class's probability, as floats of shape (rows, classes).
+    def probabilities(self, rows: Rows) -> np.ndarray:
+        """Each class's probability.
 
         They are the model's own last sigmoid or softmax. If it has none, they are a sigmoid of a lone score, or a
         softmax of several.
@@ -192,15 +297,36 @@ class Network:
         Args:
             rows: A table, an array, or one row, as `predict` takes them.
 
-        Example:
-            >>> Network.from_dense([([[1], [1]], [0])]).probabilities([[1, 0]]).tolist()
+        Returns:
+            Floats of shape (rows, classes).
+
+        Raises:
+            InputError: The network is a regressor, or `scores` refuses.
+
+        Examples:
+            >>> sc.Network.from_dense([([[1], [1]], [0])]).probabilities([[1, 0]]).tolist()
             [[0.5, 0.5]]
         """
         self.require_classes()
         return self.require_readout().probabilities(self.scores(rows))
 
     def classify(self, levels: np.ndarray) -> np.ndarray:
-        """The classes of rows that are already levels, of shape (rows, features)."""
+        """The classes of rows that are already levels, as `encoder.levels` gives them.
+
+        Args:
+            levels: The level of each feature in each row, of shape (rows, features). They are not checked.
+
+        Returns:
+            The number of each row's class.
+
+        Raises:
+            InputError: The network is a regressor.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> network.classify(np.array([[1, 1, 0], [0, 0, 1]], np.uint8)).tolist()
+            [1, 0]
+        """
         self.require_classes()
         classes = np.empty(len(levels), np.int64)
         for batch, bits in self.last_hidden(levels):
@@ -208,7 +334,22 @@ class Network:
         return classes
 
     def score_levels(self, levels: np.ndarray) -> np.ndarray:
-        """`scores` for rows that are already levels, of shape (rows, features)."""
+        """`scores` for rows that are already levels, as `encoder.levels` gives them.
+
+        Args:
+            levels: The level of each feature in each row, of shape (rows, features). They are not checked.
+
+        Returns:
+            Floats of shape (rows, outputs).
+
+        Raises:
+            InputError: The network has no readout, or its scores are too large for floats.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> network.score_levels(np.array([[1, 1, 1], [0, 0, 1]], np.uint8)).tolist()
+            [[3.0], [-1.0]]
+        """
         readout = self.require_readout()
         scores = np.empty((len(levels), len(readout)))
         for batch, bits in self.last_hidden(levels):
@@ -216,8 +357,22 @@ class Network:
         return scores
 
     def last_hidden(self, levels: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Rows of levels in batches: which rows, and the bits that the output layer reads for them."""
-        size = max(_BATCH_CELLS // max(self.widths), 32)
+        """Run the hidden layers on rows of levels, in batches.
+
+        Args:
+            levels: The level of each feature in each row, of shape (rows, features). They are not checked.
+
+        Yields:
+            Which rows are in the batch, and the bits that the output layer reads for them, of shape (rows, units).
+
+        Examples:
+            >>> either_and_both = ([[1, 1], [1, 1]], [1, -1])
+            >>> network = sc.Network.from_dense([either_and_both, ([[1], [-1]], [-1])])
+            >>> for batch, bits in network.last_hidden(np.array([[0, 1], [1, 1]], np.uint8)):
+            ...     print(bits.tolist())
+            [[True, False], [True, True]]
+        """
+        size = max(_BATCH_CELLS // max(self.widths), _FEWEST_BATCH_ROWS)
         for start in range(0, len(levels), size):
             batch = slice(start, start + size)
             bits = self.encoder.bits(levels[batch])
@@ -226,12 +381,37 @@ class Network:
             yield batch, bits
 
     def require_classes(self) -> None:
-        """Refuse a regressor."""
+        """Refuse a regressor.
+
+        Raises:
+            InputError: The network is a regressor.
+
+        Examples:
+            >>> from dataclasses import replace
+            >>> regressor = replace(sc.Network.from_dense([([[3.5]], [10])]), classes=())
+            >>> regressor.require_classes()
+            Traceback (most recent call last):
+            shapcircuits.errors.InputError: this network is a regressor: ...
+        """
         if self.is_regressor:
             raise InputError("this network is a regressor: it has a score, but no classes and no probabilities")
 
     def require_readout(self) -> Readout:
-        """The readout, or an error that says how to get one."""
+        """The readout, or an error that says how to get one.
+
+        Returns:
+            The attribute `readout`, which is then not None.
+
+        Raises:
+            InputError: The network comes from a version 1 file or an old pickle, and so has no scores.
+
+        Examples:
+            A weight of 3 on an input of -1/+1 is 6 times its bit, less 3.
+
+            >>> readout = sc.Network.from_dense([([[3]], [0])]).require_readout()
+            >>> readout.scale, readout.offset
+            ((Fraction(6, 1),), (Fraction(-3, 1),))
+        """
         if self.readout is None:
             raise InputError(
                 "this network has classes but no scores: it comes from a version 1 file or an old pickle, which did "
@@ -239,37 +419,113 @@ class Network:
             )
         return self.readout
 
-    def encode(self, rows: Any) -> pd.DataFrame:
-        """The 0/1 bits that the network sees for each row, one named column a bit."""
+    def encode(self, rows: Rows) -> pd.DataFrame:
+        """The 0/1 bits that the network sees for each row.
+
+        Args:
+            rows: A table, an array, or one row, as `predict` takes them.
+
+        Returns:
+            A table with the index of the rows, and one named column for each bit.
+
+        Raises:
+            InputError: The rows cannot be read, or the network's inputs are real numbers.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> network.encode([[1, -1, 1]])
+               a  b  c
+            0  1  0  1
+        """
         import pandas as pd
 
         frame = self.encoder.select(rows)
-        return pd.DataFrame(self.encoder.bits(self.encoder.levels(frame)), frame.index, self.encoder.as_bits().names)
+        bits = self.encoder.bits(self.encoder.levels(frame))
+        return pd.DataFrame(bits, index=frame.index, columns=self.encoder.as_bits().names)
 
     def on_bits(self) -> Network:
-        """The same network with each bit as a feature. It takes the rows that `encode` gives."""
+        """The same network with each bit as a feature.
+
+        Returns:
+            A network that takes the rows that `encode` gives.
+
+        Raises:
+            InputError: The network's inputs are real numbers.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [-1], [1]], [0])], ["red", "blue", "big"])
+            >>> network.grouped({"colour": ["red", "blue"]}).on_bits().feature_names
+            ['red', 'blue', 'big']
+        """
         return replace(self, encoder=self.encoder.as_bits())
 
     def grouped(self, groups: Mapping[str, Sequence[object]]) -> Network:
-        """The same network with each set of one-hot columns as one feature. None in a set is a dropped category."""
+        """The same network with each set of one-hot columns as one feature.
+
+        Args:
+            groups: The columns of each new feature, by name or by position. None among them stands for a dropped
+                category, so that all of the columns may be 0.
+
+        Returns:
+            A network that reads the same columns, and has a level for each category.
+
+        Raises:
+            InputError: A column is unknown, is no bit or is listed twice; a set was not one-hot in the training rows;
+                or the network's inputs are real numbers.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [-1], [1]], [0])], ["red", "blue", "big"])
+            >>> network.grouped({"colour": ["red", "blue"]}).feature_names
+            ['colour', 'big']
+        """
         return replace(self, encoder=self.encoder.grouped(groups))
 
     def rounded(self, digits: int) -> Network:
         """A network whose weights have at most `digits` digits. It compiles to less, but may be another function.
 
-        Scores come from the rounded hidden units with the output layer's own weights, since those cost nothing.
+        Scores come from the rounded hidden units with the output layer's own weights, since those cost nothing. A
+        `ShapCircuitsWarning` says that the function may change.
+
+        Args:
+            digits: The most decimal digits in a weight, from 1 to 18.
+
+        Returns:
+            The rounded network, without the record of its training.
+
+        Raises:
+            InputError: `digits` is out of range, the network's inputs are real numbers, or a convolution is too large
+                to be written out.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[0.31], [0.72]], [0])])
+            >>> network.rounded(1).layers[0].weights.tolist()
+            [[4, 9]]
         """
-        if not isinstance(digits, Integral) or not 1 <= digits <= 18:
-            raise InputError(f"digits must be a whole number from 1 to 18, not {digits!r}")
+        if not isinstance(digits, Integral) or not 1 <= digits <= _MAX_DIGITS:
+            raise InputError(f"digits must be a whole number from 1 to {_MAX_DIGITS}, not {digits!r}")
         self.encoder.require_levels()
         digits = int(digits)
         note(f"Weights were rounded to {digits} digits: the function may change, and results are for the rounded one.")
         *hidden, output = self.layers
         layers = [layer.rounded(digits, shared_scale=False) for layer in hidden]
-        return replace(self, layers=(*layers, output.rounded(digits, shared_scale=len(output) > 1)), training={})
+        layers.append(output.rounded(digits, shared_scale=len(output) > 1))  # Scores that compete need one scale.
+        return replace(self, layers=tuple(layers), training={})
 
     def save(self, path: PathLike) -> None:
-        """Write the network, with its encoder, as JSON that `load_network` reads."""
+        """Write the network, with its encoder, as JSON that `load_network` reads.
+
+        Args:
+            path: The file. One that exists is replaced only once the new one is whole.
+
+        Raises:
+            InputError: The file cannot be written.
+
+        Examples:
+            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> network.save("majority.json")
+            >>> sc.load_network("majority.json").feature_names
+            ['a', 'b', 'c']
+        """
         document = {
             "format": FORMAT,
             "version": VERSION,
@@ -282,22 +538,54 @@ class Network:
         write_text(path, json.dumps(document, separators=(",", ":")) + "\n")
 
     @classmethod
-    def from_dict(cls, document: Any) -> Network:
-        """The network in a parsed file that `save` wrote."""
+    def from_dict(cls, document: Json) -> Network:
+        """The network in a parsed file that `save` wrote.
+
+        Args:
+            document: The file's content, as `json.load` gives it. Every part of it is checked.
+
+        Returns:
+            The network.
+
+        Raises:
+            InputError: The document is no network, is damaged, comes from a later release, or passes a limit on size.
+
+        Examples:
+            >>> import json
+            >>> sc.Network.from_dense([([[1], [1], [1]], [0])]).save("majority.json")
+            >>> with open("majority.json") as file:
+            ...     sc.Network.from_dict(json.load(file))
+            <Network 3:1, 3 features, 2 classes>
+        """
         check_version(document, FORMAT, VERSION)
         encoder = Encoder.from_dict(field(document, "encoder", dict))
-        layers: list[Layer] = []
-        stored = 0
-        for number, entry in enumerate(field(document, "layers", list), 1):
-            with located(place=f"layer {number}"):
-                kind = Layer if field(entry, "kernel", dict, None) is None else KernelLayer
-                layers.append(kind.from_dict(entry, len(layers[-1]) if layers else encoder.n_bits))
-                stored += layers[-1].stored
-                if stored > _MAX_STORED:
-                    raise InputError(f"the layers hold more than the limit of {_MAX_STORED:,} numbers")
+        layers = _read_layers(field(document, "layers", list), encoder.n_bits)
         readout = None
         if layers and document.get("readout") is not None:
             with located(place="the readout"):
                 readout = Readout.from_dict(document["readout"], layers[-1].n_inputs)
         classes = items(document, "classes", str)
-        return cls(encoder, tuple(layers), classes, field(document, "training", dict, {}), readout)
+        training = field(document, "training", dict, {})
+        return cls(encoder=encoder, layers=layers, classes=classes, training=training, readout=readout)
+
+
+def _class_count(n_outputs: int) -> int:
+    """A lone output decides between two classes."""
+    return max(n_outputs, 2)
+
+
+def _read_layers(entries: list[Json], n_inputs: int) -> tuple[Layer, ...]:
+    """The layers of a saved network, of which the first has `n_inputs` inputs."""
+    layers = []
+    stored = 0
+    for number, entry in enumerate(entries, 1):
+        with located(place=f"layer {number}"):
+            has_kernel = field(entry, "kernel", dict, None) is not None
+            kind = KernelLayer if has_kernel else Layer
+            layer = kind.from_dict(entry, n_inputs)
+            stored += layer.stored
+            if stored > _MAX_STORED:
+                raise InputError(f"the layers hold more than the limit of {_MAX_STORED:,} numbers")
+        layers.append(layer)
+        n_inputs = len(layer)
+    return tuple(layers)

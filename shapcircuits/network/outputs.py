@@ -5,20 +5,27 @@ import numpy as np
 from shapcircuits.network.layer import Layer
 from shapcircuits.network.network import Network
 
-CLASS, SCORE, PROBABILITY = OUTPUTS = ("class", "score", "probability")
+CLASS = "class"
+SCORE = "score"
+PROBABILITY = "probability"
+OUTPUTS = (CLASS, SCORE, PROBABILITY)
 
 
 def score_of(network: Network, label: int) -> tuple[int, int]:
     """Which output is the score of a label, and its sign. A regressor's one label is 0."""
     if len(network.require_readout()) > 1:
         return label, 1
-    return 0, (1 if label or network.is_regressor else -1)
+    if label or network.is_regressor:
+        return 0, 1
+    return 0, -1  # A lone output is the score of class 1, and its negative that of class 0.
 
 
 def label_scores(network: Network) -> np.ndarray:
     """The matrix that turns a row of scores into the score of each label."""
-    matrix = np.zeros((len(network.require_readout()), max(len(network.classes), 1)))
-    for label in range(matrix.shape[1]):
+    n_outputs = len(network.require_readout())
+    n_labels = max(len(network.classes), 1)
+    matrix = np.zeros((n_outputs, n_labels))
+    for label in range(n_labels):
         column, sign = score_of(network, label)
         matrix[column, label] = sign
     return matrix
@@ -39,7 +46,9 @@ def hidden_layers(network: Network) -> tuple[Layer, ...]:
     if len(network.layers) > 1:
         return network.layers[:-1]
     count = network.encoder.n_bits
-    return (Layer.of(count, np.arange(count)[:, None], np.ones((count, 1), np.int64), np.full(count, -1)),)
+    sources = np.arange(count)[:, None]
+    repeater = Layer.of(count, sources, weights=np.ones((count, 1), np.int64), bias=np.full(count, -1))
+    return (repeater,)
 
 
 def in_words(output: str, name: str | None) -> str:

@@ -3,10 +3,10 @@
 import base64
 import math
 import zlib
-from typing import Any
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError
 from shapcircuits.network.layer import check_connections
 from shapcircuits.runtime.documents import field, items
@@ -14,24 +14,27 @@ from shapcircuits.runtime.documents import field, items
 _STORED = np.dtype("<i4")
 
 
-def pack(indices: np.ndarray) -> dict[str, Any]:
+def pack(indices: np.ndarray) -> dict[str, Json]:
     """The shape, and each row's difference from the row before: little-endian int32, deflated, in base64."""
     steps = np.diff(indices, axis=0, prepend=0).astype(_STORED)
-    return {"shape": list(indices.shape), "steps": base64.b64encode(zlib.compress(steps.tobytes())).decode()}
+    deflated = zlib.compress(steps.tobytes())
+    return {"shape": list(indices.shape), "steps": base64.b64encode(deflated).decode()}
 
 
-def unpack(document: Any, key: str, *, axes: int, below: int) -> np.ndarray:
+def unpack(document: Json, key: str, *, axes: int, below: int) -> np.ndarray:
     """The array that `pack` wrote under `key`, checked to have that many axes, and indices from 0 up to `below`."""
     entry = field(document, key, dict)
     shape = items(entry, "shape", int)
     if len(shape) != axes or min(shape) < 1:
         raise InputError(f"{key!r} must have {axes} axes, none of them empty")
-    check_connections(math.prod(shape))
+    count = math.prod(shape)
+    check_connections(count)
     text = field(entry, "steps", str)
     inflater = zlib.decompressobj()
     try:
+        deflated = base64.b64decode(text, validate=True)
         # One byte too many is enough to tell a long stream, and no more than that is ever inflated.
-        content = inflater.decompress(base64.b64decode(text, validate=True), math.prod(shape) * _STORED.itemsize + 1)
+        content = inflater.decompress(deflated, count * _STORED.itemsize + 1)
         steps = np.frombuffer(content, _STORED).reshape(shape)
     except (ValueError, zlib.error) as error:
         raise InputError(f"{key!r} is damaged") from error

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.network.layer import Layer
+from shapcircuits.network.layer import Layer, row_divisors
 from shapcircuits.network.sums import Sums
 from shapcircuits.runtime.documents import field, fraction, items
 
@@ -40,10 +39,12 @@ class Readout:
     @classmethod
     def of(cls, n_inputs: int, sums: Sums, activation: str = "linear") -> Readout:
         """The readout whose scores are these signals."""
-        divisors = np.array([math.gcd(*row) or 1 for row in sums.weights.tolist()], object)
+        divisors = row_divisors(sums.weights)
         weights = sums.weights.astype(object) // divisors[:, None]
         layer = Layer.of(n_inputs, sums.sources, weights, np.zeros(len(divisors), object))
-        return cls(layer, tuple(map(Fraction, sums.scale * divisors)), tuple(map(Fraction, sums.offset)), activation)
+        scale = tuple(map(Fraction, sums.scale * divisors))
+        offset = tuple(map(Fraction, sums.offset))
+        return cls(layer=layer, scale=scale, offset=offset, activation=activation)
 
     def __len__(self) -> int:
         return len(self.layer)
@@ -51,7 +52,8 @@ class Readout:
     def scaled(self, factor: Fraction) -> Readout:
         """The readout with every score multiplied by `factor`."""
         scale = tuple(value * factor for value in self.scale)
-        return replace(self, scale=scale, offset=tuple(value * factor for value in self.offset))
+        offset = tuple(value * factor for value in self.offset)
+        return replace(self, scale=scale, offset=offset)
 
     def scores(self, bits: np.ndarray) -> np.ndarray:
         """Floats of shape (rows, outputs). Whole weights are summed before they are scaled, so equal sums tie."""
@@ -64,29 +66,37 @@ class Readout:
 
         if len(self) == 1:
             return expit(np.hstack([-scores, scores]))
-        return expit(scores) if self.activation == "sigmoid" else softmax(scores, axis=1)
+        if self.activation == "sigmoid":
+            return expit(scores)
+        return softmax(scores, axis=1)
 
     @cached_property
     def floats(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The weights as a matrix of shape (inputs, outputs), the scales and the offsets."""
+        """The weights as a matrix of shape (inputs, outputs), the scales and the offsets.
+
+        It is a plain tuple, since that is what the pickle of a network that has given scores holds.
+        """
         weights = self.layer.dense()
-        cuts = [max(int(peak).bit_length() - _FLOAT_BITS, 0) for peak in np.abs(weights).max(axis=0)]
-        short = (weights >> np.array(cuts, weights.dtype)).astype(np.float64)
+        # An output with long weights drops their low bits, and its scale makes up for that.
+        peaks = np.abs(weights).max(axis=0)
+        shifts = [max(int(peak).bit_length() - _FLOAT_BITS, 0) for peak in peaks]
+        short = (weights >> np.array(shifts, weights.dtype)).astype(np.float64)
         try:
-            scale = np.array([float(value * 2**cut) for value, cut in zip(self.scale, cuts, strict=True)])
-            offset = np.array(list(map(float, self.offset)))
-            with np.errstate(over="raise"):
+            scale = np.array([float(value * 2**shift) for value, shift in zip(self.scale, shifts, strict=True)])
+            offset = np.array([float(value) for value in self.offset])
+            with np.errstate(over="raise"):  # The bound on the scores is computed only to see whether it overflows.
                 np.abs(short).sum(axis=0) * np.abs(scale) + np.abs(offset)
         except (OverflowError, FloatingPointError) as error:
             raise InputError("this network's scores are too large for floating-point numbers") from error
         return short, scale, offset
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         numbers = {"scale": list(map(str, self.scale)), "offset": list(map(str, self.offset))}
         return self.layer.to_dict() | numbers | {"activation": self.activation}
 
     @classmethod
-    def from_dict(cls, document: Any, n_inputs: int) -> Readout:
+    def from_dict(cls, document: Json, n_inputs: int) -> Readout:
         scale = tuple(map(fraction, items(document, "scale", str)))
         offset = tuple(map(fraction, items(document, "offset", str)))
-        return cls(Layer.from_dict(document, n_inputs), scale, offset, field(document, "activation", str))
+        layer = Layer.from_dict(document, n_inputs)
+        return cls(layer=layer, scale=scale, offset=offset, activation=field(document, "activation", str))

@@ -3,21 +3,43 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from shapcircuits.network.kernel import Kernel
 from shapcircuits.network.kernel_layer import KernelLayer, Tests
-from shapcircuits.network.layer import INT64_BITS, check_connections, check_length, narrowest
+from shapcircuits.network.layer import (
+    FLOAT32_BITS,
+    check_connections,
+    check_length,
+    clamped_bias,
+    integer_dtype,
+    narrowest,
+    whole_bias,
+)
 from shapcircuits.network.palette import Palette, grouped_by, grouped_rows
 from shapcircuits.network.rationals import longest, over_one_denominator
+from shapcircuits.network.staircase import Staircase
 from shapcircuits.network.sums import Sums
 
-_BITS_A_CONNECTION = 256
-_FLOAT32_BITS = 24
+_BITS_A_CONNECTION = 256  # A longer weight counts as several against the limit.
 _ROUNDING = 2.0**-19  # Sixteen float32 roundings of a sum's terms, taken by their sizes.
+
+
+class _WholeKinds(NamedTuple):
+    """A signal of kind k is `(moves[k] . its inputs) / move_denominator + floors[k] / floor_denominator`.
+
+    All four are integers. The padding is one more kind, the last.
+    """
+
+    moves: np.ndarray
+    move_denominator: int
+    floors: np.ndarray
+    floor_denominator: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,91 +59,141 @@ class Signals:
     def of_units(cls, sources: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> Signals:
         """One signal for each row of sources, short integer weights and a short bias."""
         kernel = Kernel.of_units(sources, weights)
-        offset = Palette.of(bias)
-        groups = grouped_by(kernel.variants, offset.labels)
-        scale = np.full(len(groups.members), Fraction(1))
-        return cls(kernel, np.arange(len(sources)), groups.labels, scale, offset.values[offset.labels[groups.members]])
+        offsets = Palette.of(bias)
+        groups = grouped_by(kernel.variants, offsets.indices)
+        return cls(
+            kernel=kernel,
+            cells=np.arange(len(sources)),
+            kinds=groups.group_of,
+            scale=np.full(len(groups.examples), Fraction(1)),
+            offset=offsets.values_at(groups.examples),
+        )
 
     @classmethod
     def of_inputs(cls, count: int) -> Signals:
         """Signal u is input u, and so is cell u."""
         zeros = np.zeros(count, np.intp)
-        kernel = Kernel(np.arange(count, dtype=np.int32)[:, None], zeros, np.ones((1, 1, 1), np.int64))
-        return cls(kernel, np.arange(count), zeros, np.array([Fraction(1)]), np.array([Fraction(0)]))
+        patches = np.arange(count, dtype=np.int32)[:, None]
+        return cls(
+            kernel=Kernel(patches=patches, variants=zeros, filters=np.ones((1, 1, 1), np.int64)),
+            cells=np.arange(count),
+            kinds=zeros,
+            scale=np.array([Fraction(1)]),
+            offset=np.array([Fraction(0)]),
+        )
 
     def __len__(self) -> int:
         return len(self.cells)
 
     def __getitem__(self, positions: np.ndarray) -> Signals:
-        return replace(self, cells=self.cells[positions], kinds=self.kinds[positions]).split()[0]
+        chosen = replace(self, cells=self.cells[positions], kinds=self.kinds[positions])
+        signals, _ = chosen.split()  # This drops the kinds that have no signal left.
+        return signals
 
     def split(self, *keys: np.ndarray) -> tuple[Signals, np.ndarray]:
-        """The same signals in kinds within which the keys do not vary, and one signal of each kind."""
+        """The same signals in kinds within which the keys do not vary, and the position of one signal of each kind."""
         groups = grouped_by(self.kinds, *keys)
-        before = self.kinds[groups.members]
-        return replace(self, kinds=groups.labels, scale=self.scale[before], offset=self.offset[before]), groups.members
+        old_kinds = self.kinds[groups.examples]
+        signals = replace(self, kinds=groups.group_of, scale=self.scale[old_kinds], offset=self.offset[old_kinds])
+        return signals, groups.examples
 
     def affine(self, factors: Palette, shifts: Palette) -> Signals:
         """Each signal times its factor, plus its shift."""
-        signals, members = self.split(factors.labels, shifts.labels)
-        factor = factors.values[factors.labels[members]]
-        shift = shifts.values[shifts.labels[members]]
+        signals, examples = self.split(factors.indices, shifts.indices)
+        factor = factors.values_at(examples)
+        shift = shifts.values_at(examples)
         signals = replace(signals, scale=signals.scale * factor, offset=signals.offset * factor + shift)
         check_length(max(longest(signals.scale), longest(signals.offset)))
         return signals
 
+    def revalued(self, staircases: Sequence[Staircase], which: np.ndarray) -> Signals:
+        """Signals of two values, each through `staircases[which[u]]`. That only changes what its bit stands for."""
+        signals, examples = self.split(which)
+        chosen = [staircases[number] for number in which[examples]]
+        off = _each_through(chosen, signals.offset)
+        on = _each_through(chosen, signals.offset + signals.scale)
+        return replace(signals, scale=on - off, offset=off)
+
+    def with_unit_weights(self) -> Signals:
+        """Signals that each read one bit, with that bit's weight moved into their scale."""
+        scale = self.scale * self.by_kind().weights[:, 0].astype(object)
+        return replace(self, kernel=Signals.of_inputs(len(self)).kernel, scale=scale)
+
     def weighed(self, patches: np.ndarray, matrix: np.ndarray, pad_value: Fraction, spent: int) -> tuple[Signals, int]:
-        """Each patch of signals (-1 is padding) times each column of the matrix, and the connections spent by then."""
+        """Each patch of signals (-1 is padding) times each column of the matrix, and the connections spent by then.
+
+        Each signal's scale is folded into the new filters, which read the signals' own inputs. Patches that hold the
+        same kinds in the same order share one variant of them.
+        """
         entries = Palette.of(matrix)
         numerators, denominator = over_one_denominator(entries.values)
-        # The padding is one more kind of signal, last in these arrays.
-        steps, step_denominator = over_one_denominator(np.append(self.scale, 0))
-        floors, floor_denominator = over_one_denominator(np.array([*self.offset, pad_value], object))
-        moves = steps[:, None] * np.pad(self.by_kind().weights, ((0, 1), (0, 0))).astype(object)
-        patch_kinds = np.append(self.kinds, len(self.scale))[patches]
+        whole = self._whole_kinds(pad_value)
+        padding_kind = len(self.scale)
+        patch_kinds = np.append(self.kinds, padding_kind)[patches]
         variants = grouped_rows(patch_kinds)
-        variant_kinds = patch_kinds[variants.members]
+        variant_kinds = patch_kinds[variants.examples]
 
+        # Count the result before it is made.
         fan_in = len(matrix) * self.kernel.fan_in
         channels = matrix.shape[1]
-        weight_bits = longest(numerators) + longest(moves.ravel())
+        weight_bits = longest(numerators) + longest(whole.moves.ravel())
         n_weights = len(variant_kinds) * channels * fan_in
-        spent += len(patches) * (fan_in + channels) + n_weights * (weight_bits // _BITS_A_CONNECTION + 1)
+        spent += len(patches) * (fan_in + channels)
+        spent += n_weights * (weight_bits // _BITS_A_CONNECTION + 1)
         check_connections(spent)
 
-        sum_bits = max(weight_bits, longest(numerators) + longest(floors)) + fan_in.bit_length()
-        dtype = np.int64 if sum_bits <= INT64_BITS else object
-        integers = numerators.astype(dtype)[entries.labels]
+        offset_bits = longest(numerators) + longest(whole.floors)
+        dtype = integer_dtype(max(weight_bits, offset_bits) + fan_in.bit_length())
+        integers = numerators.astype(dtype)[entries.indices]
+        moves = whole.moves.astype(dtype)[variant_kinds]
+        floors = whole.floors.astype(dtype)[variant_kinds]
         # The axes are variant, channel, signal of the patch, and input of that signal.
-        filters = moves.astype(dtype)[variant_kinds][:, None, :, :] * integers.T[None, :, :, None]
-        sources = self.kernel.sources(self.cells[np.maximum(patches, 0)])
-        kernel = Kernel(sources.reshape(-1, fan_in), variants.labels, narrowest(filters.reshape(-1, channels, fan_in)))
-        offset = (floors.astype(dtype)[variant_kinds] @ integers).astype(object).ravel()
+        filters = moves[:, None, :, :] * integers.T[None, :, :, None]
+        offset = (floors @ integers).astype(object).ravel()
+        sources = self.kernel.sources(self.cells[np.maximum(patches, 0)])  # The padding reads signal 0, with weight 0.
+        kernel = Kernel(
+            patches=sources.reshape(-1, fan_in),
+            variants=variants.group_of,
+            filters=narrowest(filters.reshape(-1, channels, fan_in)),
+        )
         signals = Signals(
             kernel=kernel,
             cells=np.arange(kernel.n_cells),
-            kinds=(variants.labels[:, None] * channels + np.arange(channels)).ravel(),
-            scale=np.full(len(offset), Fraction(1, denominator * step_denominator)),
-            offset=offset * Fraction(1, denominator * floor_denominator),
+            kinds=(variants.group_of[:, None] * channels + np.arange(channels)).ravel(),
+            scale=np.full(len(offset), Fraction(1, denominator * whole.move_denominator)),
+            offset=offset * Fraction(1, denominator * whole.floor_denominator),
         )
         return signals, spent
+
+    def _whole_kinds(self, pad_value: Fraction) -> _WholeKinds:
+        scales, move_denominator = over_one_denominator(np.append(self.scale, 0))
+        floors, floor_denominator = over_one_denominator(np.array([*self.offset, pad_value], object))
+        weights = np.pad(self.by_kind().weights, ((0, 1), (0, 0))).astype(object)
+        return _WholeKinds(
+            moves=scales[:, None] * weights,
+            move_denominator=move_denominator,
+            floors=floors,
+            floor_denominator=floor_denominator,
+        )
 
     def tests(self, n_inputs: int, *, strict: bool, numeric: bool) -> KernelLayer:
         """Units that fire where these signals are >= 0, or > 0 if `strict`, with weights in lowest terms."""
         kernel, divisors = self.kernel.in_lowest_terms()
         cells = self._cell_of_each_kind()
         scale = self.scale * kernel.by_cell(divisors, cells).astype(object)
+        # scale * sum + offset has the sign of sign(scale) * sum + offset / |scale|.
         signs = np.sign(scale).astype(np.int64)
         biases = self.offset / np.where(signs != 0, np.abs(scale), 1)
+        tests = Tests(kernel=kernel, cells=self.cells, kinds=self.kinds, signs=signs, biases=biases)
         if numeric:
-            return KernelLayer(n_inputs, Tests(kernel, self.cells, self.kinds, signs, biases, True, strict))
-        whole = -(-biases // 1) - 1 if strict else biases // 1
-        # A bias beyond the range of its sum decides the unit, however far beyond it is.
-        ends = [kernel.by_cell(side(kernel.filters, 0).sum(axis=2), cells) * signs for side in (np.minimum, np.maximum)]
-        low = np.minimum(*ends).astype(object)
-        high = np.maximum(*ends).astype(object)
-        whole = np.minimum(np.maximum(whole, -high - 1), -low)
-        return KernelLayer(n_inputs, Tests(kernel, self.cells, self.kinds, signs, whole))
+            return KernelLayer(n_inputs, replace(tests, numeric=True, strict=strict))
+        # On bits, a sum is a whole number between that of its negative weights and that of its positive ones.
+        negative_end = kernel.by_cell(np.minimum(kernel.filters, 0).sum(axis=2), cells) * signs
+        positive_end = kernel.by_cell(np.maximum(kernel.filters, 0).sum(axis=2), cells) * signs
+        low = np.minimum(negative_end, positive_end).astype(object)
+        high = np.maximum(negative_end, positive_end).astype(object)
+        whole = whole_bias(biases, strict=strict)
+        return KernelLayer(n_inputs, replace(tests, biases=clamped_bias(whole, low, high)))
 
     def expanded(self) -> Sums:
         """Every signal with its own weights."""
@@ -141,12 +213,14 @@ class Signals:
 
     def may_be_zero(self, *, numeric: bool) -> bool:
         """False only if no inputs, bits or else floats, make any signal exactly 0."""
-        sums = self.by_kind()
         if not numeric:
-            return sums.may_be_zero()
-        # Whole weights on floats add up to a fraction with a power of two below the line.
-        pairs = zip(self.scale, self.offset, strict=True)
-        return any(_is_dyadic(offset / scale) if scale else not offset for scale, offset in pairs)
+            return self.by_kind().may_be_zero()
+        for scale, offset in zip(self.scale, self.offset, strict=True):
+            # Whole weights on floats add up to a fraction with a power of two below the line.
+            can_cancel = _is_dyadic(offset / scale) if scale else offset == 0
+            if can_cancel:
+                return True
+        return False
 
     def may_round_across_zero(self, inputs: np.ndarray, *, numeric: bool) -> np.ndarray:
         """For each row of inputs, whether float32 arithmetic could put one of these signals on the wrong side of 0."""
@@ -155,7 +229,8 @@ class Signals:
         inputs = inputs.astype(float)
         values = scale * self.kernel.sums(inputs)[self.cells] + offset
         # A framework also adds terms for the bits that are 0, since it may write them as -1.
-        terms = self.kernel.magnitudes(inputs if numeric else np.ones_like(inputs[:1]))[self.cells]
+        sizes = inputs if numeric else np.ones_like(inputs[:1])
+        terms = self.kernel.magnitudes(sizes)[self.cells]
         is_near = np.abs(values) <= _ROUNDING * (np.abs(scale) * terms + np.abs(offset))
         is_near &= (scale != 0) & (terms != 0)
         if not numeric:
@@ -167,10 +242,16 @@ class Signals:
         reaches = np.abs(self.by_kind().weights).sum(axis=1).tolist()
         fits = []
         for scale, offset, reach in zip(self.scale, self.offset, reaches, strict=True):
-            units = (abs(scale) * reach + abs(offset)) * math.lcm(scale.denominator, offset.denominator)
-            fits.append(_is_dyadic(scale) and _is_dyadic(offset) and units < 2**_FLOAT32_BITS)
+            largest = abs(scale) * reach + abs(offset)
+            as_integer = largest * math.lcm(scale.denominator, offset.denominator)
+            fits.append(_is_dyadic(scale) and _is_dyadic(offset) and as_integer < 2**FLOAT32_BITS)
         return np.array(fits)
 
 
+def _each_through(staircases: Sequence[Staircase], values: np.ndarray) -> np.ndarray:
+    return np.array([staircase(value) for staircase, value in zip(staircases, values, strict=True)], object)
+
+
 def _is_dyadic(value: Fraction) -> bool:
+    """Whether it has a power of two below the line, as every float has."""
     return value.denominator.bit_count() == 1

@@ -21,6 +21,7 @@ class Cut(NamedTuple):
 
 
 _HALF = Fraction(1, 2)
+# For each rounding mode, the cut from which a number is rounded to `level` rather than to the level below.
 _CUT_BELOW: dict[str, Callable[[int], Cut]] = {
     "half_even": lambda level: Cut(level - _HALF, strict=level % 2 == 1),
     "floor": lambda level: Cut(Fraction(level), strict=False),
@@ -39,7 +40,8 @@ class Staircase:
     def step(cls, low: float | Fraction, high: float | Fraction, *, at_zero: float | Fraction) -> Staircase:
         """`low` below 0, `high` above 0, and `at_zero` at 0, which may be a third value."""
         cuts = (Cut(Fraction(0), strict=False), Cut(Fraction(0), strict=True))
-        return cls(cuts, (Fraction(low), Fraction(at_zero), Fraction(high))).simplified()
+        values = (Fraction(low), Fraction(at_zero), Fraction(high))
+        return cls(cuts, values).simplified()
 
     @classmethod
     def rounding(cls, lowest: int, highest: int, mode: str = "half_even") -> Staircase:
@@ -49,10 +51,12 @@ class Staircase:
         if mode not in _CUT_BELOW:
             raise InputError(f"the rounding mode {quoted([mode])} is not one of {quoted(_CUT_BELOW)}")
         levels = range(lowest, highest + 1)
-        return cls(tuple(map(_CUT_BELOW[mode], levels[1:])), tuple(map(Fraction, levels)))
+        cuts = tuple(map(_CUT_BELOW[mode], levels[1:]))
+        return cls(cuts, tuple(map(Fraction, levels)))
 
     def __call__(self, number: Fraction) -> Fraction:
-        return self.values[bisect_right(self.cuts, Cut(number, strict=False))]
+        passed = bisect_right(self.cuts, Cut(number, strict=False))
+        return self.values[passed]
 
     def then(self, function: Callable[[Fraction], Fraction]) -> Staircase:
         """x -> function(self(x))."""
@@ -62,13 +66,18 @@ class Staircase:
         """x -> self(scale * x + offset)."""
         if not scale:
             return Staircase((), (self(offset),)).simplified()
-        cuts = tuple(Cut((cut.at - offset) / scale, cut.strict != (scale < 0)) for cut in self.cuts)
-        return Staircase(cuts, self.values) if scale > 0 else Staircase(cuts[::-1], self.values[::-1])
+        # A negative scale mirrors the staircase, and a number on a cut then belongs to its other side.
+        is_mirrored = scale < 0
+        cuts = tuple(Cut((cut.at - offset) / scale, strict=cut.strict != is_mirrored) for cut in self.cuts)
+        if is_mirrored:
+            return Staircase(cuts[::-1], self.values[::-1])
+        return Staircase(cuts, self.values)
 
     def simplified(self) -> Staircase:
         """Without the cuts that change nothing. A constant keeps one at 0, so that it is still a step."""
         kept = [number for number in range(len(self.cuts)) if self.values[number] != self.values[number + 1]]
         if not kept:
             return Staircase((Cut(Fraction(0), strict=False),), self.values[:1] * 2)
+        cuts = tuple(self.cuts[number] for number in kept)
         values = (self.values[0], *(self.values[number + 1] for number in kept))
-        return Staircase(tuple(self.cuts[number] for number in kept), values)
+        return Staircase(cuts, values)

@@ -1,4 +1,7 @@
-"""Check a Marabou proof of UNSAT: walk its tree, narrowing a box that holds every solution of the branch."""
+"""Check a Marabou proof of UNSAT: walk its tree, narrowing a box that holds every solution of the branch.
+
+The walk is that of Desmartin et al., Section 3, and lemmas are explained as in their Appendix B.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -20,7 +23,7 @@ from shapcircuits.proofs.linear import (
     highest_combination,
     refutes,
 )
-from shapcircuits.proofs.proof import Lemma, Node, Proof
+from shapcircuits.proofs.proof import Cause, Lemma, Node, Proof
 from shapcircuits.proofs.reader import read_limits, read_proof
 from shapcircuits.proofs.rules import RULES, kind_name
 from shapcircuits.proofs.theory import Theory
@@ -30,6 +33,7 @@ from shapcircuits.runtime.files import PathLike, as_path
 from shapcircuits.runtime.progress import progress
 
 _UNCONFIRMED = "x{} is not confirmed as a ReLU's aux: that needs the row f - b - aux - slack = 0 and a slack in [0, 0]"
+_UNPROVED = "it has neither children nor a contradiction, so its branch is unproved"
 
 
 def check_proof(
@@ -37,9 +41,38 @@ def check_proof(
 ) -> ProofVerdict:
     """Check a Marabou proof of UNSAT, for ReLU and sign constraints, in exact arithmetic.
 
-    `bounds` is a JSON file whose lowerBounds and upperBounds replace the proof's own, which Marabou writes already
-    narrowed to the last branch. Each lemma's bound is derived again, unless `trust_lemmas` takes its claim as given.
-    A malformed file raises `InputError`; a proof that does not hold gives a false verdict. Print it to see its scope.
+    Args:
+        path: The proof, as the JSON that Marabou writes. It may be compressed with gzip, xz or bzip2.
+        bounds: A JSON file whose `lowerBounds` and `upperBounds` replace the proof's own, which Marabou writes
+            already narrowed to the last branch.
+        trust_lemmas: Take each lemma's claim as given. Otherwise its bound is derived again.
+        budget: Limits on time and memory; by default `Budget()`.
+
+    Returns:
+        The verdict, which is false if the proof does not hold. Print it to see its scope.
+
+    Raises:
+        InputError: A file cannot be read or is malformed, `bounds` is for another number of variables, or an
+            argument is of the wrong type.
+        BudgetError: Reading or checking would pass the budget.
+
+    Examples:
+        No point has x0 - x1 = 0 with x0 from 0 to 1 and x1 from 2 to 3, since that row is at most -1.
+
+        >>> import json
+        >>> proof = {
+        ...     "tableau": [[1.0, -1.0]],
+        ...     "lowerBounds": [0, 2],
+        ...     "upperBounds": [1, 3],
+        ...     "constraints": [],
+        ...     "proof": {"contradiction": [{"var": 0, "val": 1.0}]},
+        ... }
+        >>> with open("proof.json", "w") as file:
+        ...     json.dump(proof, file)
+        >>> print(sc.check_proof("proof.json"))
+        Valid: no point within the file's own bounds meets the tableau and the constraints.
+        Nodes: 1. Leaves: 1. Lemmas: 0 derived again, 0 skipped, 0 trusted.
+        This refutes only that box. ...
     """
     if not isinstance(trust_lemmas, bool):
         raise InputError(f"trust_lemmas must be True or False, not {quoted([trust_lemmas])}")
@@ -47,15 +80,22 @@ def check_proof(
     meter = Meter(budget)
     meter.stage = "reading the proof"
     proof = read_proof(path, meter)
-    limits = proof.limits if bounds_file is None else read_limits(bounds_file, proof.tableau.width, meter)
+    width = proof.tableau.width
+    limits = proof.limits
+    if bounds_file is not None:
+        limits = read_limits(bounds_file, width, meter)
+
     box = Box.of(limits, meter)
-    crossed = tuple(filter(box.is_crossed, range(proof.tableau.width)))
+    crossed = tuple(filter(box.is_crossed, range(width)))  # Before the walk, which narrows this very box.
     walk = _Walk(proof, limits, trust_lemmas, meter)
-    with progress("Checking", sum(1 + len(node.lemmas) for node in proof.nodes)) as update:
-        where, why = walk.first_fault(box, update)
+    n_steps = sum(1 + len(node.lemmas) for node in proof.nodes)
+    with progress("Checking", n_steps) as update:
+        fault = walk.first_fault(box, update)
+
+    unsupported = {constraint.kind for constraint in proof.constraints} - RULES.keys()
     return ProofVerdict(
-        where=where,
-        why=why,
+        where=fault.where if fault else None,
+        why=fault.why if fault else None,
         nodes=walk.counts["nodes"],
         leaves=walk.counts["leaves"],
         lemmas_used=walk.counts["used"],
@@ -64,8 +104,15 @@ def check_proof(
         bounds_file=None if bounds_file is None else str(bounds_file),
         bounds_wider=count_wider(limits, proof.limits),
         crossed=crossed,
-        ignored=tuple(map(kind_name, sorted({kind for kind, _ in proof.constraints} - RULES.keys()))),
+        ignored=tuple(kind_name(kind) for kind in sorted(unsupported)),
     )
+
+
+class _Fault(NamedTuple):
+    """The path to a node that fails, and the reason."""
+
+    where: str
+    why: str
 
 
 class _Skipped(NamedTuple):
@@ -81,6 +128,14 @@ class _Skipped(NamedTuple):
         return f"Lemmas skipped on this branch: {self.total:,}; the first is {place}, because {self.reason}"
 
 
+class _Branch(NamedTuple):
+    """A node that is still to be checked, with what its ancestors hand down."""
+
+    node: Node
+    box: Box
+    skipped: _Skipped | None
+
+
 class _Walk:
     """One pass over the tree, in the order of the file."""
 
@@ -91,54 +146,57 @@ class _Walk:
         self.meter = meter
         self.counts: Counter[str] = Counter()
 
-    def first_fault(self, root_box: Box, update: Callable[[float], None]) -> tuple[str | None, str | None]:
-        """The path to the first node that fails and the reason, or two Nones."""
-        waiting: list[tuple[Node, Box, _Skipped | None]] = [(self.proof.nodes[0], root_box, None)]
+    def first_fault(self, root_box: Box, update: Callable[[float], None]) -> _Fault | None:
+        """The first node that fails, or None if the proof holds. `update` shows the progress."""
+        waiting = [_Branch(node=self.proof.nodes[0], box=root_box, skipped=None)]
         while waiting:
             node, box, skipped = waiting.pop()
             self.meter.stage = f"checking node {self.counts['nodes'] + 1:,} of {len(self.proof.nodes):,}"
             self._count("nodes", update)
             skipped = self._narrow(node, box, skipped, update)
-            if node.contradiction is not None:
-                self.counts["leaves"] += 1
-                if why := self._leaf_fault(node.contradiction, box):
-                    return node.path, f"{why}. {skipped}" if skipped else why
-            elif open_node := next((each for each in [node, *node.children] if each.is_open), None):
-                return open_node.path, "it has neither children nor a contradiction, so its branch is unproved"
-            elif why := self._split_fault(node.children):
-                return node.path, why
-            else:
-                waiting += [(node.children[1], box, skipped), (node.children[0], box.copy(), skipped)]
-        return None, None
+            fault = self._node_fault(node, box, skipped)
+            if fault:
+                return fault
+            if node.children:
+                # The first child is checked first, on a copy. Nothing needs the box after the second.
+                first, second = node.children
+                waiting.append(_Branch(node=second, box=box, skipped=skipped))
+                waiting.append(_Branch(node=first, box=box.copy(), skipped=skipped))
+        return None
 
     def _count(self, what: str, update: Callable[[float], None]) -> None:
         self.counts[what] += 1
         self.meter.check_time()
-        update(self.counts.total() - self.counts["leaves"])
+        update(self.counts.total() - self.counts["leaves"])  # A leaf has been counted as a node too.
 
     def _narrow(
         self, node: Node, box: Box, skipped: _Skipped | None, update: Callable[[float], None]
     ) -> _Skipped | None:
-        """Intersect the box with the node's split and lemmas."""
+        """Intersect the box with the node's split and lemmas. Gives `skipped`, with those that are skipped here."""
         for bound in node.split:
             box.tighten(bound)
         rows = self._rows(node.lemmas)
         for position, lemma in enumerate(node.lemmas):
-            outcome = lemma.claim if self.trust_lemmas else self._derive(lemma, next(rows), box)
+            if self.trust_lemmas:
+                box.tighten(lemma.claim)
+                self._count("trusted", update)
+                continue
+            outcome = self._derive(lemma, next(rows), box)
             if isinstance(outcome, Bound):
                 box.tighten(outcome)
-                self._count("trusted" if self.trust_lemmas else "used", update)
+                self._count("used", update)
+                continue
+            if skipped:
+                skipped = skipped._replace(total=skipped.total + 1)
             else:
-                skipped = skipped._replace(total=skipped.total + 1) if skipped else _Skipped(1, node, position, outcome)
-                self._count("skipped", update)
+                skipped = _Skipped(total=1, node=node, position=position, reason=outcome)
+            self._count("skipped", update)
         return skipped
 
     def _rows(self, lemmas: list[Lemma]) -> Iterator[DigitRow | None]:
         """Each lemma's combination of rows, where digits serve. No bound enters it, so many are formed at once."""
-        causes = [lemma.cause for lemma in lemmas if lemma.cause]
-        rows = self.proof.tableau.in_digits(
-            [Explanation(j, weights.indices, weights.numerators, weights.denominator) for j, _, weights in causes]
-        )
+        explanations = [_explanation(lemma.cause) for lemma in lemmas if lemma.cause]
+        rows = self.proof.tableau.in_digits(explanations)
         for lemma in lemmas:
             yield next(rows) if lemma.cause else None
 
@@ -163,12 +221,29 @@ class _Walk:
             return "its explanation involves an unbounded variable"
         result = rule.result(explained)
         if result is None:
-            return f"it explains only {_shown([Bound(cause.variable, cause.side, explained)])}, too weak for its rule"
+            weak = Bound(variable=cause.variable, side=cause.side, value=explained)
+            return f"it explains only {_shown([weak])}, too weak for its rule"
         return lemma.claim._replace(value=result)
+
+    def _node_fault(self, node: Node, box: Box, skipped: _Skipped | None) -> _Fault | None:
+        """A leaf must refute its box. Any other node must split it in two, and leave neither part open."""
+        if node.contradiction is not None:
+            self.counts["leaves"] += 1
+            why = self._leaf_fault(node.contradiction, box)
+            if why and skipped:
+                why = f"{why}. {skipped}"
+        else:
+            for each in (node, *node.children):
+                if each.is_open:
+                    return _Fault(where=each.path, why=_UNPROVED)
+            why = self._split_fault(node.children)
+        return _Fault(where=node.path, why=why) if why else None
 
     def _leaf_fault(self, contradiction: int | Vector, box: Box) -> str | None:
         if isinstance(contradiction, int):
-            return None if box.is_crossed(contradiction) else f"the bounds of x{contradiction} do not cross"
+            if box.is_crossed(contradiction):
+                return None
+            return f"the bounds of x{contradiction} do not cross"
         highest = highest_combination(self.proof.tableau, box, contradiction)
         if refutes(highest):
             return None
@@ -178,25 +253,47 @@ class _Walk:
     def _split_fault(self, children: list[Node]) -> str | None:
         if len(children) != 2:
             return f"a split needs 2 children, but this node has {len(children)}"
-        first, second = (child.split for child in children)
+        first = children[0].split
+        second = children[1].split
         if self.theory.covers(first, second):
             return None
         why = (
             f"the splits {_shown(first)} and {_shown(second)} may leave a gap: "
             "they are not the two cases of one variable, a ReLU or a sign"
         )
-        if hint := self._unconfirmed([bound.variable for bound in first + second]):
-            return f"{why}; {hint}"
-        split = {bound.variable for bound in first + second}
-        kinds = {kind for kind, variables in self.proof.constraints if split.intersection(variables)} - RULES.keys()
-        return f"{why}; {kind_name(min(kinds))} constraints are not supported" if kinds else why
+        variables = [bound.variable for bound in first + second]
+        hint = self._unconfirmed(variables) or self._unsupported(set(variables))
+        return f"{why}; {hint}" if hint else why
 
     def _unconfirmed(self, variables: list[int]) -> str | None:
-        return next((_UNCONFIRMED.format(j) for j in variables if j in self.theory.unconfirmed), None)
+        """A hint, if one of these variables is an aux that the theory could not use."""
+        for variable in variables:
+            if variable in self.theory.unconfirmed:
+                return _UNCONFIRMED.format(variable)
+        return None
+
+    def _unsupported(self, variables: set[int]) -> str | None:
+        """A hint, if one of these variables is in a constraint of a kind that has no rules."""
+        kinds = {each.kind for each in self.proof.constraints if variables.intersection(each.variables)}
+        unsupported = kinds - RULES.keys()
+        if not unsupported:
+            return None
+        return f"{kind_name(min(unsupported))} constraints are not supported"
+
+
+def _explanation(cause: Cause) -> Explanation:
+    weights = cause.weights
+    return Explanation(
+        variable=cause.variable, indices=weights.indices, weights=weights.numerators, denominator=weights.denominator
+    )
 
 
 def _shown(bounds: list[Bound]) -> str:
-    return quoted(f"x{j} {'<=' if side == UPPER else '>='} {_rounded(value)}" for j, side, value in bounds)
+    texts = []
+    for variable, side, value in bounds:
+        relation = "<=" if side == UPPER else ">="
+        texts.append(f"x{variable} {relation} {_rounded(value)}")
+    return quoted(texts)
 
 
 def _rounded(value: Rational) -> str:

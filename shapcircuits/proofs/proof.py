@@ -42,12 +42,14 @@ class Node:
 
     @property
     def is_open(self) -> bool:
+        """Whether the proof stops here without a contradiction."""
         return not self.children and self.contradiction is None
 
     @property
     def path(self) -> str:
         """Where the node is in the file, such as "proof.children[1].children[0]"."""
-        steps, node = [], self
+        steps = []
+        node = self
         while node.parent:
             steps.append(f".children[{node.position}]")
             node = node.parent

@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Callable
 from math import inf
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from gmpy2 import mpq
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.proofs.linear import LOWER, UPPER, Bound, Limits, Rational, Tableau, Vector
 from shapcircuits.proofs.proof import Cause, Constraint, Lemma, Node, Proof
@@ -17,7 +18,7 @@ from shapcircuits.runtime.documents import field
 from shapcircuits.runtime.files import PathLike, as_path, read_text
 
 _Item = TypeVar("_Item")
-_VARIABLE_COUNTS = {RELU: (2, 3, 4), SIGN: (2,)}
+_VARIABLE_COUNTS = {RELU: (2, 3, 4), SIGN: (2,)}  # b and f; a ReLU may add its aux, and then its slack.
 
 
 def read_proof(path: PathLike, meter: Meter) -> Proof:
@@ -27,14 +28,16 @@ def read_proof(path: PathLike, meter: Meter) -> Proof:
         width = len(limits[UPPER])
         rows = _each(document, "tableau", lambda row: _vector(row, width))
         constraints = _each(document, "constraints", lambda constraint: _constraint(constraint, width))
-        nodes = _TreeReader(len(rows), width).read(field(document, "proof", dict), meter)
-        return Proof(Tableau(rows, width), limits, constraints, nodes)
+        root = field(document, "proof", dict)
+        nodes = _TreeReader(height=len(rows), width=width).read(root, meter)
+        return Proof(tableau=Tableau(rows, width), limits=limits, constraints=constraints, nodes=nodes)
 
 
 def read_limits(path: PathLike, width: int, meter: Meter) -> Limits:
     """The lowerBounds and upperBounds of a JSON file, for a proof over `width` variables."""
     with located(as_path(path)):
-        limits = _limits(parse(read_text(path), meter))
+        document = parse(read_text(path), meter)
+        limits = _limits(document)
         if len(limits[UPPER]) != width:
             raise InputError(
                 f"it bounds {len(limits[UPPER])} variables, but the proof has {width}. "
@@ -50,7 +53,8 @@ class _TreeReader:
         self.height = height
         self.width = width
 
-    def read(self, root: Any, meter: Meter) -> list[Node]:
+    def read(self, root: Json, meter: Meter) -> list[Node]:
+        """All nodes, the root first. A tree can be far deeper than Python's stack, so this does not recurse."""
         nodes = []
         waiting = [(Node(), root)]
         while waiting:
@@ -59,17 +63,17 @@ class _TreeReader:
             try:
                 children = self._fill(node, document)
             except InputError as error:
-                error.place = node.path + (f".{error.place}" if error.place else "")
+                error.place = f"{node.path}.{error.place}" if error.place else node.path
                 raise
             nodes.append(node)
             waiting.extend(zip(node.children, children, strict=True))
         return nodes
 
-    def _fill(self, node: Node, document: Any) -> list[Any]:
+    def _fill(self, node: Node, document: Json) -> list[Json]:
         """Fill in the node, and return its children's documents."""
         children = field(document, "children", list, [])
         node.children = [Node(node, position) for position in range(len(children))]
-        node.split = _each(document, "split", lambda bound: self._bound(bound, "var", "bound", "val"), [])
+        node.split = _each(document, "split", self._split_bound, [])
         node.lemmas = _each(document, "lemmas", self._lemma, [])
         with located(place="contradiction"):
             node.contradiction = self._contradiction(document.get("contradiction"))
@@ -79,28 +83,37 @@ class _TreeReader:
             raise InputError("a node cannot have both children and a contradiction")
         return children
 
-    def _contradiction(self, value: Any) -> int | Vector | None:
+    def _contradiction(self, value: Json) -> int | Vector | None:
+        """A lone integer, as in [3], is a variable whose bounds cross. Any other list weighs the rows."""
+        if value is None:
+            return None
         if isinstance(value, list) and len(value) == 1 and type(value[0]) is int:
             return _index(value[0], self.width)
-        return None if value is None else _vector(value, self.height)
+        return _vector(value, self.height)
 
-    def _bound(self, document: Any, variable: str, side: str, value: str) -> Bound:
-        index = _index(field(document, variable, int), self.width)
-        return Bound(index, _side(document, side), _number(field(document, value, object)))
+    def _bound(self, document: Json, *, variable_key: str, side_key: str, value_key: str) -> Bound:
+        variable = _index(field(document, variable_key, int), self.width)
+        side = _side(document, side_key)
+        value = _number(field(document, value_key, object))
+        return Bound(variable, side, value)
 
-    def _lemma(self, document: Any) -> Lemma:
-        claim = self._bound(document, "affVar", "affBound", "bound")
-        if "causVars" in document:
-            return Lemma(claim, _kind(document, "constraint"), None)
-        if not document.keys() & {"causVar", "causBound", "expl"}:
-            return Lemma(claim, None, None)
+    def _split_bound(self, document: Json) -> Bound:
+        return self._bound(document, variable_key="var", side_key="bound", value_key="val")
+
+    def _lemma(self, document: Json) -> Lemma:
+        claim = self._bound(document, variable_key="affVar", side_key="affBound", value_key="bound")
+        if "causVars" in document:  # It has several causes, which no rule takes.
+            return Lemma(claim=claim, kind=_kind(document, "constraint"), cause=None)
+        if not document.keys() & {"causVar", "causBound", "expl"}:  # A short lemma: a claim without evidence.
+            return Lemma(claim=claim, kind=None, cause=None)
         variable = _index(field(document, "causVar", int), self.width)
-        cause = Cause(variable, _side(document, "causBound"), _vector(field(document, "expl", object), self.height))
-        return Lemma(claim, _kind(document, "constraint"), cause)
+        side = _side(document, "causBound")
+        weights = _vector(field(document, "expl", object), self.height)
+        return Lemma(claim=claim, kind=_kind(document, "constraint"), cause=Cause(variable, side, weights))
 
 
-def _each(document: Any, key: str, read: Callable[[Any], _Item], *default: list[Any]) -> list[_Item]:
-    """Read every item of the list `document[key]`; an error names the item."""
+def _each(document: Json, key: str, read: Callable[[Json], _Item], *default: list[Json]) -> list[_Item]:
+    """Read every item of the list `document[key]`, which a default makes optional. An error names the item."""
     results: list[_Item] = []
     values = field(document, key, list, *default)
     try:
@@ -112,7 +125,7 @@ def _each(document: Any, key: str, read: Callable[[Any], _Item], *default: list[
     return results
 
 
-def _limits(document: Any) -> Limits:
+def _limits(document: Json) -> Limits:
     upper = _each(document, "upperBounds", lambda value: _limit(value, inf))
     lower = _each(document, "lowerBounds", lambda value: _limit(value, -inf))
     if len(upper) != len(lower):
@@ -120,11 +133,14 @@ def _limits(document: Any) -> Limits:
     return {UPPER: upper, LOWER: lower}
 
 
-def _limit(value: Any, unbounded: float) -> Rational | None:
-    return None if value is None or (type(value) is float and value == unbounded) else _number(value)
+def _limit(value: Json, unbounded: float) -> Rational | None:
+    """A bound, or None for null and for the infinity of its own side."""
+    if value is None or (type(value) is float and value == unbounded):
+        return None
+    return _number(value)
 
 
-def _constraint(document: Any, width: int) -> Constraint:
+def _constraint(document: Json, width: int) -> Constraint:
     kind = _kind(document, "constraintType")
     variables = tuple(_index(value, width) for value in field(document, "vars", list))
     if kind in _VARIABLE_COUNTS and len(variables) not in _VARIABLE_COUNTS[kind]:
@@ -132,56 +148,66 @@ def _constraint(document: Any, width: int) -> Constraint:
     return Constraint(kind, variables)
 
 
-def _vector(value: Any, length: int) -> Vector:
+def _vector(value: Json, length: int) -> Vector:
     """A sparse or a dense vector of this length."""
     if not isinstance(value, Vector | list):
         raise InputError(f"expected a vector, not {_shown(value)}")
-    if isinstance(value, list) and value and not isinstance(value[0], dict):
+    if isinstance(value, Vector):
+        vector = value  # The parser read it in one step, and has not checked its indices.
+    elif value and not isinstance(value[0], dict):
         return _dense_vector(value, length)
-    if isinstance(value, list):
-        indices = [_index(field(entry, "var", int), length) for entry in value]
-        value = Vector.of(indices, [_number(field(entry, "val", object)) for entry in value])
-    if value.indices:
-        _index(max(value.indices), length)
-    if len(set(value.indices)) < len(value.indices):
-        raise InputError(f"the index {Counter(value.indices).most_common(1)[0][0]} appears twice in a vector")
-    return value
+    else:
+        vector = _sparse_vector(value, length)
+    if vector.indices:
+        _index(max(vector.indices), length)
+    if len(set(vector.indices)) < len(vector.indices):
+        repeated, _ = Counter(vector.indices).most_common(1)[0]
+        raise InputError(f"the index {repeated} appears twice in a vector")
+    return vector
 
 
-def _dense_vector(values: list[Any], length: int) -> Vector:
+def _sparse_vector(entries: list[Json], length: int) -> Vector:
+    indices = [_index(field(entry, "var", int), length) for entry in entries]
+    values = [_number(field(entry, "val", object)) for entry in entries]
+    return Vector.of(indices, values)
+
+
+def _dense_vector(values: list[Json], length: int) -> Vector:
     if len(values) != length:
         raise InputError(f"a dense vector needs {length} entries, not {len(values)}")
     indices = [index for index, value in enumerate(values) if _number(value)]
     return Vector.of(indices, [values[index] for index in indices])
 
 
-def _number(value: Any) -> Rational:
+def _number(value: Json) -> Rational:
     if type(value) not in (mpq, int):
         raise InputError(f"expected a finite number, not {_shown(value)}")
     return value
 
 
-def _index(value: Any, length: int) -> int:
+def _index(value: Json, length: int) -> int:
     if type(value) is not int or not 0 <= value < length:
         raise InputError(f"expected a whole index from 0 to {length - 1}, not {_shown(value)}")
     return value
 
 
-def _kind(document: Any, key: str) -> int:
+def _kind(document: Json, key: str) -> int:
     kind = field(document, key, int)
     if kind < 0:
         raise InputError(f"the field {key!r} must be the number of a constraint type, not {_shown(kind)}")
     return kind
 
 
-def _side(document: Any, key: str) -> str:
+def _side(document: Json, key: str) -> str:
     side = field(document, key, str)
     if side not in (UPPER, LOWER):
         raise InputError(f"the field {key!r} must be 'U' or 'L', not {_shown(side)}")
     return side
 
 
-def _shown(value: Any) -> str:
-    if isinstance(value, list | dict | Vector):
-        return "an object" if isinstance(value, dict) else "a list"
+def _shown(value: Json) -> str:
+    if isinstance(value, dict):
+        return "an object"
+    if isinstance(value, list | Vector):
+        return "a list"
     return quoted([value])

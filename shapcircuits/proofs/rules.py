@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 from shapcircuits.proofs.linear import LOWER, UPPER, Bound, Rational
 
-RELU, SIGN = 0, 4
+# Marabou's numbers for the kinds of constraint.
+RELU = 0
+SIGN = 4
 _NAMES = {RELU: "ReLU", 1: "absolute value", 2: "max", 3: "disjunction", SIGN: "sign", 5: "leaky ReLU"}
 
 

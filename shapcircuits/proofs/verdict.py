@@ -7,11 +7,33 @@ from shapcircuits.errors import quoted
 
 @dataclass(frozen=True)
 class ProofVerdict:
-    """True only if the proof holds; otherwise `where` is the path to the first node that fails, and `why` the reason.
+    """What `check_proof` found. It is true only if the proof holds. Print it to see what that does and does not show.
 
-    The counts cover the nodes reached. `bounds_file` is None when the proof's own bounds were used; `bounds_wider`
-    counts the supplied bounds that are wider than the proof's own.
-    `crossed` lists the variables whose starting bounds cross, and `ignored` the unsupported kinds of constraint.
+    The check stops at the first node that fails, and the counts cover the nodes reached.
+
+    Attributes:
+        where: The path to the first node that fails, such as `proof.children[1]`. None if the proof holds.
+        why: The reason why that node fails. None if the proof holds.
+        nodes: How many nodes were reached.
+        leaves: How many of those have a contradiction.
+        lemmas_used: How many lemmas were derived again.
+        lemmas_skipped: How many lemmas gave no bound, and were left out.
+        lemmas_trusted: How many lemmas were assumed, under `trust_lemmas`.
+        bounds_file: The file of the supplied bounds. None if the proof's own were used.
+        bounds_wider: How many of the supplied bounds are wider than the proof's own.
+        crossed: The variables whose starting bounds cross, which makes the box empty.
+        ignored: The unsupported kinds of constraint in the file, which the check left out.
+
+    Examples:
+        This proof claims that the bounds of x0 cross, but they are 0 and 1.
+
+        >>> import json
+        >>> query = {"tableau": [], "constraints": [], "lowerBounds": [0], "upperBounds": [1]}
+        >>> with open("proof.json", "w") as file:
+        ...     json.dump(query | {"proof": {"contradiction": [0]}}, file)
+        >>> verdict = sc.check_proof("proof.json")
+        >>> bool(verdict), verdict.where, verdict.why
+        (False, 'proof', 'the bounds of x0 do not cross')
     """
 
     where: str | None
@@ -28,6 +50,7 @@ class ProofVerdict:
 
     @property
     def valid(self) -> bool:
+        """Whether the proof holds."""
         return self.why is None
 
     def __bool__(self) -> bool:
@@ -44,7 +67,9 @@ class ProofVerdict:
         return "\n".join([f"Not valid at {self.where}: {self.why}.", counts, scope])
 
     def _box(self) -> str:
-        return "the file's own bounds" if self.bounds_file is None else f"the bounds in {self.bounds_file!r}"
+        if self.bounds_file is None:
+            return "the file's own bounds"
+        return f"the bounds in {self.bounds_file!r}"
 
     def _claim(self) -> str:
         verdict = "Valid if the trusted lemmas hold" if self.lemmas_trusted else "Valid"
@@ -70,8 +95,9 @@ class ProofVerdict:
                 "which Marabou writes already narrowed to the last branch."
             )
         if self.crossed:
+            names = quoted(f"x{variable}" for variable in self.crossed)
             lines.append(
-                f"The bounds already cross (lower above upper) at {quoted(f'x{j}' for j in self.crossed)}, "
+                f"The bounds already cross (lower above upper) at {names}, "
                 "so the box is empty and refuting it shows nothing."
             )
         if self.ignored:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -18,54 +17,55 @@ from shapcircuits.features.regions import Region
 from shapcircuits.network.network import Network
 from shapcircuits.queries.counts import census_of
 from shapcircuits.queries.nearest import NONE, NearestSearch
-from shapcircuits.queries.solver.question import Outcome, Question
+from shapcircuits.queries.solver.question import NO_ANSWER, Outcome, Question
 from shapcircuits.queries.solver.tasks import end_of, nearest_answers
 from shapcircuits.queries.subject import Subject
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.child import run_in_child
 from shapcircuits.runtime.progress import progress
 
+# Shares of the time that is left: for a diagram that growing balls can stand in for, and for the last try before the
+# solver.
 _WHOLE_SHARE = 0.2
 _BEFORE_SOLVER_SHARE = 0.8
+_TITLE = "Searching for changes"
 
 
 def nearest_flips(subject: Subject, questions: Sequence[Question], meter: Meter) -> list[Outcome]:
-    """An outcome for each question. One without an answer proves that there is none; others may be unproved."""
+    """An outcome for each question. One without an answer proves that there is none; others may be unproved.
+
+    The ways are, in order: a diagram of the whole region, growing balls around each row, and the solver.
+    """
     model = subject.model
     if isinstance(model, Circuit):
         return _on_diagram(diagram_of(model, subject.region, meter), questions, meter)
-    outcomes = [Outcome(None, 0)] * len(questions)
+    outcomes = [Outcome(found=None, least=0)] * len(questions)
     if not subject.is_wide:
-        if (diagram := _diagram_if_small(model, subject.region, meter)) is not None:
+        diagram = _diagram_if_small(model, subject.region, meter)
+        if diagram is not None:
             return _on_diagram(diagram, questions, meter)
         if subject.region.radius is None:
             with suppress(BudgetError), meter.share(_BEFORE_SOLVER_SHARE):
                 _in_growing_balls(model, questions, outcomes, meter)
-    if left := [index for index, outcome in enumerate(outcomes) if outcome.is_open]:
-        meter.advice = "Hold more features, ask about fewer rows, or raise the budget."
-        known = [outcomes[index].least for index in left]
-        arguments = model, [questions[index] for index in left], known, end_of(meter)
-        solved = run_in_child(nearest_answers, arguments, meter, "Searching for changes")
-        for index, outcome in zip(left, solved, strict=True):
-            outcomes[index] = outcome
-            if outcome.is_open:
-                meter.advice = f"A row's distance is at least {outcome.least}. {meter.advice}"
-                raise meter.exceeded(f"the time budget of {meter.budget.seconds:g} s ran out")
+    _solve_open(model, questions, outcomes, meter)
     return outcomes
 
 
 def _diagram_if_small(network: Network, region: Region, meter: Meter) -> Diagram | None:
+    """The region's diagram, or None if it looks too large or outlasts its share of the budget."""
     is_ball = region.radius is not None
-    if is_ball or not obdd.looks_too_large(Problem.of(network, region, meter)):
-        with suppress(BudgetError), meter.share(_BEFORE_SOLVER_SHARE if is_ball else _WHOLE_SHARE):
-            return diagram_of(network, region, meter)
+    if not is_ball and obdd.looks_too_large(Problem.of(network, region, meter)):
+        return None
+    share = _BEFORE_SOLVER_SHARE if is_ball else _WHOLE_SHARE
+    with suppress(BudgetError), meter.share(share):
+        return diagram_of(network, region, meter)
     return None
 
 
 def _on_diagram(diagram: Diagram, questions: Sequence[Question], meter: Meter) -> list[Outcome]:
     search = NearestSearch(diagram)
     outcomes = []
-    with progress("Searching for changes", len(questions)) as update:
+    with progress(_TITLE, len(questions)) as update:
         for done, question in enumerate(questions, 1):
             outcomes.append(_nearest(search, diagram.outside, question))
             meter.stage = f"searching from distinct row {done:,} of {len(questions):,}"
@@ -77,7 +77,9 @@ def _on_diagram(diagram: Diagram, questions: Sequence[Question], meter: Meter) -
 def _nearest(search: NearestSearch, n_classes: int, question: Question) -> Outcome:
     wanted = np.append(question.is_wanted(np.arange(n_classes)), False)  # The last terminal is outside the region.
     terminal, changed = search(question.row, ~question.free, wanted)
-    return Outcome(None, math.inf) if terminal == NONE else Outcome(changed, question.distance(changed))
+    if terminal == NONE:
+        return NO_ANSWER
+    return Outcome(found=changed, least=question.distance(changed))
 
 
 def _in_growing_balls(network: Network, questions: Sequence[Question], outcomes: list[Outcome], meter: Meter) -> None:
@@ -85,20 +87,43 @@ def _in_growing_balls(network: Network, questions: Sequence[Question], outcomes:
 
     On dense layers, enumeration with bounds proves small distances far sooner than the solver does.
     """
-    with progress("Searching for changes", len(questions)) as update:
+    with progress(_TITLE, len(questions)) as update:
         for index, question in enumerate(questions):
             free = np.flatnonzero(question.free).tolist()
             for radius in range(len(free) + 1):
-                found = _in_ball(network, question, Region.around(question.row, free, radius), meter)
+                ball = Region.around(question.row, free, radius)
+                found = _in_ball(network, question, ball, meter)
                 if found is not None:
-                    outcomes[index] = Outcome(found, radius)
+                    outcomes[index] = Outcome(found=found, least=radius)
                     break
-                outcomes[index] = Outcome(None, radius + 1 if radius < len(free) else math.inf)
+                outcomes[index] = Outcome(found=None, least=radius + 1)
+            else:
+                outcomes[index] = NO_ANSWER
             update(index + 1)
 
 
 def _in_ball(network: Network, question: Question, ball: Region, meter: Meter) -> np.ndarray | None:
-    if census := census_of(network, ball, meter):
-        reached = np.flatnonzero(question.is_wanted(np.arange(len(census.counts))) & np.array(census.counts, bool))
-        return census.examples[reached[0]] if len(reached) else None
-    return _nearest(NearestSearch(diagram_of(network, ball, meter)), len(network.classes), question).found
+    """Some answer within the ball, or None if it holds none."""
+    census = census_of(network, ball, meter)
+    if census is None:
+        search = NearestSearch(diagram_of(network, ball, meter))
+        return _nearest(search, len(network.classes), question).found
+    is_wanted = question.is_wanted(np.arange(len(census.counts)))
+    reached = np.flatnonzero(is_wanted & np.array(census.counts, bool))
+    return census.examples[reached[0]] if len(reached) else None
+
+
+def _solve_open(network: Network, questions: Sequence[Question], outcomes: list[Outcome], meter: Meter) -> None:
+    """Replace each open outcome by the solver's, in place. Raises BudgetError if one stays open."""
+    pending = [index for index, outcome in enumerate(outcomes) if outcome.is_open]
+    if not pending:
+        return
+    meter.advice = "Hold more features, ask about fewer rows, or raise the budget."
+    asked = [questions[index] for index in pending]
+    known = [outcomes[index].least for index in pending]
+    solved = run_in_child(nearest_answers, (network, asked, known, end_of(meter)), meter, _TITLE)
+    for index, outcome in zip(pending, solved, strict=True):
+        outcomes[index] = outcome
+        if outcome.is_open:
+            meter.advice = f"A row's distance is at least {outcome.least}. {meter.advice}"
+            raise meter.exceeded(f"the time budget of {meter.budget.seconds:g} s ran out")

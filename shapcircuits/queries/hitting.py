@@ -23,26 +23,33 @@ def reasons_of_rows(
         oracle = _Oracle(search, row, other_classes(diagram, label))
         tick(0)
         if kind == "minimal":
-            yield [oracle.minimal(diagram.order[::-1])]
+            deepest_first = diagram.order[::-1]
+            yield [oracle.minimal(deepest_first)]
         else:
-            yield list(islice(by_length(oracle.escape, len(row), tick), count))
+            reasons = by_length(oracle.escape, len(row), tick)
+            yield list(islice(reasons, count))
 
 
 class _Oracle:
     """One row's question: with these features held, can the others change its class?"""
 
     def __init__(self, search: NearestSearch, row: np.ndarray, rivals: np.ndarray) -> None:
-        self._search, self._row, self._rivals = search, row, rivals
+        self._search = search
+        self._row = row
+        self._rivals = rivals
 
     def escape(self, held: np.ndarray) -> list[int] | None:
         """A smallest set of other features whose change alters the class. Every reason holds one of them."""
         terminal, changed = self._search(self._row, held, self._rivals)
-        return None if terminal == NONE else np.flatnonzero(changed != self._row).tolist()
+        if terminal == NONE:
+            return None
+        return np.flatnonzero(changed != self._row).tolist()
 
     def minimal(self, order: np.ndarray) -> np.ndarray:
         """Let go of each feature in turn, unless that opens an escape."""
         held = np.ones(len(self._row), bool)
         for feature in order:
             held[feature] = False
-            held[feature] = self.escape(held) is not None
+            if self.escape(held) is not None:
+                held[feature] = True
         return held

@@ -1,4 +1,11 @@
-"""The nearest input of another class on a decision diagram: a breadth-first search in which only changes cost."""
+"""The nearest input of another class on a decision diagram: a breadth-first search in which only changes cost.
+
+The edge that the row itself takes from a node costs 0, and any other edge costs 1, so
+
+    distance(child) = min over its edges of distance(node) + (level != row[variable of node]).
+
+Free edges are followed at once. The list of visits thus stays in order of distance, and serves as the queue.
+"""
 
 from typing import NamedTuple
 
@@ -9,26 +16,39 @@ from shapcircuits.runtime.jit import kernel
 
 NONE = -1
 
+# The columns of a visit.
+_NODE = 0
+_SOURCE = 1  # the visit that it came from
+_LEVEL = 2  # the level taken there
+
 
 class _State(NamedTuple):
+    """A diagram's arrays, and the working arrays of a search."""
+
     variables: np.ndarray  # per node
-    firsts: np.ndarray
+    firsts: np.ndarray  # per node, where its children start
     children: np.ndarray
-    sizes: np.ndarray
+    sizes: np.ndarray  # per variable
     terminals: int
     root: int
-    seen: np.ndarray  # per node
-    visits: np.ndarray  # (nodes, 3) in order of distance: the node, the visit it came from, and the level taken there
+    seen: np.ndarray  # per node; all false between searches
+    visits: np.ndarray  # (nodes, 3) in order of distance
 
 
 class NearestSearch:
     """Searches of one diagram, for one thread. Each visits only the nodes that are nearer than its answer."""
 
     def __init__(self, diagram: Diagram) -> None:
-        variables = np.append(diagram.order, np.int32(0))[diagram.depths]
-        scratch = np.zeros(len(diagram), bool), np.empty((len(diagram), 3), np.int32)
+        variable_at_depth = np.append(diagram.order, np.int32(0))  # The terminals test nothing, so any will do.
         self._state = _State(
-            variables, diagram.firsts, diagram.children, diagram.sizes, diagram.terminals, diagram.root, *scratch
+            variables=variable_at_depth[diagram.depths],
+            firsts=diagram.firsts,
+            children=diagram.children,
+            sizes=diagram.sizes,
+            terminals=diagram.terminals,
+            root=diagram.root,
+            seen=np.zeros(len(diagram), bool),
+            visits=np.empty((len(diagram), 3), np.int32),
         )
 
     def __call__(self, row: np.ndarray, held: np.ndarray, wanted: np.ndarray) -> tuple[int, np.ndarray]:
@@ -37,7 +57,8 @@ class NearestSearch:
         `wanted` says which terminals count.
         """
         found = row.copy()
-        return _search(self._state, row, held, wanted, found), found
+        terminal = _search(self._state, row, held, wanted, found)
+        return terminal, found
 
 
 def other_classes(diagram: Diagram, label: int) -> np.ndarray:
@@ -46,43 +67,57 @@ def other_classes(diagram: Diagram, label: int) -> np.ndarray:
 
 
 @kernel
-def _search(s: _State, row: np.ndarray, held: np.ndarray, wanted: np.ndarray, found: np.ndarray) -> int:
-    count, index = _follow(s, row, np.int64(s.root), np.int64(NONE), np.int64(0), np.int64(0)), 0
-    while index < count and not _arrived(s, wanted, count):
-        node = s.visits[index, 0]
-        variable = s.variables[node]
-        if node >= s.terminals and not held[variable]:
-            # Neighbouring levels first, so that among equal answers an ordered feature moves little.
-            for step in range(2, 2 * s.sizes[variable]):
-                level = np.int64(row[variable]) + (step >> 1) * (1 - 2 * (step & 1))
-                if 0 <= level < s.sizes[variable] and not _arrived(s, wanted, count):
-                    count = _follow(s, row, np.int64(s.children[s.firsts[node] + level]), index, level, count)
-        index += 1
-    for index in range(count):
-        s.seen[s.visits[index, 0]] = False
-    if not _arrived(s, wanted, count):
+def _search(state: _State, row: np.ndarray, held: np.ndarray, wanted: np.ndarray, found: np.ndarray) -> int:
+    """The nearest wanted terminal, or NONE. The levels on the way to it are written into `found`."""
+    # Plain constants would each make numba compile `_follow` again.
+    n_visits = _follow(state, row, np.int64(state.root), np.int64(NONE), np.int64(0), np.int64(0))
+    visit = 0
+    while visit < n_visits and not _arrived(state, wanted, n_visits):
+        node = state.visits[visit, _NODE]
+        variable = state.variables[node]
+        if node >= state.terminals and not held[variable]:
+            # The moves are +1, -1, +2, -2, ..., so that among equal answers an ordered feature moves little.
+            for step in range(2, 2 * state.sizes[variable]):
+                sign = 1 - 2 * (step & 1)
+                level = np.int64(row[variable]) + (step >> 1) * sign
+                if 0 <= level < state.sizes[variable] and not _arrived(state, wanted, n_visits):
+                    child = np.int64(state.children[state.firsts[node] + level])
+                    n_visits = _follow(state, row, child, visit, level, n_visits)
+        visit += 1
+
+    for visit in range(n_visits):
+        state.seen[state.visits[visit, _NODE]] = False
+    if not _arrived(state, wanted, n_visits):
         return NONE
-    index = count - 1
-    while index:
-        found[s.variables[s.visits[s.visits[index, 1], 0]]] = s.visits[index, 2]
-        index = s.visits[index, 1]
-    return s.visits[count - 1, 0]
+
+    # Back from the terminal to the root, which is visit 0.
+    visit = n_visits - 1
+    while visit:
+        source = state.visits[visit, _SOURCE]
+        parent = state.visits[source, _NODE]
+        found[state.variables[parent]] = state.visits[visit, _LEVEL]
+        visit = source
+    return state.visits[n_visits - 1, _NODE]
 
 
 @kernel
-def _arrived(s: _State, wanted: np.ndarray, count: int) -> bool:
-    node = s.visits[count - 1, 0]
-    return node < s.terminals and wanted[node]
+def _arrived(state: _State, wanted: np.ndarray, n_visits: int) -> bool:
+    """Whether the last visit is to a wanted terminal."""
+    node = state.visits[n_visits - 1, _NODE]
+    return node < state.terminals and wanted[node]
 
 
 @kernel
-def _follow(s: _State, row: np.ndarray, node: int, source: int, level: int, count: int) -> int:
-    # Visits a node, and the nodes that the row itself leads to from there, which cost nothing more.
-    while not s.seen[node]:
-        s.seen[node] = True
-        s.visits[count, 0], s.visits[count, 1], s.visits[count, 2] = node, source, level
-        source, count = count, count + 1
-        if node >= s.terminals:
-            level = row[s.variables[node]]
-            node = s.children[s.firsts[node] + level]
-    return count
+def _follow(state: _State, row: np.ndarray, node: int, source: int, level: int, n_visits: int) -> int:
+    """Visit a node, and those that the row itself leads to from there at no cost. Returns the new number of visits."""
+    while not state.seen[node]:
+        state.seen[node] = True
+        state.visits[n_visits, _NODE] = node
+        state.visits[n_visits, _SOURCE] = source
+        state.visits[n_visits, _LEVEL] = level
+        source = n_visits
+        n_visits += 1
+        if node >= state.terminals:
+            level = row[state.variables[node]]
+            node = state.children[state.firsts[node] + level]
+    return n_visits

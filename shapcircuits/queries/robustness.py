@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from shapcircuits.aliases import Rows
 from shapcircuits.compilers.models import Model, class_of
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.regions import Ball, Subcube
@@ -22,20 +23,23 @@ _DOUBT = "the changes do alter the class, but fewer might. Raise the budget, or 
 
 
 class _Flips(NamedTuple):
-    """Each array has an entry for each row. Where nothing is `found`, `changed` is the row itself."""
+    """The nearest flips of the rows in `frame`. Each array has an entry for each row."""
 
     frame: pd.DataFrame
     levels: np.ndarray
     classes: np.ndarray
-    found: np.ndarray
-    changed: np.ndarray
+    found: np.ndarray  # whether some change serves
+    changed: np.ndarray  # the levels after it; the row's own where nothing was found
     new_classes: np.ndarray
-    least: np.ndarray
+    least: np.ndarray  # the number of changes that is proved to be needed
 
     @property
     def distances(self) -> np.ndarray:
+        """Integers, unless some must be infinite."""
         counts = (self.changed != self.levels).sum(axis=1)
-        return counts if self.found.all() else np.where(self.found, counts, np.inf)
+        if self.found.all():
+            return counts
+        return np.where(self.found, counts, np.inf)
 
     @property
     def proved(self) -> np.ndarray:
@@ -44,42 +48,57 @@ class _Flips(NamedTuple):
 
 def robustness(
     model: Model,
-    rows: object,
+    rows: Rows,
     *,
     target: object = None,
     hold: Iterable[object] = (),
     region: Ball | Subcube | None = None,
     budget: Budget | None = None,
 ) -> pd.DataFrame:
-    """For each row: its "class", the "distance" to another class, the "new class" there, and the "changes" in words.
+    """For each row, the fewest features that must change to alter its class, and one such change.
 
-    The distance counts changed features. Where no change serves, as in a constant model, it is infinite. If the
-    budget ends before the solver has proved every distance the least, a note says so, and there are two more columns:
-    "proved", and the distance that is needed "at least".
+    Where no change serves, as in a constant model, the distance is infinite.
 
     Args:
         model: A network, a circuit or a fitted classifier.
         rows: A table, an array, or one row.
-        target: The class to reach; by default, any other than the row's own.
-        hold: Features that do not change.
+        target: The class to reach, by number or name; by default, any other than the row's own.
+        hold: Features that do not change, by name or position.
         region: Only inputs in this ball or subcube count.
         budget: The limits on time and memory.
 
-    Example:
-        >>> import shapcircuits as sc
-        >>> majority = sc.Network.from_dense([([[1], [1], [1]], [0])])
-        >>> robustness(majority, [[1, 1, 1], [1, 1, 0]])["distance"].tolist()
-        [2, 1]
+    Returns:
+        For each row: its "class", the "distance" to another class, the "new class" there, and the "changes" in words.
+            If the budget ends before the solver has proved every distance the least, a note says so, and there are two
+            more columns: "proved", and the distance that is needed "at least".
+
+    Raises:
+        InputError: The model is a regressor or reads real numbers; the rows, `target`, `hold` or the region do not fit
+            it; or a row lies outside the region.
+        BudgetError: The memory ran out, or the time did before each row had a change or a proof that it has none.
+        WorkerError: A child process ended without an answer.
+
+    Examples:
+        >>> majority = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+        >>> sc.robustness(majority, [[1, 1, 1], [0, 1, 0]])[["class", "distance", "new class"]]
+           class  distance  new class
+        0      1         2          0
+        1      0         1          1
+        >>> sc.robustness(majority, [1, 1, 1], hold=["a", "b"])["distance"].tolist()
+        [inf]
     """
     subject = Subject.of(model, region)
     encoder = subject.model.encoder
     flips = _find(subject, rows, target, hold, budget)
     names = encoder.names_for(flips.frame)
+    changes = [
+        _in_words(encoder, names, before, after) for before, after in zip(flips.levels, flips.changed, strict=True)
+    ]
     columns = {
         "class": flips.classes,
         "distance": flips.distances,
-        "new class": pd.arrays.IntegerArray(flips.new_classes, ~flips.found),
-        "changes": [_in_words(encoder, names, *pair) for pair in zip(flips.levels, flips.changed, strict=True)],
+        "new class": pd.arrays.IntegerArray(flips.new_classes, mask=~flips.found),
+        "changes": changes,
     }
     if not flips.proved.all():
         columns |= {PROVED: flips.proved, AT_LEAST: flips.least}
@@ -88,52 +107,75 @@ def robustness(
 
 def counterfactuals(
     model: Model,
-    rows: object,
+    rows: Rows,
     *,
     target: object = None,
     hold: Iterable[object] = (),
     region: Ball | Subcube | None = None,
     budget: Budget | None = None,
 ) -> pd.DataFrame:
-    """The changed rows behind `robustness`, in the model's columns. A row that no change serves is left out.
+    """The changed rows behind `robustness`: for each row, one of another class that differs in the fewest features.
 
-    A changed cell holds a typical value of its new level, and bits are written as 0 and 1. If some rows are not proved
-    to have the fewest changes, a note says so, and the result's `attrs["proved"]` has a Boolean for each row.
+    A changed cell holds a typical value of its new level, and bits are written as 0 and 1.
 
     Args:
-        model, rows, target, hold, region, budget: As for `robustness`.
+        model: A network, a circuit or a fitted classifier.
+        rows: A table, an array, or one row.
+        target: The class to reach, by number or name; by default, any other than the row's own.
+        hold: Features that do not change, by name or position.
+        region: Only inputs in this ball or subcube count.
+        budget: The limits on time and memory.
 
-    Example:
-        >>> import shapcircuits as sc
-        >>> majority = sc.Network.from_dense([([[1], [1], [1]], [0])])
-        >>> counterfactuals(majority, [1, 1, 0], hold=[0]).to_numpy().tolist()
-        [[1, 0, 0]]
+    Returns:
+        The changed rows in the model's columns, under their own labels. A row that no change serves is left out. If
+            some rows are not proved to have the fewest changes, a note says so, and the result's `attrs["proved"]` has
+            a Boolean for each row.
+
+    Raises:
+        InputError: The model is a regressor or reads real numbers; the rows, `target`, `hold` or the region do not fit
+            it; or a row lies outside the region.
+        BudgetError: The memory ran out, or the time did before each row had a change or a proof that it has none.
+        WorkerError: A child process ended without an answer.
+
+    Examples:
+        >>> majority = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+        >>> sc.counterfactuals(majority, [1, 1, 0], hold=["a"])
+           a  b  c
+        0  1  0  0
     """
     subject = Subject.of(model, region)
     encoder = subject.model.encoder
     flips = _find(subject, rows, target, hold, budget)
-    table = encoder.examples(flips.changed)
-    for index, feature in enumerate(encoder):
-        if feature.kind not in ("bit", "one-hot"):
-            original = flips.frame.iloc[:, encoder.columns.index(feature.name)].to_numpy(object)
-            same = flips.changed[:, index] == flips.levels[:, index]
-            table[feature.name] = pd.Series(
-                np.where(same, original, table[feature.name].to_numpy(object))
-            ).infer_objects()
-    labels = encoder.columns if encoder.named else flips.frame.columns
-    table = table.set_axis(labels, axis=1).set_axis(flips.frame.index)
+    table = _changed_cells(encoder, flips)
+    columns = encoder.columns if encoder.named else flips.frame.columns
+    table = table.set_axis(columns, axis=1).set_axis(flips.frame.index)
     return marked(table[flips.found], flips.proved[flips.found], _DOUBT)
 
 
-def _find(subject: Subject, rows: object, target: object, hold: Iterable[object], budget: Budget | None) -> _Flips:
+def _changed_cells(encoder: Encoder, flips: _Flips) -> pd.DataFrame:
+    """The changed rows as a table. A column's cell that keeps its level keeps its own value too."""
+    table = encoder.examples(flips.changed)
+    for index, feature in enumerate(encoder):
+        if feature.kind in ("bit", "one-hot"):
+            continue
+        position = encoder.columns.index(feature.name)
+        original = flips.frame.iloc[:, position].to_numpy(object)
+        typical = table[feature.name].to_numpy(object)
+        is_same = flips.changed[:, index] == flips.levels[:, index]
+        table[feature.name] = pd.Series(np.where(is_same, original, typical)).infer_objects()
+    return table
+
+
+def _find(subject: Subject, rows: Rows, target: object, hold: Iterable[object], budget: Budget | None) -> _Flips:
+    """Search from each distinct row once, and give the answers back to all rows."""
     model = subject.model
     meter = Meter(budget, ADVICE)
     frame = subject.select(rows)
     levels = subject.region.levels(model.encoder, frame)
     goal = None if target is None else class_of(model, target)
     distinct, inverse = distinct_rows(levels)
-    questions = subject.questions(distinct, model.encoder.indices(hold, frame), goal)
-    outcomes = nearest_flips(subject, questions, meter)
+    held = model.encoder.indices(hold, frame)
+    outcomes = nearest_flips(subject, subject.questions(distinct, held, goal), meter)
     changed = distinct.copy()
     for index, outcome in enumerate(outcomes):
         if outcome.found is not None:
@@ -149,9 +191,9 @@ def _find(subject: Subject, rows: object, target: object, hold: Iterable[object]
     )
 
 
-def _in_words(encoder: Encoder, names: list[object], before: np.ndarray, after: np.ndarray) -> str:
-    changes = ((index, encoder.features[index].levels) for index in np.flatnonzero(before != after))
-    return "; ".join(
-        f"{names[index]}: {levels[before[index]]} \N{RIGHTWARDS ARROW} {levels[after[index]]}"
-        for index, levels in changes
-    )
+def _in_words(encoder: Encoder, names: list[Hashable], before: np.ndarray, after: np.ndarray) -> str:
+    changes = []
+    for index in np.flatnonzero(before != after):
+        levels = encoder.features[index].levels
+        changes.append(f"{names[index]}: {levels[before[index]]} \N{RIGHTWARDS ARROW} {levels[after[index]]}")
+    return "; ".join(changes)

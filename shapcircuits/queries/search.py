@@ -1,7 +1,12 @@
 """Exact counts for each class with no circuit: a depth-first search on all cores, whose bounds skip whole subtrees.
 
 A node is a set of changes to the centre, and covers every input that makes further changes only to later variables.
-It owns one block of lanes: in a cube, all inputs of the last variables; in a ball, the last few changes allowed.
+It owns one block of lanes: in a cube, all inputs of the last variables; in a ball, the last few changes allowed. Its
+children each make one more change, before the block. So
+
+    counts(node) = counts(its block) + the sum of counts(child) over its children,
+
+unless bounds on the scores show that all the inputs it covers have one class.
 """
 
 from collections.abc import Iterator
@@ -20,7 +25,10 @@ from shapcircuits.runtime.simd import equal, total
 from shapcircuits.runtime.threads import in_parallel
 
 MAX_INPUTS = 2**42
-_MOST_INPUTS_A_TASK = 2**25
+_BATCHES_WANTED = 64
+_LEAST_INPUTS_A_BATCH = 2**17
+_MOST_INPUTS_A_BATCH = 2**25  # The budget is checked only between batches.
+_INPUTS_TO_START_A_TASK = 1000  # What a task costs beside its own inputs.
 _END = -1
 
 
@@ -32,6 +40,8 @@ class Census(NamedTuple):
 
 
 class _Tally(NamedTuple):
+    """What one batch has found, and where its search stands."""
+
     counts: np.ndarray  # per class
     paths: np.ndarray  # per class, the changes (literals) of the first node that had it, ended by _END
     lanes: np.ndarray  # per class, the lane within that node's block, or _END for none
@@ -43,145 +53,208 @@ def take_census(problem: Problem, meter: Meter) -> Census:
     """Count the region's inputs by class. It must have at most MAX_INPUTS that the network can tell apart."""
     order = ordering.by_weight(problem)
     machine = build_machine(problem, order, meter)
-    covered, classes = _covered(machine), len(problem.scores)
-    most = (machine.radius or machine.tail) + 1
+    covered = _covered(machine)
+    n_classes = len(problem.scores)
 
     def work(tasks: np.ndarray) -> _Tally | None:
-        found = np.zeros(classes, np.int64), np.zeros((classes, most), np.int64), np.zeros(classes, np.int64)
-        tally = _Tally(*found, np.zeros(most, np.int64), np.zeros((most, machine.widths[0]), machine.bias.dtype))
-        return tally if _search(machine, new_scratch(machine), tally, covered, tasks) else None
+        tally = _new_tally(machine, n_classes)
+        is_sure = _search(machine, new_scratch(machine), tally, covered, tasks)
+        return tally if is_sure else None
 
-    counts, examples = np.zeros(classes, np.int64), np.tile(np.array(problem.region.centre, np.uint8), (classes, 1))
-    for tally in in_parallel(work, list(_batches(machine, covered, meter)), "Counting"):
+    counts = np.zeros(n_classes, np.int64)
+    centre = np.array(problem.region.centre, np.uint8)
+    examples = np.tile(centre, (n_classes, 1))
+    batches = list(_batches(machine, covered, meter))
+    for tally in in_parallel(work, batches, "Counting"):
         if tally is None:
             raise Unsure
-        for label in np.flatnonzero((tally.counts > 0) & (counts == 0)):
-            for literal in _changes(machine, tally.paths[label].tolist(), int(tally.lanes[label])):
-                examples[label, order[machine.depth_of[literal]]] = (
-                    literal - machine.literals[machine.depth_of[literal]]
-                )
+        is_new = (tally.counts > 0) & (counts == 0)
+        for label in np.flatnonzero(is_new).tolist():
+            for literal in _example_literals(machine, tally, label):
+                depth = machine.depth_of[literal]
+                examples[label, order[depth]] = literal - machine.literals[depth]
         counts += tally.counts
         meter.stage = f"counting, with {counts.sum():,} of {problem.n_inputs:,} inputs done"
         meter.check_time()
-    ignored = problem.region.size(problem.sizes) // problem.n_inputs
-    return Census([count * ignored for count in counts.tolist()], examples)
+    # Each input that was counted stands for every setting of the features that no unit reads.
+    copies = problem.region.size(problem.sizes) // problem.n_inputs
+    return Census(counts=[count * copies for count in counts.tolist()], examples=examples)
 
 
-def _covered(m: Machine) -> np.ndarray:
-    """How many inputs a node covers, by its first free depth and the changes it has left."""
-    covered = np.ones((len(m.literals), m.radius + 1), np.int64)
-    for depth, size in reversed(list(enumerate(np.diff(m.literals)))):
-        covered[depth] = covered[depth + 1] + (size - 1) * (
-            np.append(0, covered[depth + 1, :-1]) if m.radius else covered[depth + 1]
-        )
+def _new_tally(machine: Machine, n_classes: int) -> _Tally:
+    most_changes = machine.radius or machine.tail
+    length = most_changes + 1
+    return _Tally(
+        counts=np.zeros(n_classes, np.int64),
+        paths=np.zeros((n_classes, length), np.int64),
+        lanes=np.zeros(n_classes, np.int64),
+        path=np.zeros(length, np.int64),
+        sums=np.zeros((length, machine.widths[0]), machine.bias.dtype),
+    )
+
+
+def _covered(machine: Machine) -> np.ndarray:
+    """How many inputs a node covers, by its first free depth d and the changes c that it has left.
+
+    The variable at d stays or takes another level. In a cube changes are not counted, so c is 0 throughout. In a ball,
+
+        covered[d, c] = covered[d + 1, c] + (size - 1) * covered[d + 1, c - 1].
+    """
+    sizes = np.diff(machine.literals)
+    covered = np.ones((len(machine.literals), machine.radius + 1), np.int64)
+    for depth in reversed(range(len(sizes))):
+        after_staying = covered[depth + 1]
+        after_changing = np.append(0, after_staying[:-1]) if machine.radius else after_staying
+        covered[depth] = after_staying + (sizes[depth] - 1) * after_changing
     return covered
 
 
-def _batches(m: Machine, covered: np.ndarray, meter: Meter) -> Iterator[np.ndarray]:
-    """Batches of like size. A task is a row: 1 for a node's whole subtree or 0 for its own block, then its changes."""
-    grain = int(np.clip(covered[0, -1] // 64, 2**17, _MOST_INPUTS_A_TASK))
-    paths, starts, moves = (
-        np.zeros((1, 0), np.int64),
-        np.zeros(1, np.int64),
-        np.flatnonzero(m.moves[: m.literals[m.tail]]),
-    )
+def _batches(machine: Machine, covered: np.ndarray, meter: Meter) -> Iterator[np.ndarray]:
+    """Batches of like size. A task is a row: 1 for a node's whole subtree or 0 for its own block, then its changes.
+
+    It goes down from the root, one change at a time. A node too large for a batch gives its block, and its children
+    come up in the next round.
+    """
+    grain = int(np.clip(covered[0, -1] // _BATCHES_WANTED, _LEAST_INPUTS_A_BATCH, _MOST_INPUTS_A_BATCH))
+    moves = np.flatnonzero(machine.moves[: machine.literals[machine.tail]])
+    # This round's nodes: the changes of each, and its first free depth.
+    paths = np.zeros((1, 0), np.int64)
+    starts = np.zeros(1, np.int64)
     while len(paths):
-        changes = m.radius and m.radius - paths.shape[1]
-        sizes = covered[starts, changes]
-        whole = (sizes <= grain) | (0 < changes <= m.lane_changes)
-        ends = np.cumsum(np.where(whole, sizes, 0) + 1000) // grain
-        yield from np.split(np.column_stack([whole, paths]), np.flatnonzero(np.diff(ends)) + 1)
-        meter.reserve(int((~whole).sum()) * len(moves) * 8 * (paths.shape[1] + 6))
-        parents, chosen = np.nonzero(m.depth_of[moves] >= starts[~whole, None])
-        paths, starts = np.column_stack([paths[~whole][parents], moves[chosen]]), m.depth_of[moves[chosen]] + 1
+        height = paths.shape[1]
+        changes_left = machine.radius - height if machine.radius else 0
+        sizes = covered[starts, changes_left]
+        is_all_lanes = 0 < changes_left <= machine.lane_changes
+        is_whole = (sizes <= grain) | is_all_lanes
+
+        costs = np.where(is_whole, sizes, 0) + _INPUTS_TO_START_A_TASK
+        batch_of = np.cumsum(costs) // grain
+        cuts = np.flatnonzero(np.diff(batch_of)) + 1
+        yield from np.split(np.column_stack([is_whole, paths]), cuts)
+
+        is_split = ~is_whole
+        most_children = int(is_split.sum()) * len(moves)
+        meter.reserve(most_children * 8 * (height + 6))  # A child's path, and the indices that make it, in int64.
+        parents, chosen = np.nonzero(machine.depth_of[moves] >= starts[is_split, None])
+        paths = np.column_stack([paths[is_split][parents], moves[chosen]])
+        starts = machine.depth_of[moves[chosen]] + 1
 
 
-def _changes(m: Machine, path: list[int], lane: int) -> list[int]:
-    """The literals of a recorded node and lane."""
+def _example_literals(machine: Machine, tally: _Tally, label: int) -> list[int]:
+    """The literals that lead from the centre to the first input of this class that the tally met."""
+    path = tally.paths[label].tolist()
     changes = path[: path.index(_END)]
+    lane = int(tally.lanes[label])
     if lane == _END:
         return changes
-    return changes + [literal for literal in m.lane_literals[lane].tolist() if literal != NO_LITERAL]
+    return changes + [literal for literal in machine.lane_literals[lane].tolist() if literal != NO_LITERAL]
 
 
 @kernel
-def _search(m: Machine, s: Scratch, t: _Tally, covered: np.ndarray, tasks: np.ndarray) -> bool:
-    floor, limit = tasks.shape[1] - 1, m.literals[m.tail]
+def _search(machine: Machine, scratch: Scratch, tally: _Tally, covered: np.ndarray, tasks: np.ndarray) -> bool:
+    """Add a batch's inputs to the tally. False if a score came too close to call.
+
+    A node's *height* is its number of changes. `tally.path` is the stack, so there is no recursion.
+    """
+    task_height = tasks.shape[1] - 1
+    limit = machine.literals[machine.tail]  # A child changes a literal below this.
     for task in range(len(tasks)):
-        for unit in range(m.widths[0]):
-            t.sums[0, unit] = m.bias[unit]
-        for height in range(floor):
-            _change(m, t, height, tasks[task, height + 1])
-        height, whole = floor, tasks[task, 0]
+        for unit in range(machine.widths[0]):
+            tally.sums[0, unit] = machine.bias[unit]
+        for height in range(task_height):
+            _change(machine, tally, height, tasks[task, height + 1])
+        height = task_height
+        is_whole = tasks[task, 0]
         while True:
-            sums, start = t.sums[height], m.depth_of[t.path[height - 1]] + 1 if height else 0
-            changes = m.radius - height if m.radius else 0
-            block = start if 0 < changes <= m.lane_changes else m.tail
-            verdict = judge(m, s, sums, start, changes) if whole and block != start else OPEN
-            literal = m.literals[start] if whole and block != start and verdict == OPEN else limit
+            # The node is free from depth `start` on, and its block from depth `block` on.
+            sums = tally.sums[height]
+            start = machine.depth_of[tally.path[height - 1]] + 1 if height else 0
+            changes_left = machine.radius - height if machine.radius else 0
+            block = start if 0 < changes_left <= machine.lane_changes else machine.tail
+
+            verdict = OPEN
+            literal = limit  # The first that a child could change. At the limit, no child is visited.
+            if is_whole and block != start:
+                verdict = judge(machine, scratch, sums, start, changes_left)
+                if verdict == OPEN:
+                    literal = machine.literals[start]
             if verdict != OPEN:
-                _add(t, verdict, covered[start, changes], height, np.int64(_END))
-            elif not _count_block(m, s, t, covered, height, block, changes):
+                _add(tally, verdict, covered[start, changes_left], height, np.int64(_END))
+            elif not _count_block(machine, scratch, tally, covered, height, block, changes_left):
                 return False
+
             # The next node is the first child, or else the next sibling of the nearest ancestor that has one.
             while True:
-                while literal < limit and not m.moves[literal]:
+                while literal < limit and not machine.moves[literal]:
                     literal += 1
-                if literal < limit or height == floor:
+                if literal < limit or height == task_height:
                     break
                 height -= 1
-                literal = t.path[height] + 1
+                literal = tally.path[height] + 1
             if literal >= limit:
                 break
-            _change(m, t, height, literal)
+            _change(machine, tally, height, literal)
             height += 1
     return True
 
 
 @kernel
-def _change(m: Machine, t: _Tally, height: int, literal: int) -> None:
-    t.path[height] = literal
-    before, after, step = t.sums[height], t.sums[height + 1], m.steps[literal]
+def _change(machine: Machine, tally: _Tally, height: int, literal: int) -> None:
+    """Go down to a child: sums[height + 1] = sums[height] + steps[literal]."""
+    tally.path[height] = literal
+    before = tally.sums[height]
+    after = tally.sums[height + 1]
+    step = machine.steps[literal]
     for unit in range(len(step)):
         after[unit] = before[unit] + step[unit]
 
 
 @kernel
-def _count_block(m: Machine, s: Scratch, t: _Tally, covered: np.ndarray, height: int, block: int, changes: int) -> bool:
-    sums, first = t.sums[height], m.first_lane[block]
-    verdict = judge(m, s, sums, block, changes)
+def _count_block(
+    machine: Machine, scratch: Scratch, tally: _Tally, covered: np.ndarray, height: int, block: int, changes_left: int
+) -> bool:
+    """Add the current node's own block: all at once if bounds decide it, else lane by lane. False if one is unsure."""
+    sums = tally.sums[height]
+    first_lane = machine.first_lane[block]
+    verdict = judge(machine, scratch, sums, block, changes_left)
     if verdict != OPEN:
-        _add(t, verdict, covered[block, changes], height, np.int64(_END))
+        _add(tally, verdict, covered[block, changes_left], height, np.int64(_END))
         return True
-    if not classify_lanes(m, s, sums, first):
+    if not classify_lanes(machine, scratch, sums, first_lane):
         return False
-    left = m.n_lanes - first
-    for index in range(s.n_open[-1]):
-        label = s.open[m.units[-2] + index]
-        count = left if index == s.n_open[-1] - 1 else _count_lanes(s, label, m.n_lanes - first)
+    n_lanes = machine.n_lanes - first_lane
+    uncounted = n_lanes
+    # `judge` has listed the classes that can still win. The last of them gets the lanes that are left.
+    for index in range(scratch.n_open[-1]):
+        label = scratch.open[machine.units[-2] + index]
+        is_last = index == scratch.n_open[-1] - 1
+        count = uncounted if is_last else _count_lanes(scratch, label, n_lanes)
         lane = 0
-        if count and not t.counts[label]:
-            while s.classes[lane] != label:
+        if count and not tally.counts[label]:  # The class is new, so it needs an example.
+            while scratch.classes[lane] != label:
                 lane += 1
-        _add(t, label, count, height, first + lane)
-        left -= count
-        if not left:
+        _add(tally, label, count, height, first_lane + lane)
+        uncounted -= count
+        if not uncounted:
             break
     return True
 
 
 @kernel
-def _count_lanes(s: Scratch, label: int, lanes: int) -> int:
-    hits = splat(s.classes, 0)
-    for at in range(0, lanes, LANES):
-        hits = equal(load(s.classes, at), label, hits + 1, hits)
+def _count_lanes(scratch: Scratch, label: int, n_lanes: int) -> int:
+    """How many of the lanes just classified have this class, a vector at a time."""
+    hits = splat(scratch.classes, 0)
+    for lane in range(0, n_lanes, LANES):
+        hits = equal(load(scratch.classes, lane), label, hits + 1, hits)
     return total(hits)
 
 
 @kernel
-def _add(t: _Tally, label: int, count: int, height: int, lane: int) -> None:
-    if not t.counts[label]:
+def _add(tally: _Tally, label: int, count: int, height: int, lane: int) -> None:
+    """Add to a class's count. If it had none, the current node and this lane become its example."""
+    if not tally.counts[label]:
         for index in range(height):
-            t.paths[label, index] = t.path[index]
-        t.paths[label, height], t.lanes[label] = _END, lane
-    t.counts[label] += count
+            tally.paths[label, index] = tally.path[index]
+        tally.paths[label, height] = _END
+        tally.lanes[label] = lane
+    tally.counts[label] += count

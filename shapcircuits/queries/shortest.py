@@ -18,15 +18,17 @@ def by_length(escape_from: Escape, n_features: int, tick: Callable[[int], None])
     from pysat.examples.hitman import Hitman
 
     with Hitman(htype="sorted") as hitman:
-        while (chosen := hitman.get()) is not None:
+        for chosen in iter(hitman.get, None):
             tick(len(chosen))
             held = np.zeros(n_features, bool)
             held[chosen] = True
-            if (escape := escape_from(held)) is None:
+            escape = escape_from(held)
+            if escape is None:
                 yield held
-                if not chosen:
+                if not chosen:  # Every other set contains the empty reason.
                     return
                 hitman.block(chosen)
+            # Close each escape and ask again, so that the solver learns several for one proposal.
             while escape is not None:
                 hitman.hit(escape)
                 held[escape[0]] = True

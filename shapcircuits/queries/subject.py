@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from shapcircuits.aliases import Rows
 from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.compilers.models import Model, region_of, unwrapped
 from shapcircuits.errors import InputError
@@ -32,8 +33,7 @@ class Subject:
             raise InputError(
                 "this network is a regressor, and this query is about classes. Explain its score, or list its rules"
             )
-        unnamed = [f"x{index}" for index in range(getattr(given, "n_features_in_", 0))]
-        whole = cls(model, region_of(model, None), tuple(getattr(given, "feature_names_in_", unnamed)))
+        whole = cls(model, region_of(model, None), _fitted_columns(given))
         if isinstance(region, Ball | Subcube):
             region = replace(region, row=whole.named(region.row))
         return replace(whole, region=region_of(model, region))
@@ -43,7 +43,7 @@ class Subject:
         """Whether it was trained wide, so that no time should be spent on compiling its class."""
         return isinstance(self.model, Network) and self.model.is_wide
 
-    def named(self, rows: object) -> object:
+    def named(self, rows: Rows) -> Rows:
         """Rows that an estimator would match by position, under the names that its network knows."""
         if not self.fitted_columns:
             return rows
@@ -52,7 +52,7 @@ class Subject:
             return frame
         return frame.set_axis(self.fitted_columns, axis=1)
 
-    def select(self, rows: object) -> pd.DataFrame:
+    def select(self, rows: Rows) -> pd.DataFrame:
         """The model's columns of the rows."""
         return self.model.encoder.select(self.named(rows))
 
@@ -61,4 +61,14 @@ class Subject:
         free = np.ones(len(self.model.encoder), bool)
         free[[*held, *self.region.held]] = False
         classes = self.model.classify(levels).tolist()
-        return [Question(row, own, goal, free, self.region) for row, own in zip(levels, classes, strict=True)]
+        return [
+            Question(row=row, own=own, goal=goal, free=free, region=self.region)
+            for row, own in zip(levels, classes, strict=True)
+        ]
+
+
+def _fitted_columns(given: Model) -> tuple[str, ...]:
+    """An estimator's column names, or x0, x1, ... if it was fitted on an array. A network or a circuit has none."""
+    n_columns = getattr(given, "n_features_in_", 0)
+    numbered = [f"x{index}" for index in range(n_columns)]
+    return tuple(getattr(given, "feature_names_in_", numbered))

@@ -13,8 +13,16 @@ Answer = tuple[list[Fraction], Fraction]
 """Each player's SHAP value, and the base value."""
 
 
+class Score(NamedTuple):
+    """One score, as `scale * (weights . last hidden bits) + offset`. The weights are whole numbers."""
+
+    weights: np.ndarray
+    scale: Fraction
+    offset: Fraction
+
+
 class Question(NamedTuple):
-    """`owners` holds each feature's player."""
+    """Which output of a network is explained, and against what. `owners` holds each feature's player."""
 
     network: Network
     output: str
@@ -26,8 +34,12 @@ class Question(NamedTuple):
     def n_players(self) -> int:
         return int(self.owners.max()) + 1
 
-    def score(self) -> tuple[np.ndarray, Fraction, Fraction]:
-        """The label's score as `scale * (weights . last hidden bits) + offset`: the whole weights, scale and offset."""
+    def score(self) -> Score:
+        """The label's score."""
         readout = self.network.require_readout()
         column, sign = score_of(self.network, self.label)
-        return readout.layer.dense()[:, column], sign * readout.scale[column], sign * readout.offset[column]
+        return Score(
+            weights=readout.layer.dense()[:, column],
+            scale=sign * readout.scale[column],
+            offset=sign * readout.offset[column],
+        )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,11 @@ from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.progress import progress
 
 DEFAULT_BUDGET = Budget(seconds=60)
-_LEAST_SECONDS, _QUICK_SECONDS = 0.001, 5.0
+_LEAST_SECONDS = 0.001  # A query that would get less is not started.
+_QUICK_SECONDS = 5.0  # A network that is expected to take longer is not compiled.
+_SHORTEST_REASONS_SHARE = 0.4
+_MOST_SHARING_ROWS = 4  # However many rows wait for a shortest reason, the next shares its time with only so many.
+_Found = TypeVar("_Found")
 
 
 class Stopped(NamedTuple):
@@ -45,6 +49,8 @@ class Flip(NamedTuple):
 
 
 class Reason(NamedTuple):
+    """Whether each feature is `fixed`, and what has been proved of that set."""
+
     fixed: np.ndarray
     is_shortest: bool
     is_minimal: bool = True
@@ -74,6 +80,7 @@ def ask(model: Circuit | Network, region: Region, rows: np.ndarray, protected: l
         if isinstance(model, Network) and not _compiles_quickly(model, region):
             return _without_circuit(asker, model, region, rows)
         asker.narrow(region)
+        # The queries run in this order, each with a share of the time that is left by then.
         return Answers(
             flips=asker.flips(rows),
             protected=asker.run(1 / 3, dependence, protected) if protected else None,
@@ -86,7 +93,10 @@ def ask(model: Circuit | Network, region: Region, rows: np.ndarray, protected: l
 
 
 def _compiles_quickly(network: Network, region: Region) -> bool:
-    return not network.is_wide and expected_seconds(Problem.of(network, region, Meter(None))) <= _QUICK_SECONDS
+    if network.is_wide:
+        return False
+    problem = Problem.of(network, region, Meter(None))
+    return expected_seconds(problem) <= _QUICK_SECONDS
 
 
 def _without_circuit(asker: _Asker, network: Network, region: Region, rows: np.ndarray) -> Answers:
@@ -97,19 +107,34 @@ def _without_circuit(asker: _Asker, network: Network, region: Region, rows: np.n
     if network.is_wide and not region.held:
         flips = asker.flips(rows)
         found = asker.minimal_reasons(rows, share=1)
-    return Answers(flips, found, None, left_out, left_out, left_out, left_out, has_circuit=False)
+    return Answers(
+        flips=flips,
+        reasons=found,
+        protected=None,
+        marginals=left_out,
+        unateness=left_out,
+        dependence=left_out,
+        robustness=left_out,
+        has_circuit=False,
+    )
 
 
 class _Asker:
-    def __init__(self, circuit: Circuit | Network, meter: Meter, update: Callable[[float], None]) -> None:
-        self._circuit, self._meter, self._update = circuit, meter, update
-        self._blocked: Stopped | None = None
+    """Runs queries about one model under one meter, and tells a progress bar the time."""
 
-    def run(self, share: float, query: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    def __init__(self, model: Circuit | Network, meter: Meter, update: Callable[[float], None]) -> None:
+        self._model = model
+        self._meter = meter
+        self._update = update
+        self._blocked: Stopped | None = None  # Why no query can run, if `narrow` failed.
+
+    def run(
+        self, share: float, query: Callable[..., _Found], *arguments: object, **options: object
+    ) -> _Found | Stopped:
         """The query's answer within a share of the time that is left, or else `Stopped`."""
         if self._blocked:
             return self._blocked
-        seconds = float(f"{share * self._meter.seconds_left:.2g}")
+        seconds = float(f"{share * self._meter.seconds_left:.2g}")  # Two digits, since a message may quote it.
         if seconds < _LEAST_SECONDS:
             return Stopped("the report's time budget was used up")
         try:
@@ -117,9 +142,10 @@ class _Asker:
                 # The page itself marks each answer that is not proved.
                 warnings.filterwarnings("ignore", "not proved", ShapCircuitsWarning)
                 budget = Budget(seconds, self._meter.budget.gigabytes)
-                return query(self._circuit, *arguments, budget=budget, **options)
+                return query(self._model, *arguments, budget=budget, **options)
         except (BudgetError, WorkerError) as error:
-            return Stopped(error.cause.partition("; stopped after")[0].removesuffix("."))
+            why, _, _ = error.cause.partition("; stopped after")
+            return Stopped(why.removesuffix("."))
         finally:
             self._update(self._meter.elapsed)
 
@@ -129,24 +155,27 @@ class _Asker:
         if isinstance(found, Stopped):
             self._blocked = Stopped(f"{found.why} while the circuit was made into a decision diagram")
         else:
-            self._circuit = found
+            self._model = found
 
     def flips(self, rows: np.ndarray) -> list[Flip | Stopped | None]:
         if not len(rows):
             return []
-        encoder = self._circuit.encoder
+        encoder = self._model.encoder
         found = self.run(1 / 2, counterfactuals, encoder.examples(rows))
         if isinstance(found, Stopped):
             return [found] * len(rows)
         changed = encoder.levels(found)
-        flips = map(Flip, changed, self._circuit.classify(changed).tolist(), proved_rows(found))
-        by_row = dict(zip(found.index, flips, strict=True))
-        return [by_row.get(index) for index in range(len(rows))]
+        labels = self._model.classify(changed).tolist()
+        # A row that no change serves is not among those found, and keeps its None.
+        flips: list[Flip | Stopped | None] = [None] * len(rows)
+        for position, levels, label, is_proved in zip(found.index, changed, labels, proved_rows(found), strict=True):
+            flips[position] = Flip(levels=levels, label=label, is_nearest=is_proved)
+        return flips
 
     def minimal_reasons(self, rows: np.ndarray, share: float) -> list[Reason | Stopped]:
         if not len(rows):
             return []
-        found = self.run(share, reasons, self._circuit.encoder.examples(rows), kind="minimal")
+        found = self.run(share, reasons, self._model.encoder.examples(rows), kind="minimal")
         if isinstance(found, Stopped):
             return [found] * len(rows)
         lines = zip(found.to_numpy(), proved_rows(found), strict=True)
@@ -155,18 +184,20 @@ class _Asker:
     def reasons(self, rows: np.ndarray) -> list[Reason | Stopped]:
         """A shortest reason for each row. A minimal one is found first, and stays if the proof takes too long."""
         found = self.minimal_reasons(rows, share=1 / 4)
-        with self._meter.share(0.4):
+        with self._meter.share(_SHORTEST_REASONS_SHARE):
             for index, minimal in enumerate(found):
                 if isinstance(minimal, Stopped):
                     continue
-                row = self._circuit.encoder.examples(rows[[index]])
-                shortest = self.run(1 / min(len(rows) - index, 4), reasons, row)
+                row = self._model.encoder.examples(rows[[index]])
+                sharing_rows = min(len(rows) - index, _MOST_SHARING_ROWS)
+                shortest = self.run(1 / sharing_rows, reasons, row)
                 if not isinstance(shortest, Stopped):
                     found[index] = Reason(shortest.to_numpy()[0], is_shortest=True)
         return found
 
 
 def _with_diagram(model: Circuit | Network, region: Region, budget: Budget) -> Circuit:
+    """A circuit of just this region, which has built its diagram and keeps it."""
     if isinstance(model, Circuit) and region == model.region:
         narrowed = model
     else:

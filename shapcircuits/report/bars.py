@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.report.data import ReportData, Row
-from shapcircuits.report.wording import NOISE, counted
+from shapcircuits.report.data import ReportData
+from shapcircuits.report.rows import Row
+from shapcircuits.report.wording import NOISE, Amount, counted
 
 
 class Step(NamedTuple):
@@ -16,8 +17,8 @@ class Step(NamedTuple):
 
     feature: int | None
     name: str
-    value: Any
-    start: float
+    value: Amount
+    start: float = 0.0
     error: float = 0.0
 
     @property
@@ -25,39 +26,58 @@ class Step(NamedTuple):
         return self.start + float(self.value)
 
 
-def largest(sizes: Any, most: int, among: Collection[int], always: Collection[int] = ()) -> list[int]:
+def largest(sizes: np.ndarray, most: int, among: Collection[int], always: Collection[int] = ()) -> list[int]:
     """The `most` features of greatest size, largest first, and those that are `always` listed."""
-    ranked = sorted({*among, *always}, key=lambda feature: (-round(abs(float(sizes[feature])) / NOISE), feature))
+
+    def place(feature: int) -> tuple[int, int]:
+        # In whole units of noise, so that equal sizes keep the features' order whatever their rounding errors.
+        size = round(abs(float(sizes[feature])) / NOISE)
+        return -size, feature
+
+    ranked = sorted({*among, *always}, key=place)
     return [feature for rank, feature in enumerate(ranked) if rank < most or feature in always]
 
 
 def waterfall(data: ReportData, row: Row, most: int, always: Collection[int] = ()) -> list[Step]:
     """A row's values, largest first. SHAP values go on from the base value; Banzhaf values each start at 0."""
-    moving = np.flatnonzero(np.abs(row.values.astype(np.float64)) >= NOISE).tolist()
+    sizes = np.abs(row.values.astype(np.float64))
+    moving = np.flatnonzero(sizes >= NOISE).tolist()
     listed = largest(row.values, most, moving, always)
-    lines: list[tuple[int | None, str, Any]] = [(index, data.names[index], row.values[index]) for index in listed]
+    steps = [
+        Step(feature=feature, name=data.names[feature], value=row.values[feature], error=row.errors[feature])
+        for feature in listed
+    ]
     rest = sorted(set(range(len(data.names))) - set(listed))
     if rest:
-        only = rest[0] if len(rest) == 1 else None
-        name = (
-            counted(len(rest), "other feature" if data.players is None else "other player")
-            if only is None
-            else data.names[only]
-        )
-        lines.append((only, name, row.values[rest].sum()))
-    steps, start = [], float(row.base)
-    errors = [*row.errors[listed], row.errors[rest].sum()]
+        steps.append(_step_of_rest(data, row, listed, rest))
+    if data.kind != "SHAP":
+        return steps
+
+    chained = []
+    start = float(row.base)
+    for step in steps:
+        chained.append(step._replace(start=start))
+        start = chained[-1].end
+    return chained
+
+
+def _step_of_rest(data: ReportData, row: Row, listed: list[int], rest: list[int]) -> Step:
+    value = row.values[rest].sum()
+    error = row.errors[rest].sum()
     if data.kind == "SHAP":
         # The values add up, so the rest is also no further off than the listed ones and the base value together.
-        errors[-1] = min(errors[-1], sum(errors[:-1]) + row.base_error)
-    for line, error in zip(lines, errors, strict=False):
-        steps.append(Step(*line, start if data.kind == "SHAP" else 0.0, error))
-        start = steps[-1].end
-    return steps
+        error = min(error, sum(row.errors[listed]) + row.base_error)
+    if len(rest) == 1:
+        return Step(feature=rest[0], name=data.names[rest[0]], value=value, error=error)
+    noun = "other feature" if data.players is None else "other player"
+    return Step(feature=None, name=counted(len(rest), noun), value=value, error=error)
 
 
 def extent(steps: list[Step]) -> tuple[float, float]:
     """The lowest and the highest point that the bars reach; never the same."""
     points = [point for step in steps for point in (step.start, step.end - step.error, step.end + step.error)]
-    low, high = min(points), max(points)
-    return (low, high) if high - low >= NOISE else (low - 0.5, high + 0.5)
+    low = min(points)
+    high = max(points)
+    if high - low >= NOISE:
+        return low, high
+    return low - 0.5, high + 0.5

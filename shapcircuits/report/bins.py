@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from itertools import count
 
 from shapcircuits.features.cells import number_text
 from shapcircuits.features.columns import Number
@@ -29,15 +28,20 @@ def _shortened(feature: Feature) -> Feature:
 
 @dataclass(frozen=True)
 class _ShortNumber(Number):
+    """A binned number whose levels are named by rounded cuts."""
+
     @cached_property
     def _digits(self) -> int:
         """The fewest that keep the cuts apart."""
-        tried = count(_FEWEST_DIGITS)
-        return next(digits for digits in tried if len({_rounded(cut, digits) for cut in self.cuts}) == len(self.cuts))
+        digits = _FEWEST_DIGITS
+        while len({_rounded(cut, digits) for cut in self.cuts}) != len(self.cuts):
+            digits += 1
+        return digits
 
     def text(self, value: float) -> str:  # type: ignore[override]
         short = _rounded(value, self._digits)
-        return "\N{ALMOST EQUAL TO}" * (short != value) + number_text(short)
+        mark = "" if short == value else "\N{ALMOST EQUAL TO}"
+        return mark + number_text(short)
 
 
 def _rounded(value: float, digits: int) -> float:
@@ -45,4 +49,5 @@ def _rounded(value: float, digits: int) -> float:
     if not value:
         return value
     whole_digits = math.floor(math.log10(abs(value))) + 1
-    return round(value, max(digits - whole_digits, _FEWEST_DECIMALS + digits - _FEWEST_DIGITS))
+    fewest_decimals = _FEWEST_DECIMALS + (digits - _FEWEST_DIGITS)  # Each added digit is also an added decimal.
+    return round(value, max(digits - whole_digits, fewest_decimals))

@@ -3,33 +3,47 @@
 import unicodedata
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import TypeAlias
+
+Amount: TypeAlias = float | Fraction
+"""An attribution or a base value. It is a fraction where the explanation was asked to be exact."""
 
 NOISE = 1e-12
 """Smaller attributions are floating-point error around an exact zero."""
 
 _LONGEST_FRACTION_BITS = 4000
+_LEAST_ABBREVIATED = 10**15
+_HIDDEN_CATEGORIES = ("Cc", "Cs")  # Unicode's control characters and surrogates.
+# The embeddings, overrides and isolates that set the direction of text.
 _DIRECTION_MARKS = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]))
 
 
 def plain(text: object) -> str:
     """The text with its control characters spelt out, so that it cannot reorder or hide what is around it."""
-    return "".join(
-        ascii(mark)[1:-1] if unicodedata.category(mark) in ("Cc", "Cs") or mark in _DIRECTION_MARKS else mark
-        for mark in str(text)
-    )
+    return "".join(map(_plain_character, str(text)))
+
+
+def _plain_character(character: str) -> str:
+    if unicodedata.category(character) in _HIDDEN_CATEGORIES or character in _DIRECTION_MARKS:
+        return ascii(character)[1:-1]  # Without the quotes.
+    return character
 
 
 def short(text: object, most: int = 44) -> str:
+    """The plain text, cut to at most so many characters."""
     whole = plain(text)
-    return whole if len(whole) <= most else whole[: most - 1] + "\N{HORIZONTAL ELLIPSIS}"
+    if len(whole) <= most:
+        return whole
+    return whole[: most - 1] + "\N{HORIZONTAL ELLIPSIS}"
 
 
-def decimal(value: Any) -> str:
+def decimal(value: Amount) -> str:
+    """To four decimals, and to fewer if it is large."""
     size = abs(float(value))
     if size < NOISE:
         return "0"
-    return "\N{MINUS SIGN}" * bool(value < 0) + _digits(size)
+    sign = "\N{MINUS SIGN}" if value < 0 else ""
+    return sign + _digits(size)
 
 
 def _digits(size: float) -> str:
@@ -37,23 +51,35 @@ def _digits(size: float) -> str:
         return f"{size:,.0f}"
     if size >= 10:
         return f"{size:.2f}"
-    return f"{size:.4f}" if size >= 5e-5 else f"{size:.0e}"
+    if size >= 5e-5:  # A smaller one would round to 0.0000.
+        return f"{size:.4f}"
+    return f"{size:.0e}"
 
 
-def signed(value: Any) -> str:
-    return "+" * bool(value >= NOISE) + decimal(value)
+def signed(value: Amount) -> str:
+    sign = "+" if value >= NOISE else ""
+    return sign + decimal(value)
 
 
-def fraction(value: Any) -> str:
+def fraction(value: Amount) -> str:
     """An exact value in full; nothing for a float, or for a fraction of over a thousand digits."""
-    return str(value) if isinstance(value, Fraction) and value.denominator.bit_length() < _LONGEST_FRACTION_BITS else ""
+    if isinstance(value, Fraction) and value.denominator.bit_length() < _LONGEST_FRACTION_BITS:
+        return str(value)
+    return ""
 
 
-def percent(part: Any, whole: Any = 1) -> str:
-    if part in (0, whole):
-        return "100%" if part else "0%"
+def percent(part: float, whole: float = 1) -> str:
+    """Counts of inputs may be too large for a float, so the part and the whole come separately."""
+    if part == 0:
+        return "0%"
+    if part == whole:
+        return "100%"
     share = part / whole
-    return "<0.01%" if share < 0.0001 else ">99.99%" if share > 0.9999 else f"{share:.2%}"
+    if share < 0.0001:
+        return "<0.01%"
+    if share > 0.9999:
+        return ">99.99%"
+    return f"{share:.2%}"
 
 
 def measured(score: float, measure: str) -> str:
@@ -63,8 +89,12 @@ def measured(score: float, measure: str) -> str:
 
 def count(number: int) -> str:
     """In full up to 15 digits, and to four significant digits from there."""
-    return f"{number:,}" if number < 10**15 else f"{Decimal(number):.3e}".replace("e+", "e")
+    if number < _LEAST_ABBREVIATED:
+        return f"{number:,}"
+    return f"{Decimal(number):.3e}".replace("e+", "e")
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{count(number)} {noun}" + "s" * (number != 1)
+    """As in "1 row" and "2 rows"."""
+    ending = "" if number == 1 else "s"
+    return f"{count(number)} {noun}{ending}"

@@ -10,5 +10,6 @@ def aligned_zeros(count: int, dtype: DTypeLike = np.float64) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
     itemsize = np.dtype(dtype).itemsize
     room = np.zeros(count + _CACHE_LINE // itemsize, dtype)
-    start = -room.ctypes.data % _CACHE_LINE // itemsize
+    bytes_to_next_line = -room.ctypes.data % _CACHE_LINE
+    start = bytes_to_next_line // itemsize
     return room[start : start + count]

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
-from typing import cast
 
 from shapcircuits.errors import BudgetError, InputError
 from shapcircuits.runtime.clock import CLOCK
@@ -13,22 +12,43 @@ from shapcircuits.runtime.limits import group_free_bytes
 
 GIGABYTE = 10**9
 _ENDLESS = 1e9
-_SMALL_SHARE, _RECENT_SECONDS = 1e-4, 0.005
+_SHARE_OF_FREE_MEMORY = 0.8
+_SMALL_SHARE = 1e-4  # Of the memory limit.
+_RECENT_SECONDS = 0.005
 
 
 @dataclass(frozen=True)
 class Budget:
-    """How long one call may run, and how much memory it may add. Memory is also capped at 80% of what is free."""
+    """How long one call may run, and how much memory it may add. Memory is also capped at 80% of what is free.
+
+    A call that would pass either limit stops with a `BudgetError`. Time spent on preparing kernels does not count.
+
+    Attributes:
+        seconds: The time on the clock. `math.inf` lifts the limit.
+        gigabytes: The memory that the call may add to the process and its child, in units of a billion bytes.
+
+    Raises:
+        InputError: A limit is not a positive number.
+
+    Examples:
+        >>> budget = sc.Budget(seconds=10)
+        >>> budget
+        Budget(seconds=10.0, gigabytes=8.0)
+        >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])])
+        >>> sc.compile(network, budget=budget).count()
+        4
+    """
 
     seconds: float = 300.0
     gigabytes: float = 8.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not isinstance(value, Real) or not cast(float, value) > 0:
+            is_number = isinstance(value, Real)
+            if not (is_number and value > 0):
                 raise InputError(f"a budget's {name} must be a positive number, not {value!r}")
             # Infinity would give NaN when time is shared out, and then no share would ever end.
-            object.__setattr__(self, name, float(min(cast(float, value), _ENDLESS)))
+            object.__setattr__(self, name, float(min(value, _ENDLESS)))
 
 
 class Meter:
@@ -40,9 +60,11 @@ class Meter:
         self.budget = budget or Budget()
         self.advice = advice
         self.stage = "starting"
-        self._start, self._seconds = CLOCK.now(), self.budget.seconds
-        self._baseline, self._asked = resident_bytes(), 0.0
-        self.byte_limit = min(self.budget.gigabytes * GIGABYTE, 0.8 * _free_bytes())
+        self._start = CLOCK.now()
+        self._seconds = self.budget.seconds
+        self._baseline = resident_bytes()
+        self._asked = 0.0  # When the system was last asked about memory.
+        self.byte_limit = min(self.budget.gigabytes * GIGABYTE, _SHARE_OF_FREE_MEMORY * _free_bytes())
 
     @property
     def elapsed(self) -> float:
@@ -56,7 +78,8 @@ class Meter:
     def share(self, part: float) -> Iterator[None]:
         """Give the block only a part of the time that is left, so that something else can be tried after it."""
         whole = self._seconds
-        self._seconds -= (1 - part) * self.seconds_left if part < 1 else 0
+        if part < 1:
+            self._seconds -= (1 - part) * self.seconds_left
         try:
             yield
         finally:
@@ -72,13 +95,15 @@ class Meter:
         # Asking the system takes some microseconds, so a recent answer serves for small requests.
         if size > self.byte_limit * _SMALL_SHARE or self.elapsed > self._asked + _RECENT_SECONDS:
             self._asked = self.elapsed
-            if resident_bytes() - self._baseline + size > self.byte_limit:
+            added = resident_bytes() - self._baseline
+            if added + size > self.byte_limit:
                 raise self.out_of_memory()
 
     def out_of_memory(self) -> BudgetError:
         return self.exceeded(f"the memory budget of {self.byte_limit / GIGABYTE:.3g} GB is too small")
 
     def exceeded(self, reason: str) -> BudgetError:
+        """The error to raise: the reason, how far the step got, and the caller's advice."""
         return BudgetError(f"{reason}; stopped after {self.elapsed:.1f} s while {self.stage}. {self.advice}")
 
 
@@ -88,9 +113,11 @@ def resident_bytes(pid: int | None = None) -> int:
 
     try:
         process = psutil.Process(pid)
-        # On Windows, a virtual environment's python.exe only launches the interpreter, which does the work.
-        workers = process.children() if pid is not None and sys.platform == "win32" else []
-        return sum(one.memory_info().rss for one in (process, *workers))
+        processes = [process]
+        if pid is not None and sys.platform == "win32":
+            # A virtual environment's python.exe only launches the interpreter, which does the work.
+            processes += process.children()
+        return sum(one.memory_info().rss for one in processes)
     except psutil.Error:
         return 0
 

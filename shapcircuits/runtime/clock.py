@@ -6,6 +6,8 @@ import time
 
 
 class _Clock:
+    """Monotonic seconds, less all the time for which it has stood still."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._stops = 0
@@ -14,7 +16,8 @@ class _Clock:
 
     def now(self) -> float:
         with self._lock:
-            return (self._stopped_at if self._stops else time.monotonic()) - self._lost
+            moment = self._stopped_at if self._stops else time.monotonic()
+            return moment - self._lost
 
     def stop(self) -> None:
         """Stand still until `resume` has been called as often."""

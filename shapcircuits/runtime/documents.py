@@ -2,20 +2,22 @@
 
 import json
 from fractions import Fraction
-from typing import Any
+from types import UnionType
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 
 _REQUIRED = object()
-_MAX_DIGITS = 4000
+_MAX_DIGITS = 4000  # Python refuses to read an integer of more than 4,300.
 
 
-def parse_json(text: str | bytes, **options: Any) -> Any:
+def parse_json(text: str | bytes) -> Json:
     """`json.loads`, with every failure as an `InputError` that gives the place."""
     try:
-        return json.loads(text, **options)
+        return json.loads(text)
     except json.JSONDecodeError as error:
-        cause = "the file is cut short" if error.pos >= len(error.doc.rstrip()) else error.msg
+        is_at_end = error.pos >= len(error.doc.rstrip())
+        cause = "the file is cut short" if is_at_end else error.msg
         raise InputError(f"not valid JSON: {cause}", place=f"line {error.lineno}, column {error.colno}") from error
     except RecursionError as error:
         raise InputError("the JSON is nested too deeply") from error
@@ -23,7 +25,7 @@ def parse_json(text: str | bytes, **options: Any) -> Any:
         raise InputError(f"not valid JSON: {error}") from error
 
 
-def field(document: Any, key: str, kind: Any, default: Any = _REQUIRED) -> Any:
+def field(document: Json, key: str, kind: type | UnionType, default: object = _REQUIRED) -> Json:
     """`document[key]`, checked to be of type `kind`. With a default, the key may be absent or null."""
     if not isinstance(document, dict):
         raise InputError(f"expected an object with the field {key!r}, not {type(document).__name__}")
@@ -33,30 +35,31 @@ def field(document: Any, key: str, kind: Any, default: Any = _REQUIRED) -> Any:
             raise InputError(f"the field {key!r} is missing")
         return default
     if not _is(value, kind):
-        raise InputError(f"the field {key!r} must be {getattr(kind, '__name__', kind)}, not {type(value).__name__}")
+        raise InputError(f"the field {key!r} must be {_name_of(kind)}, not {type(value).__name__}")
     return value
 
 
-def items(document: Any, key: str, kind: Any, default: Any = _REQUIRED) -> Any:
+def items(document: Json, key: str, kind: type | UnionType, default: object = _REQUIRED) -> Json:
     """The list `document[key]` as a tuple, each item checked to be of type `kind`."""
     values = field(document, key, list, default)
     if values is default:
         return default
     if not all(_is(value, kind) for value in values):
-        raise InputError(f"every item of {key!r} must be {getattr(kind, '__name__', kind)}")
+        raise InputError(f"every item of {key!r} must be {_name_of(kind)}")
     return tuple(values)
 
 
-def fraction(value: Any) -> Fraction:
+def fraction(value: Json) -> Fraction:
     """A whole number, or a fraction written as "-3/7"."""
     top, _, bottom = str(value).partition("/")
-    parts = top.removeprefix("-"), bottom or "1"
-    if not all(part.isdecimal() and len(part) <= _MAX_DIGITS for part in parts) or not int(parts[1]):
+    bottom = bottom or "1"
+    is_well_formed = _is_digits(top.removeprefix("-")) and _is_digits(bottom)
+    if not is_well_formed or int(bottom) == 0:
         raise InputError(f"{quoted([value])} is neither a finite number nor a fraction")
-    return Fraction(int(top), int(parts[1]))
+    return Fraction(int(top), int(bottom))
 
 
-def check_version(document: Any, name: str, newest: int) -> int:
+def check_version(document: Json, name: str, newest: int) -> int:
     """The version of a document of format `name`; refuses another format, or a version from a later release."""
     if not isinstance(document, dict) or document.get("format") != name:
         raise InputError(f"this is not a {name} file")
@@ -68,6 +71,15 @@ def check_version(document: Any, name: str, newest: int) -> int:
     return version
 
 
-def _is(value: Any, kind: Any) -> bool:
+def _is_digits(text: str) -> bool:
+    return text.isdecimal() and len(text) <= _MAX_DIGITS
+
+
+def _name_of(kind: type | UnionType) -> str:
+    """A type for a message, such as "int" or "int | float"."""
+    return getattr(kind, "__name__", str(kind))
+
+
+def _is(value: object, kind: type | UnionType) -> bool:
     """`isinstance`, except that true and false are not the integers 1 and 0."""
     return isinstance(value, kind) and not (kind is int and isinstance(value, bool))

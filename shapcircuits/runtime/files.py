@@ -11,14 +11,19 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from shapcircuits.errors import InputError, located
 
 PathLike = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 2**29
+_BLOCK_BYTES = 2**22
+_MEBIBYTE = 2**20
+_COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2")
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"BZh": bz2.open}
+_MAGIC_BYTES = max(map(len, _OPENERS))
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -37,7 +42,9 @@ def as_path(path: PathLike) -> Path:
 def format_suffix(path: PathLike) -> str:
     """The lower-case suffix that names the format: ".csv" for "Rows.CSV.gz"."""
     path = as_path(path)
-    return (Path(path.stem) if path.suffix.lower() in (".gz", ".xz", ".bz2") else path).suffix.lower()
+    if path.suffix.lower() in _COMPRESSED_SUFFIXES:
+        path = Path(path.stem)
+    return path.suffix.lower()
 
 
 @contextmanager
@@ -47,30 +54,37 @@ def reading(path: PathLike) -> Iterator[Path]:
         try:
             yield as_path(path)
         except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-            raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from error
+            reason = getattr(error, "strerror", None) or error
+            raise InputError(f"cannot be read: {reason}") from error
 
 
-def open_decompressed(path: Path) -> Any:
+def open_decompressed(path: Path) -> BinaryIO:
     """A binary stream of the file's content. gzip, xz and bzip2 are recognised by their first bytes."""
     with path.open("rb") as stream:
-        start = stream.read(6)
-    return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)(path, "rb")
+        start = stream.read(_MAGIC_BYTES)
+    for magic, opener in _OPENERS.items():
+        if start.startswith(magic):
+            return opener(path, "rb")
+    return path.open("rb")
 
 
 def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytearray:
     """The decompressed content; refuses more than `limit` bytes without holding more than that."""
     content = bytearray()
     with reading(path) as file, open_decompressed(file) as stream:
-        while block := stream.read(2**22):
+        for block in iter(lambda: stream.read(_BLOCK_BYTES), b""):
             content += block
             if len(content) > limit:
-                raise InputError(f"its content is larger than the limit of {limit / 2**20:g} MiB")
+                raise InputError(f"its content is larger than the limit of {limit / _MEBIBYTE:g} MiB")
     return content
 
 
 def marked_encoding(start: bytes | bytearray) -> str | None:
     """The encoding that a byte-order mark declares, if the content starts with one."""
-    return next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    return None
 
 
 def read_text(path: PathLike, limit: int = MAX_FILE_BYTES, errors: str = "strict") -> str:
@@ -90,18 +104,22 @@ def check_writable(path: PathLike | None, *sources: PathLike | None) -> None:
     target = as_path(path)
     if not target.resolve().parent.is_dir():
         raise InputError("cannot be written: its folder does not exist", file=path)
-    if target.is_file() and any(source and Path(source).is_file() and target.samefile(source) for source in sources):
-        raise InputError("this is also an input, and would be lost; choose another name", file=path)
+    if not target.is_file():
+        return
+    for source in sources:
+        if source and Path(source).is_file() and target.samefile(source):
+            raise InputError("this is also an input, and would be lost; choose another name", file=path)
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, for a file or a folder, that takes the place of `path` only if the block succeeds."""
-    target = Path(os.path.realpath(as_path(path)))
+    given = as_path(path)
+    target = Path(os.path.realpath(given))
     scratch = target.parent / f".{secrets.token_hex(6)}.part{target.suffix}"
     try:
-        if as_path(path).is_char_device() or as_path(path).is_fifo():
-            yield as_path(path)
+        if given.is_char_device() or given.is_fifo():  # A terminal or a pipe must be written to, not replaced.
+            yield given
             return
         yield scratch
         if scratch.is_file():

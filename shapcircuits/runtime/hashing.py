@@ -6,12 +6,17 @@ from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 
 _WORDS_A_CALL = 2**22
+# Odd multipliers with well-mixed bits: one for each word of a row, and one to finish.
+_WORD_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_FINAL_MIXER = np.uint64(0xD6E8FEB86659FD93)
+_HALF_BITS = np.uint64(32)
+_LOWER_HALF = np.uint64(0xFFFFFFFF)
 
 
 def number_by_hashing(words: np.ndarray, meter: Meter | None) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct row of uint64 first appears, and each row's number among the distinct ones."""
     count = len(words)
-    slots = 1 << (3 * count // 2).bit_length()
+    slots = 1 << (3 * count // 2).bit_length()  # A power of two, and at most two thirds full.
     if meter:
         meter.reserve(words.nbytes + 8 * slots + 8 * count)
     table = np.zeros(slots, np.uint64)
@@ -30,25 +35,29 @@ def number_by_hashing(words: np.ndarray, meter: Meter | None) -> tuple[np.ndarra
 def _insert(
     words: np.ndarray, start: int, stop: int, table: np.ndarray, firsts: np.ndarray, inverse: np.ndarray, found: int
 ) -> int:
-    # Linear probing. A slot holds the hash's upper half, then one more than the distinct row's number.
-    mask, half, low = np.uint64(len(table) - 1), np.uint64(32), np.uint64(0xFFFFFFFF)
+    """Number the rows from `start` to `stop`, given `found` distinct rows before them. Returns the new count."""
+    # Linear probing. A slot holds the hash's upper half, then one more than the distinct row's number. 0 is empty.
+    mask = np.uint64(len(table) - 1)
     for row in range(start, stop):
         code = np.uint64(0)
         for column in range(words.shape[1]):
-            code = (code ^ words[row, column]) * np.uint64(0x9E3779B97F4A7C15)
-            code ^= code >> half
-        code *= np.uint64(0xD6E8FEB86659FD93)
-        slot = (code >> half) & mask
+            code = (code ^ words[row, column]) * _WORD_MIXER
+            code ^= code >> _HALF_BITS
+        code *= _FINAL_MIXER
+        slot = (code >> _HALF_BITS) & mask
         while True:
             entry = table[slot]
             if entry == 0:
-                firsts[found], inverse[row] = row, found
+                firsts[found] = row
+                inverse[row] = found
                 found += 1
-                table[slot] = (code & ~low) | np.uint64(found)
+                table[slot] = (code & ~_LOWER_HALF) | np.uint64(found)
                 break
-            if (entry ^ code) >> half == 0:
-                number = np.int64(entry & low) - 1
-                other, difference = firsts[number], np.uint64(0)
+            if (entry ^ code) >> _HALF_BITS == 0:
+                # The hashes agree, so the rows themselves are compared.
+                number = np.int64(entry & _LOWER_HALF) - 1
+                other = firsts[number]
+                difference = np.uint64(0)
                 for column in range(words.shape[1]):
                     difference |= words[row, column] ^ words[other, column]
                 if difference == 0:

@@ -9,25 +9,26 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core.event import Event, Listener, register
 
 from shapcircuits.runtime.clock import CLOCK
 
 _PACKAGE = Path(__file__).parents[1]
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., object]) -> Callable[..., Any]:
     """Compile on first use and keep the code on disk, if some folder is writable.
 
     A kernel releases the GIL and allocates nothing, so its calls count no references: the caller owns every array.
     One that another calls is inlined, since a tuple of arrays is costly to pass. A kernel checks no index, so whatever
     came from a file must have been validated.
     """
-    function.__qualname__ += f"_{source_stamp(_PACKAGE, function.__module__):08x}"
-    options: Any = {"nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": True}
+    stamp = source_stamp(_PACKAGE, function.__module__)
+    function.__qualname__ += f"_{stamp:08x}"
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": True}
     try:
         return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
+    except RuntimeError:  # No folder for the cache is writable.
         return numba.njit(**options)(function)
 
 
@@ -54,35 +55,41 @@ def _source(package: Path, module: str) -> tuple[bytes, list[str]]:
     if not path.is_file():
         return b"", []
     text = path.read_bytes()
+    # A statement's names are in brackets, or else on the rest of its line.
+    statement = rf"^from ({package.name}[\w.]*) import (\([^)]*|.*)"
     imported = []
-    for parent, names in re.findall(rf"^from ({package.name}[\w.]*) import (\([^)]*|.*)", text.decode(), re.MULTILINE):
-        imported += [parent, *(f"{parent}.{name}" for name in re.findall(r"\b[a-z]\w*", names))]
+    for parent, names in re.findall(statement, text.decode(), re.MULTILINE):
+        imported.append(parent)
+        imported += [f"{parent}.{name}" for name in re.findall(r"\b[a-z]\w*", names)]
     return text, imported
 
 
-class _Announcer(event.Listener):
+class _Announcer(Listener):
     """Explains the pause when a kernel is not in the cache."""
 
     announced = False
 
-    def on_start(self, event: Any) -> None:
-        if not self.announced and event.data["dispatcher"].py_func.__module__.startswith("shapcircuits."):
+    def on_start(self, event: Event) -> None:
+        if self.announced:
+            return
+        function = event.data["dispatcher"].py_func
+        if function.__module__.startswith("shapcircuits."):
             self.announced = True
             logging.getLogger("shapcircuits").info("Preparing kernels for this machine; later runs reuse them.")
 
-    def on_end(self, event: Any) -> None:
+    def on_end(self, event: Event) -> None:
         pass
 
 
-class _ClockStopper(event.Listener):
+class _ClockStopper(Listener):
     """numba holds its lock both while it compiles a kernel and while it loads one from the cache."""
 
-    def on_start(self, event: Any) -> None:
+    def on_start(self, event: Event) -> None:
         CLOCK.stop()
 
-    def on_end(self, event: Any) -> None:
+    def on_end(self, event: Event) -> None:
         CLOCK.resume()
 
 
-event.register("numba:compile", _Announcer())
-event.register("numba:compiler_lock", _ClockStopper())
+register("numba:compile", _Announcer())
+register("numba:compiler_lock", _ClockStopper())

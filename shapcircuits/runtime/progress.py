@@ -26,7 +26,8 @@ def progress(title: str, total: float | None = None) -> Iterator[Update]:
 
     def update(done: float) -> None:
         nonlocal show
-        if show is None and time.monotonic() - start > _DELAY_SECONDS and _screen.acquire(blocking=False):
+        is_due = show is None and time.monotonic() - start > _DELAY_SECONDS
+        if is_due and _screen.acquire(blocking=False):
             stack.callback(_screen.release)
             show = stack.enter_context(display(title, total))
         if show is not None:
@@ -61,7 +62,8 @@ def _line(title: str, total: float | None) -> Iterator[Update]:
             return
         due = now + _LINE_SECONDS
         share = f" {min(done / total, 1):.0%}," if total else ""
-        text = f"{title}:{share} {now - start + _DELAY_SECONDS:.0f} s".ljust(width)
+        seconds = now - start + _DELAY_SECONDS  # The step began before its line did.
+        text = f"{title}:{share} {seconds:.0f} s".ljust(width)
         width = len(text)
         print(f"\r{text}", end="", file=sys.stderr, flush=True)
 

@@ -2,60 +2,114 @@
 
 Vectors support + - * with each other and with scalars, and those of integers & | ^ too. LLVM splits them to fit the
 machine's registers.
+
+Each operation is a numba intrinsic. Its function runs while a kernel is compiled, and is given the *types* of the
+arguments. It returns the call's signature with an `emit` function, or None to refuse those types. `emit` is then given
+the arguments as LLVM values, and writes the instructions.
 """
 
+from __future__ import annotations
+
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-# An intrinsic is called without its first parameter, which a type checker cannot know.
+if TYPE_CHECKING:
+    from numba.core.cpu import CPUContext
+    from numba.core.datamodel.manager import DataModelManager
+    from numba.core.types import Array, Type
+    from numba.core.typing.context import Context
+    from numba.core.typing.templates import Signature
+
+Intrinsic: TypeAlias = Callable[..., Any]
+"""An operation as a kernel calls it: without its first parameter, which a type checker cannot know."""
+
+_Values: TypeAlias = Sequence[ir.Value]
+_Emit: TypeAlias = Callable[["CPUContext", ir.IRBuilder, "Signature", _Values], "ir.Value | None"]
+_Definition: TypeAlias = tuple["Signature", _Emit]
+
 intrinsic: Any = extending.intrinsic
+
+_INT32 = ir.IntType(32)  # LLVM numbers a vector's lanes with these.
+_INT64 = ir.IntType(64)
+_REGISTER_WORDS = 8
+# Truth tables of three bits, as AVX-512 takes them.
+_ODD_TABLE = 0x96
+_MAJORITY_TABLE = 0xE8
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+    """numba's type for `lanes` numbers of one dtype."""
+
+    def __init__(self, dtype: Type, lanes: int) -> None:
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
+    """Tells numba to hold a `Vector` as one of LLVM's."""
+
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+def _as_vector(context: CPUContext, builder: ir.IRBuilder, value: ir.Value, kind: Type, vector: Vector) -> ir.Value:
+    """A vector as it is, and a scalar in every lane."""
     if isinstance(kind, Vector):
         return value
-    blank, index = context.get_value_type(vector)(ir.Undefined), ir.IntType(32)
-    first = builder.insert_element(blank, context.cast(builder, value, kind, vector.dtype), index(0))
-    return builder.shuffle_vector(first, blank, ir.VectorType(index, vector.lanes)(None))
+    blank = context.get_value_type(vector)(ir.Undefined)
+    scalar = context.cast(builder, value, kind, vector.dtype)
+    in_lane_zero = builder.insert_element(blank, scalar, _INT32(0))
+    all_from_lane_zero = ir.VectorType(_INT32, vector.lanes)(None)
+    return builder.shuffle_vector(in_lane_zero, blank, all_from_lane_zero)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Vector) -> Any:
+def _as_vectors(
+    context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values, vector: Vector
+) -> list[ir.Value]:
+    pairs = zip(arguments, signature.args, strict=True)
+    return [_as_vector(context, builder, value, kind, vector) for value, kind in pairs]
+
+
+def _lane_range(start: int, count: int) -> ir.Constant:
+    """The mask with which a shuffle picks `count` lanes from `start` on."""
+    return ir.VectorType(_INT32, count)(list(range(start, start + count)))
+
+
+def _address(
+    context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values, vector: Vector
+) -> ir.Value:
+    """A pointer to a vector, for a call whose first arguments are an array and a flat index."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(vector).as_pointer())
+    first = builder.gep(data, [index])
+    return builder.bitcast(first, context.get_value_type(vector).as_pointer())
 
 
-def of_width(lanes: int) -> tuple[Any, Any]:
+def of_width(lanes: int) -> tuple[Intrinsic, Intrinsic]:
     """`load(array, index)`, from a flat index into a contiguous array, and `splat(array, scalar)`, of its dtype."""
 
     @intrinsic
-    def load(typing: Any, array: Any, index: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_address(context, builder, signature, arguments, signature.return_type), align=1)
+    def load(typing: Context, array: Array, index: Type) -> _Definition | None:
+        def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
+            address = _address(context, builder, signature, arguments, signature.return_type)
+            return builder.load(address, align=1)
 
-        return (Vector(array.dtype, lanes)(array, index), emit) if array.layout == "C" else None
+        if array.layout != "C":
+            return None
+        return Vector(array.dtype, lanes)(array, index), emit
 
     @intrinsic
-    def splat(typing: Any, array: Any, scalar: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def splat(typing: Context, array: Array, scalar: Type) -> _Definition:
+        def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
             return _as_vector(context, builder, arguments[1], signature.args[1], signature.return_type)
 
         return Vector(array.dtype, lanes)(array, scalar), emit
@@ -63,102 +117,111 @@ def of_width(lanes: int) -> tuple[Any, Any]:
     return load, splat
 
 
-def gather_of_width(lanes: int) -> Any:
+def gather_of_width(lanes: int) -> Intrinsic:
     """`gather(table, positions, index)`: the table's entries at the unsigned positions from a flat index on."""
 
     @intrinsic
-    def gather(typing: Any, table: Any, positions: Any, index: Any) -> Any:
+    def gather(typing: Context, table: Array, positions: Array, index: Type) -> _Definition | None:
         # Single loads, since the gather instruction is the slower on several processors.
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            entries = context.make_array(table)(context, builder, arguments[0]).data
-            places = context.make_array(positions)(context, builder, arguments[1]).data
-            first = builder.gep(places, [context.cast(builder, arguments[2], index, types.intp)])
+        def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
+            table_data = context.make_array(table)(context, builder, arguments[0]).data
+            positions_data = context.make_array(positions)(context, builder, arguments[1]).data
+            start = context.cast(builder, arguments[2], index, types.intp)
+            first_position = builder.gep(positions_data, [start])
             vector = context.get_value_type(signature.return_type)(ir.Undefined)
-            for lane in map(ir.IntType(32), range(lanes)):
-                place = context.cast(builder, builder.load(builder.gep(first, [lane])), positions.dtype, types.uintp)
-                vector = builder.insert_element(vector, builder.load(builder.gep(entries, [place])), lane)
+            for lane in map(_INT32, range(lanes)):
+                stored = builder.load(builder.gep(first_position, [lane]))
+                position = context.cast(builder, stored, positions.dtype, types.uintp)
+                entry = builder.load(builder.gep(table_data, [position]))
+                vector = builder.insert_element(vector, entry, lane)
             return vector
 
-        is_contiguous = table.layout == positions.layout == "C"
-        return (Vector(table.dtype, lanes)(table, positions, index), emit) if is_contiguous else None
+        if table.layout != "C" or positions.layout != "C":
+            return None
+        return Vector(table.dtype, lanes)(table, positions, index), emit
 
     return gather
 
 
 @intrinsic
-def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+def store(typing: Context, array: Array, index: Type, vector: Vector) -> _Definition | None:
     """Write a vector at a flat index of a contiguous array."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments, signature.args[2]), align=1)
+    def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> None:
+        address = _address(context, builder, signature, arguments, signature.args[2])
+        builder.store(arguments[2], address, align=1)
 
-    return (types.void(array, index, vector), emit) if array.layout == "C" and array.dtype == vector.dtype else None
+    if array.layout != "C" or array.dtype != vector.dtype:
+        return None
+    return types.void(array, index, vector), emit
 
 
-def _choose(comparison: str) -> Callable[..., Any]:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(arguments, signature.args, strict=True)
-        first, second, then, otherwise = (_as_vector(context, builder, *pair, signature.args[0]) for pair in pairs)
-        return builder.select(builder.icmp_signed(comparison, first, second), then, otherwise)
+def _choose(comparison: str) -> _Emit:
+    def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
+        left, right, yes, no = _as_vectors(context, builder, signature, arguments, signature.args[0])
+        holds = builder.icmp_signed(comparison, left, right)
+        return builder.select(holds, yes, no)
 
     return emit
 
 
 @intrinsic
-def equal(typing: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
+def equal(typing: Context, left: Vector, right: Type, yes: Type, no: Type) -> _Definition:
     """Like `at_least`, for `left == right`."""
     return left(left, right, yes, no), _choose("==")
 
 
 @intrinsic
-def at_least(typing: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
+def at_least(typing: Context, left: Vector, right: Type, yes: Type, no: Type) -> _Definition:
     """`yes if left >= right else no`, lane by lane, for integers. All but `left` may be scalars."""
     return left(left, right, yes, no), _choose(">=")
 
 
 @intrinsic
-def total(typing: Any, vector: Any) -> Any:
+def total(typing: Context, vector: Vector) -> _Definition:
     """The sum of the lanes, as float64 or int64."""
     is_float = isinstance(vector.dtype, types.Float)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value, lanes, index = arguments[0], vector.lanes, ir.IntType(32)
+    def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
+        value = arguments[0]
+        lanes = vector.lanes
         if not is_float:
-            value = builder.sext(value, ir.VectorType(ir.IntType(64), lanes))
-        while lanes := lanes // 2:
-            masks = (ir.VectorType(index, lanes)(list(range(start, start + lanes))) for start in (0, lanes))
-            value = (builder.fadd if is_float else builder.add)(
-                *(builder.shuffle_vector(value, value, m) for m in masks)
-            )
-        return builder.extract_element(value, index(0))
+            value = builder.sext(value, ir.VectorType(_INT64, lanes))
+        add = builder.fadd if is_float else builder.add
+        # Add the upper half of the lanes to the lower, until one is left.
+        while lanes > 1:
+            lanes //= 2
+            lower = builder.shuffle_vector(value, value, _lane_range(0, lanes))
+            upper = builder.shuffle_vector(value, value, _lane_range(lanes, lanes))
+            value = add(lower, upper)
+        return builder.extract_element(value, _INT32(0))
 
-    return (types.float64 if is_float else types.int64)(vector), emit
+    result = types.float64 if is_float else types.int64
+    return result(vector), emit
 
 
 @intrinsic
-def any_bits(typing: Any, vector: Any) -> Any:
+def any_bits(typing: Context, vector: Vector) -> _Definition:
     """Whether a vector of integers has a bit set."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        set_lanes = builder.icmp_unsigned("!=", arguments[0], arguments[0].type(None))
-        mask = ir.IntType(vector.lanes)
+    def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
+        zeros = arguments[0].type(None)
+        set_lanes = builder.icmp_unsigned("!=", arguments[0], zeros)
+        mask = ir.IntType(vector.lanes)  # One bit for each lane.
         return builder.icmp_unsigned("!=", builder.bitcast(set_lanes, mask), mask(0))
 
     return types.boolean(vector), emit
 
 
-_ODD_TABLE, _MAJORITY_TABLE = 0x96, 0xE8  # Truth tables of three bits, as AVX-512 takes them.
-_REGISTER_WORDS = 8
-
-
 @intrinsic
-def full_adder(typing: Any, a: Any, b: Any, c: Any) -> Any:
+def full_adder(typing: Context, a: Vector, b: Vector, c: Vector) -> _Definition:
     """Bit by bit, the low bit of a + b + c and its carry, for vectors of int64 that fill whole 512-bit registers."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
         first, second, third = arguments
+        _, _, cpu_features = context.codegen().magic_tuple()
         # AVX-512 has each as one instruction, where LLVM by itself spends four on the two.
-        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
+        if "+avx512f" in cpu_features.split(","):
             low = _ternary_logic(builder, arguments, _ODD_TABLE)
             carry = _ternary_logic(builder, arguments, _MAJORITY_TABLE)
         else:
@@ -170,31 +233,43 @@ def full_adder(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return types.UniTuple(a, 2)(a, b, c), emit
 
 
-def _ternary_logic(builder: Any, operands: Any, table: int) -> Any:
-    index = ir.IntType(32)
-    register = ir.VectorType(ir.IntType(64), _REGISTER_WORDS)
-    kind = ir.FunctionType(register, [register, register, register, index])
+def _ternary_logic(builder: ir.IRBuilder, operands: _Values, table: int) -> ir.Value:
+    """Bit by bit, the function of three vectors that has this truth table: one instruction for each register."""
+    register = ir.VectorType(_INT64, _REGISTER_WORDS)
+    kind = ir.FunctionType(register, [register, register, register, _INT32])
     instruction = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.pternlog.q.512")
     parts = []
     for start in range(0, operands[0].type.count, _REGISTER_WORDS):
-        words = ir.VectorType(index, _REGISTER_WORDS)(list(range(start, start + _REGISTER_WORDS)))
+        words = _lane_range(start, _REGISTER_WORDS)
         registers = [builder.shuffle_vector(operand, operand, words) for operand in operands]
-        parts.append(builder.call(instruction, [*registers, index(table)]))
+        parts.append(builder.call(instruction, [*registers, _INT32(table)]))
+    # Join neighbouring parts, until they are one vector again.
     while len(parts) > 1:
-        count = 2 * parts[0].type.count
-        both = ir.VectorType(index, count)(list(range(count)))
-        parts = [builder.shuffle_vector(*pair, both) for pair in zip(parts[::2], parts[1::2], strict=True)]
+        both = _lane_range(0, 2 * parts[0].type.count)
+        neighbours = zip(parts[::2], parts[1::2], strict=True)
+        parts = [builder.shuffle_vector(lower, upper, both) for lower, upper in neighbours]
     return parts[0]
 
 
-def _define(operations: tuple[Callable[..., Any], ...], instruction: str) -> None:
-    def typer(context: Any) -> Any:
-        return lambda left, right: next((kind for kind in (left, right) if isinstance(kind, Vector)), None)
+def _result_type(left: Type, right: Type) -> Vector | None:
+    """An operator gives a vector if either operand is one. None leaves the operands to numba's own rules."""
+    for kind in (left, right):
+        if isinstance(kind, Vector):
+            return kind
+    return None
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+
+def _define(operations: tuple[Callable[..., object], ...], instruction: str) -> None:
+    """Give vectors these Python operators, as the method of LLVM's builder that is named `instruction`."""
+
+    def typer(typing: Context) -> Callable[[Type, Type], Vector | None]:
+        return _result_type
+
+    def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
         vector = signature.return_type
-        operands = [_as_vector(context, builder, *pair, vector) for pair in zip(arguments, signature.args, strict=True)]
+        operands = _as_vectors(context, builder, signature, arguments, vector)
         if isinstance(vector.dtype, types.Float):
+            # "contract" lets LLVM fuse a product with the sum that follows it.
             return getattr(builder, "f" + instruction)(*operands, flags=("contract",))
         return getattr(builder, instruction)(*operands)
 

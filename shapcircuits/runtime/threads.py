@@ -15,6 +15,9 @@ Result = TypeVar("Result")
 
 # A thread reserves a stack, and 64 MiB for glibc's allocator. With this much each, they take a small part of a limit.
 _ADDRESSES_A_THREAD = 2**29
+_CHUNKS_A_THREAD = 4  # Several, so that a thread that finishes early finds more work.
+_SHORTEST_CHUNK_NANOSECONDS = 3e5  # Less is not worth handing to a thread.
+_LONGEST_CHUNK_NANOSECONDS = 3e7  # Ctrl-C and budgets wait for the end of a chunk.
 
 
 def thread_count() -> int:
@@ -22,14 +25,25 @@ def thread_count() -> int:
     asked = os.environ.get("SHAPCIRCUITS_THREADS", "")
     if asked.isdecimal() and int(asked):
         return int(asked)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return math.ceil(min(cores, group_cores(), address_limit() / _ADDRESSES_A_THREAD))
+    return math.ceil(min(_allowed_cores(), group_cores(), address_limit() / _ADDRESSES_A_THREAD))
+
+
+def _allowed_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def spans(count: int, cost: float, multiple: int = 1) -> list[tuple[int, int]]:
-    """Ranges that cover `count` items of about `cost` nanoseconds each: one for a small job, else about 30 ms each."""
-    share = max(-(-count // (4 * thread_count())), 3e5 / cost)
-    step = max(int(min(share, 3e7 / cost)) // multiple, 1) * multiple
+    """Ranges that cover `count` items of about `cost` nanoseconds each: one for a small job, else about 30 ms each.
+
+    Each is a pair (start, stop), and starts at a multiple of `multiple`.
+    """
+    even_share = -(-count // (_CHUNKS_A_THREAD * thread_count()))  # Rounded up.
+    fewest = _SHORTEST_CHUNK_NANOSECONDS / cost
+    most = _LONGEST_CHUNK_NANOSECONDS / cost
+    size = int(min(max(even_share, fewest), most))
+    step = max(size // multiple, 1) * multiple
     return [(start, min(start + step, count)) for start in range(0, count, step)]
 
 
@@ -39,11 +53,14 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item], title
         yield from map(function, items)
         return
     workers = thread_count()
+    most_pending = _CHUNKS_A_THREAD * workers  # Results that wait for their turn take memory.
     pending: deque[Future[Result]] = deque()
     with progress(title, len(items)) as update, ThreadPoolExecutor(workers) as pool:
         try:
             for done in range(len(items)):
-                pending.extend(pool.submit(function, item) for item in items[done + len(pending) : done + 4 * workers])
+                submitted = done + len(pending)
+                for item in items[submitted : done + most_pending]:
+                    pending.append(pool.submit(function, item))
                 yield pending.popleft().result()
                 update(done + 1)
         finally:

@@ -1,20 +1,22 @@
 """Which exact method explains a game: the cheapest that fits the budget, or a refusal that says what would.
 
 The circuit and the units are *compiled* methods: they cost once, and then little for each row. Enumeration costs
-nothing in advance, and its cost is known only from the rows.
+nothing in advance, and its cost is known only from the rows. A game has at most one compiled method, which goes through
+two stages: it is *planned*, which tells what it will cost, and then compiled, which may fail.
 """
 
 from __future__ import annotations
 
 import math
 import threading
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from shapcircuits.circuit.circuit import Circuit
+from shapcircuits.compilers.draft import Draft
 from shapcircuits.compilers.problem import Problem
-from shapcircuits.compilers.routes import Draft, compile_under
+from shapcircuits.compilers.routes import compile_under
 from shapcircuits.compilers.size import expected_seconds
 from shapcircuits.errors import BudgetError, InputError, quoted
 from shapcircuits.network.network import Network
@@ -29,7 +31,12 @@ if TYPE_CHECKING:
     from shapcircuits.shapley.coalitions.enumeration import Enumeration
     from shapcircuits.shapley.units.method import UnitsPlan
 
-AUTO, CIRCUIT, UNITS, ENUMERATION = METHODS = ("auto", "circuit", "units", "enumeration")
+AUTO = "auto"
+CIRCUIT = "circuit"
+UNITS = "units"
+ENUMERATION = "enumeration"
+METHODS = (AUTO, CIRCUIT, UNITS, ENUMERATION)
+
 _QUICK_SECONDS = 1.0  # Below this, nothing cheaper is looked for.
 _MANY_UNITS = 2**12  # Last hidden units times earlier ones. Planning then takes from a tenth of a second up.
 _PLANNING_SECONDS = 2.0  # An enumeration that is shorter goes ahead without that planning.
@@ -46,16 +53,17 @@ class Choice:
         self._lock = threading.RLock()
         self._circuit: Circuit | None = None
         self._draft: Draft | None = None
-        self._plan: UnitsPlan | None = None
+        self._plan: UnitsPlan | None = None  # Only a score has one.
         self._is_planned = False
         self._compiled: Method | None = None
         self._enumeration: Enumeration | None = None
-        self._failure: BudgetError | None = None
-        self._set_up_seconds = 0.0
+        self._failure: BudgetError | None = None  # Why compiling stopped. It is not tried again.
+        self._set_up_seconds = 0.0  # What compiling should take. It stays 0 where there is no other method.
         self._candidates = _candidates(game, method, route)
 
     @classmethod
     def of_compiled(cls, game: Game, circuit: Circuit, method: WholeCircuit, budget: Budget | None) -> Choice:
+        """A choice that is made already, as in a pickle of release 0.1.0."""
         choice = cls(game, CIRCUIT, "auto", budget)
         choice._circuit = circuit
         choice._compiled = method
@@ -73,20 +81,95 @@ class Choice:
         """Compile now, unless that is slow and the rows may make enumeration the cheaper."""
         if not self._candidates:
             raise BudgetError(advice.no_method(self.game))
-        if self._candidates != [ENUMERATION] and not self._is_slow_to_plan():
+        if not self._is_slow_to_plan():
             self._make_plan()
+
+    def compile(self) -> None:
+        """Make the compiled method, if there is one. Failing is an error only where enumeration cannot take over."""
+        with self._lock:
+            self._make_plan()
+            if self._compiled or not self._can_compile:
+                return
+            try:
+                self._compiled = self._new_compiled(self.meter())
+            except BudgetError as error:
+                if not self._can_enumerate:
+                    raise
+                self._failure = error
+
+    def method_for(self, levels: np.ndarray, passes: int = 1) -> Method:
+        """The cheapest method for these rows, each of which is explained `passes` times."""
+        if self._awaits_plan:
+            if self._is_quicker_than_planning(levels, passes):
+                return self._enumerating()
+            self._make_plan()
+
+        compiled_seconds = self._compiled_seconds(len(levels), passes)
+        is_worth_weighing = self._can_enumerate and compiled_seconds > _QUICK_SECONDS
+        if not is_worth_weighing:
+            self.compile()
+            # If that failed, the compiled method now takes for ever, and a second look weighs enumeration.
+            return self._compiled or self.method_for(levels, passes)
+
+        seconds_a_pass = self.meter().budget.seconds / passes
+        workload = self._enumerating().workload(levels, seconds_a_pass)
+        enumeration_fits = workload.seconds <= seconds_a_pass
+        if enumeration_fits and workload.seconds <= compiled_seconds / passes:
+            return self._enumerating()
+        self.compile()
+        if self._compiled:
+            return self._compiled
+        if enumeration_fits:
+            return self._enumerating()
+        raise self._refusal(workload, len(levels))
+
+    def circuit(self, meter: Meter | None = None) -> Circuit:
+        """The class's circuit, whatever is explained."""
+        with self._lock:
+            if self._circuit is None:
+                self._circuit = self._new_circuit(meter or self.meter())
+            return self._circuit
+
+    def outcomes(self, levels: np.ndarray) -> Outcomes:
+        """The game's outcomes, from the class's diagram where that is at hand."""
+        compiled = self._draft or self._circuit
+        if self.game.output == CLASS and compiled is not None and compiled.diagram is not None:
+            return Outcomes(predictions=compiled.diagram.classify(levels), explained=None)
+        return self.game.outcomes(levels)
+
+    def meter(self) -> Meter:
+        """A new meter, with the whole budget and this game's advice."""
+        return Meter(self._budget, advice.ways_forward(self.game))
+
+    @property
+    def _can_enumerate(self) -> bool:
+        return ENUMERATION in self._candidates
+
+    @property
+    def _can_compile(self) -> bool:
+        """Whether the game has a compiled method, and that has not failed."""
+        return self._candidates != [ENUMERATION] and not self._failure
+
+    @property
+    def _awaits_plan(self) -> bool:
+        return self._can_compile and not self._is_planned
 
     def _is_slow_to_plan(self) -> bool:
         """Whether finding each deep unit's cone takes as long as a quick enumeration."""
         if self._candidates != [UNITS, ENUMERATION]:
             return False
-        hidden = hidden_layers(self.game.network)
-        return len(hidden) > 1 and sum(map(len, hidden[:-1])) * len(hidden[-1]) > _MANY_UNITS
+        *earlier, last = hidden_layers(self.game.network)
+        return sum(map(len, earlier)) * len(last) > _MANY_UNITS
+
+    def _is_quicker_than_planning(self, levels: np.ndarray, passes: int) -> bool:
+        """Whether these rows' enumeration is so short that the plan, which `prepare` put off, is not worth making."""
+        seconds_a_pass = min(_PLANNING_SECONDS, self.meter().budget.seconds) / passes
+        return self._enumerating().workload(levels, seconds_a_pass).seconds <= seconds_a_pass
 
     def _make_plan(self) -> None:
         """Work out what the compiled method will cost, and make it if that is little."""
         with self._lock:
-            if self._is_planned or self._candidates == [ENUMERATION]:
+            if not self._awaits_plan:
                 return
             self._cost_out()
             self._is_planned = True
@@ -99,69 +182,22 @@ class Choice:
             from shapcircuits.shapley.units.method import UnitsPlan
 
             self._plan = UnitsPlan(self.game, meter)
-        if ENUMERATION in self._candidates:
-            if self._plan is None:
-                self._set_up_seconds = expected_seconds(Problem.of(self.game.network, self.game.region, meter))
-            else:
-                self._set_up_seconds = self._plan.set_up_seconds()
+        if not self._can_enumerate:
+            return
+        if self._plan is None:
+            problem = Problem.of(self.game.network, self.game.region, meter)
+            self._set_up_seconds = expected_seconds(problem)
+        else:
+            self._set_up_seconds = self._plan.set_up_seconds()
 
-    def compile(self) -> None:
-        """Make the compiled method, if there is one. Failing is an error only where enumeration cannot take over."""
-        with self._lock:
-            self._make_plan()
-            if self._compiled or self._failure or self._candidates == [ENUMERATION]:
-                return
-            try:
-                self._compiled = self._new_compiled(self.meter())
-            except BudgetError as error:
-                if ENUMERATION not in self._candidates:
-                    raise
-                self._failure = error
-
-    def method_for(self, levels: np.ndarray, passes: int = 1) -> Method:
-        """The cheapest method for these rows, each of which is explained `passes` times."""
-        if not self._is_planned and self._candidates != [ENUMERATION]:
-            limit = min(_PLANNING_SECONDS, self.meter().budget.seconds) / passes
-            if self._enumerating().workload(levels, limit).seconds <= limit:
-                return self._enumerating()
-            self._make_plan()
-        seconds = math.inf
-        if self._candidates != [ENUMERATION] and not self._failure:
-            seconds = 0.0 if self._compiled else self._set_up_seconds
-            seconds += self._plan.seconds_a_row() * len(levels) * passes if self._plan else 0
-        workload = None
-        if ENUMERATION in self._candidates and seconds > _QUICK_SECONDS:
-            limit = self.meter().budget.seconds / passes
-            workload = self._enumerating().workload(levels, limit)
-            if workload.seconds <= min(limit, seconds / passes):
-                return self._enumerating()
-        self.compile()
-        if self._compiled:
-            return self._compiled
-        if workload is None or workload.seconds <= limit:
-            return self._enumerating() if workload else self.method_for(levels, passes)
-        raise self._refusal(workload, len(levels))
-
-    def circuit(self, meter: Meter | None = None) -> Circuit:
-        """The class's circuit, whatever is explained."""
-        with self._lock:
-            if self._circuit is None and self._draft is not None:
-                self._circuit = self._draft.circuit(self.game.network, self.game.region, meter or self.meter())
-            if self._circuit is None:
-                is_enough = isinstance(self.game.model, Circuit) and self._route == "auto"
-                region = None if is_enough else self.game.region
-                self._circuit = compile_under(meter or self.meter(), self.game.model, self._route, region=region)
-            return self._circuit
-
-    def outcomes(self, levels: np.ndarray) -> Outcomes:
-        """The game's outcomes, from the class's diagram where that is at hand."""
-        compiled = self._draft or self._circuit
-        if self.game.output == CLASS and compiled is not None and compiled.diagram is not None:
-            return Outcomes(compiled.diagram.classify(levels), None)
-        return self.game.outcomes(levels)
-
-    def meter(self) -> Meter:
-        return Meter(self._budget, advice.ways_forward(self.game))
+    def _compiled_seconds(self, n_rows: int, passes: int) -> float:
+        """What the compiled method should still take for these rows. A circuit's rows count as free."""
+        if not self._can_compile:
+            return math.inf
+        seconds = 0.0 if self._compiled else self._set_up_seconds
+        if self._plan:
+            seconds += self._plan.seconds_a_row() * n_rows * passes
+        return seconds
 
     def _new_compiled(self, meter: Meter) -> Method:
         game = self.game
@@ -172,9 +208,18 @@ class Choice:
         labels = list(range(len(game.model.classes))) if game.label is None else [game.label]
         owners = None if game.players is None else game.owners
         if self._circuit is None and isinstance(game.model, Network) and self._route in ("auto", "obdd"):
-            self._draft = Draft.of(game.model, game.region, meter)
+            self._draft = Draft.of(game.model, game.region, meter)  # A diagram, whose gates may never be needed.
         source = self.circuit(meter) if self._draft is None else self._draft.diagram
         return WholeCircuit.of(source, game.distribution, labels, len(game.region.free), owners, meter)
+
+    def _new_circuit(self, meter: Meter) -> Circuit:
+        game = self.game
+        if self._draft is not None:
+            return self._draft.circuit(game.network, game.region, meter)
+        # A circuit serves as it is in any part of its region, since the distribution holds the other features.
+        serves_as_it_is = isinstance(game.model, Circuit) and self._route == "auto"
+        region = None if serves_as_it_is else game.region
+        return compile_under(meter, game.model, self._route, region=region)
 
     def _enumerating(self) -> Enumeration:
         from shapcircuits.shapley.coalitions.enumeration import Enumeration
@@ -189,34 +234,47 @@ class Choice:
         tried = ""
         if self._failure:
             what = "The class's circuit" if self.game.output == CLASS else "The units' circuits"
-            tried = f" {what} did not fit either: {self._failure.cause.partition('; stopped after')[0]}."
+            reason, _, _ = self._failure.cause.partition("; stopped after")
+            tried = f" {what} did not fit either: {reason}."
+        n_pairs = n_rows * self.game.distribution.n_rows
         return BudgetError(
             f"no exact method fits the budget. Enumeration has {workload.players:,} players that differ from a "
             f"background row, and about {workload.fitting} would fit in {meter.budget.seconds:g} s for "
-            f"{n_rows * self.game.distribution.n_rows:,} such pairs of rows.{tried} {meter.advice}"
+            f"{n_pairs:,} such pairs of rows.{tried} {meter.advice}"
         )
 
 
-def _candidates(game: Game, method: str, route: str) -> list[str]:
-    """The methods that can give the game a meaning, or the one that was asked for."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise InputError(f"unknown method {quoted([method])}; choose from {quoted(METHODS)}. sc.estimate estimates")
+class _Need(NamedTuple):
+    """What a method needs of a game."""
+
+    is_met: bool
+    words: str
+
+
+def _needs(game: Game) -> dict[str, _Need]:
     has_levels = not game.encoder.is_numeric
     has_rows = game.distribution.rows is not None or game.distribution.n_rows <= _MOST_DRAWN_ROWS
-    needs = {
-        CIRCUIT: (game.output == CLASS and has_levels, "the class, and inputs with levels"),
-        UNITS: (game.output == SCORE and has_levels, "the score, and inputs with levels"),
-        ENUMERATION: (isinstance(game.model, Network) and has_rows, "a network, and background rows"),
+    return {
+        CIRCUIT: _Need(is_met=game.output == CLASS and has_levels, words="the class, and inputs with levels"),
+        UNITS: _Need(is_met=game.output == SCORE and has_levels, words="the score, and inputs with levels"),
+        ENUMERATION: _Need(is_met=isinstance(game.model, Network) and has_rows, words="a network, and background rows"),
     }
+
+
+def _candidates(game: Game, method: str, route: str) -> list[str]:
+    """The methods that can give the game a meaning, with enumeration last; or the one that was asked for."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"unknown method {quoted([method])}; choose from {quoted(METHODS)}. sc.estimate estimates")
+    needs = _needs(game)
     if route != "auto":
-        if method not in (AUTO, CIRCUIT) or not needs[CIRCUIT][0]:
+        if method not in (AUTO, CIRCUIT) or not needs[CIRCUIT].is_met:
             raise InputError("a route compiles the class's circuit, so it goes with the class and the method 'circuit'")
         method = CIRCUIT
     if method != AUTO:
-        if not needs[method][0]:
-            raise InputError(f"the method {method!r} needs {needs[method][1]}")
+        if not needs[method].is_met:
+            raise InputError(f"the method {method!r} needs {needs[method].words}")
         return [method]
-    possible = [name for name, (is_met, _) in needs.items() if is_met]
+    possible = [name for name, need in needs.items() if need.is_met]
     if game.players is not None and game.distribution.rows is not None and possible == [CIRCUIT, ENUMERATION]:
         return [ENUMERATION]  # Both would try every coalition, and the network is quicker at that than its circuit.
     return possible

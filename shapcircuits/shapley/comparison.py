@@ -1,20 +1,23 @@
 """Our methods beside plain enumeration and shap's own explainers: each one's time, and its error."""
 
-import logging
+from __future__ import annotations
+
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from shapcircuits.aliases import Rows
 from shapcircuits.circuit.circuit import Circuit
+from shapcircuits.compilers.models import Model
 from shapcircuits.errors import BudgetError, InputError, note
 from shapcircuits.explanation_file import ESTIMATE
+from shapcircuits.features.distribution import Probabilities
 from shapcircuits.features.players import PlayersArgument
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.budget import Budget
@@ -23,27 +26,49 @@ from shapcircuits.shapley.choice import CIRCUIT
 from shapcircuits.shapley.estimator import Estimator
 from shapcircuits.shapley.explainer import Explainer
 from shapcircuits.shapley.game import Game, Groups
+from shapcircuits.shapley.shap_explainers import EXACT, KERNEL, PERMUTATION, estimate_with_shap
 
-_BACKGROUND_ROWS, _EXACT_FEATURES = 100, 16
+if TYPE_CHECKING:
+    from pysat.formula import CNF
+
+_BACKGROUND_ROWS = 100
+_MOST_EXACT_PLAYERS = 16  # For shap's Exact explainer.
 _SLOWEST_BLACK_BOX = 2**34  # Coalitions times background rows times features, for one row.
-_Method = Callable[[np.ndarray], np.ndarray]
-_COLUMNS = [
-    "distribution",
-    "method",
-    "rows",
-    "set-up seconds",
-    "seconds a row",
-    "times slower",
-    "largest error",
-    "mean error",
-]
+
+_Rival = Callable[[np.ndarray], np.ndarray]
+"""A method that is measured: it turns rows of levels into their values."""
+
+_INDEX = ["distribution", "method"]
+_COLUMNS = ["rows", "set-up seconds", "seconds a row", "times slower", "largest error", "mean error"]
+
+
+class _Line(NamedTuple):
+    """A method's line of the table: its name, and then `_COLUMNS`."""
+
+    method: str
+    n_rows: int
+    set_up_seconds: float
+    seconds_a_row: float
+    times_slower: float
+    largest_error: float
+    mean_error: float
+
+
+class _Baseline(NamedTuple):
+    """The method that the others are measured against, with what it explained and what it found."""
+
+    line: _Line
+    game: Game
+    circuit: Circuit | None  # if that is the method
+    levels: np.ndarray
+    values: np.ndarray
 
 
 def compare(
-    model: Any,
-    rows: Any,
-    marginals: Any = None,
-    background: Any = None,
+    model: Model | CNF,
+    rows: Rows,
+    marginals: Probabilities | Rows = None,
+    background: Rows = None,
     groups: Groups | None = None,
     label: object = None,
     *,
@@ -56,168 +81,163 @@ def compare(
 ) -> pd.DataFrame:
     """Each method's warm time a row, and its largest and mean error against the first line's values.
 
-    The first line is the exact method that `Explainer` chooses. shap's explainers need a background: with neither
-    `marginals` nor `background`, the default marginals are compared, and then the first 100 rows as a background.
+    The first line is the exact method that `Explainer` chooses. Then come plain enumeration, as in `black_box_shap`,
+    and shap's Exact, Kernel and Permutation explainers. A method that would be far too slow is left out.
+
+    shap's explainers need a background. With neither `marginals` nor `background`, the default marginals are compared,
+    and then the first 100 rows as a background.
 
     Args:
-        model, marginals, background, groups, label, output, players, budget: As for `Explainer`.
+        model: A `Network`, a `Circuit`, a pysat CNF, or a fitted estimator of this package.
         rows: The rows to explain.
+        marginals: Makes absent features independent, as for `Explainer`.
+        background: A table whose rows, all of them, stand in for absent features.
+        groups: Makes each list of one-hot columns one feature.
+        label: The class that the output is about: by default class 1 of two, or each row's own of more.
+        output: "class", "score" or "probability", with the same default as for `Explainer`.
+        players: Sets of features that are present or absent as a whole, as for `Explainer`.
         error: Adds `estimate` at this error. Where no exact method fits, it is the first line, and a note says so.
-        seconds: A slow method does as many rows as fit in about this time.
+        seconds: A slow method does as many rows as fit in about this time, and at least one.
         seed: For the methods that sample.
+        budget: Limits on the exact method and on the estimate.
 
-    Example:
-        >>> import shapcircuits as sc
-        >>> both = sc.Network.from_dense([([[1], [1]], [-1])])
-        >>> table = sc.compare(both, [[1, 1]], "uniform", output="score", seconds=0)
-        >>> table.index.get_level_values("method").tolist()
-        ['units', 'network as a black box']
+    Returns:
+        A table with a line for each distribution ("marginals" or "background") and method. Its columns are "rows",
+        "set-up seconds", "seconds a row", "times slower", "largest error" and "mean error".
+
+    Raises:
+        InputError: There are no rows, `seconds` is not a number of 0 or more, or `Explainer` or `estimate` refuses an
+            argument.
+        BudgetError: No exact method fits the budget, and no estimate was asked for or none fits either.
+
+    Examples:
+        >>> both = sc.Network.from_dense([([[1], [1]], [-1])])  # x0 AND x1
+        >>> table = sc.compare(both, [[1, 1]], "uniform", seconds=0).loc["marginals"]
+        >>> table["largest error"].round(9).to_dict()
+        {'circuit': 0.0, 'network as a black box': 0.0, 'circuit as a black box': 0.0}
     """
     if not isinstance(seconds, Real) or not seconds >= 0:
         raise InputError(f"seconds must be a number, 0 or more, not {seconds!r}")
-    settings = [(marginals, background)]
+    backgrounds = [background]
     if marginals is None and background is None:
-        settings.append((None, rows[:_BACKGROUND_ROWS] if np.ndim(rows) > 1 else rows))
-    options: dict[str, Any] = {"output": output, "players": players, "budget": budget}
+        is_one_row = np.ndim(rows) <= 1
+        backgrounds.append(rows if is_one_row else rows[:_BACKGROUND_ROWS])
+
     records = []
-    for setting in settings:
-        arguments = model, *setting, groups, label
-        estimator = None if error is None else Estimator(*arguments, error=error, seed=seed, **options)
-        first = _first_line(partial(Explainer, *arguments, **options), estimator, rows)
-        kind = "marginals" if setting[1] is None else "background"
-        records.append((kind, first.name, len(first.levels), first.set_up, first.pace, 1.0, first.error, first.error))
-        for name, method in _methods(first, estimator, seed):
-            try:
-                values, taken = _timed(method, first.levels, seconds)
-            except BudgetError as reason:
-                note(f"{name} was left out: {reason}")
-                continue
-            errors = np.abs(values - first.values[: len(values)])
-            records.append((kind, name, len(values), np.nan, taken, taken / first.pace, errors.max(), errors.mean()))
-    return pd.DataFrame(records, columns=_COLUMNS).set_index(_COLUMNS[:2])
+    for own_background in backgrounds:
+        arguments: dict[str, Any] = {
+            "marginals": marginals,
+            "background": own_background,
+            "groups": groups,
+            "label": label,
+            "output": output,
+            "players": players,
+            "budget": budget,
+        }
+        estimator = None if error is None else Estimator(model, error=error, seed=seed, **arguments)
+        baseline = _baseline(partial(Explainer, model, **arguments), estimator, rows)
+        distribution = "marginals" if own_background is None else "background"
+        for line in _lines(baseline, estimator, seconds, seed):
+            records.append((distribution, *line))
+    return pd.DataFrame(records, columns=_INDEX + _COLUMNS).set_index(_INDEX)
 
 
-class _First(NamedTuple):
-    """The method that the others are measured against. Its `error` is 0, or NaN for an estimate."""
-
-    name: str
-    game: Game
-    circuit: Circuit | None
-    levels: np.ndarray
-    values: np.ndarray
-    set_up: float
-    pace: float
-    error: float
-
-
-def _first_line(new_explainer: Callable[[], Explainer], estimator: Estimator | None, rows: Any) -> _First:
+def _baseline(new_explainer: Callable[[], Explainer], estimator: Estimator | None, rows: Rows) -> _Baseline:
+    """Time the exact method on all rows; or if none fits, the estimate."""
     explainer: Explainer | Estimator
     start = time.perf_counter()
     try:
         explainer = new_explainer()
         explainer.game_for(rows)
-        set_up = time.perf_counter() - start
-        explainer(rows)
+        set_up_seconds = time.perf_counter() - start
+        explainer(rows)  # To warm up.
     except BudgetError:
         if estimator is None:
             raise
         note("No exact method fits, so errors are measured against an estimate, and include its own.")
-        explainer, set_up = estimator, np.nan
+        explainer = estimator
+        set_up_seconds = np.nan
+
     start = time.perf_counter()
     result = explainer(rows)
     if not len(result):
         raise InputError("the table has no rows")
-    return _First(
-        name=result.method,
-        pace=(time.perf_counter() - start) / len(result),
-        game=explainer.game_for(rows),
-        circuit=explainer.circuit if isinstance(explainer, Explainer) and result.method == CIRCUIT else None,
-        levels=result.levels,
-        values=result.values.to_numpy(),
-        set_up=set_up,
-        error=np.nan if result.is_estimate else 0.0,
+    seconds_a_row = (time.perf_counter() - start) / len(result)
+
+    own_error = np.nan if result.is_estimate else 0.0
+    line = _Line(
+        method=result.method,
+        n_rows=len(result),
+        set_up_seconds=set_up_seconds,
+        seconds_a_row=seconds_a_row,
+        times_slower=1.0,
+        largest_error=own_error,
+        mean_error=own_error,
+    )
+    circuit = None
+    if isinstance(explainer, Explainer) and result.method == CIRCUIT:
+        circuit = explainer.circuit
+    return _Baseline(
+        line=line, game=explainer.game_for(rows), circuit=circuit, levels=result.levels, values=result.values.to_numpy()
     )
 
 
-def estimate_with_shap(
-    game: Game, name: str, levels: np.ndarray, *, evaluations: int | None = None, seed: int = 0
-) -> np.ndarray:
-    """The values of shap's Exact, Kernel or Permutation explainer, on the whole background."""
-    import shap
-
-    assert game.distribution.rows is not None and game.distribution.counts is not None
-    columns = _Columns(game, np.vstack([levels, np.repeat(game.distribution.rows, game.distribution.counts, axis=0)]))
-    rows, background = np.split(columns.table, [len(levels)])
-    labels, values = game.labels(game.predictions(levels)), np.zeros(rows.shape)
-    masker, state = shap.maskers.Independent(background, max_samples=len(background)), np.random.get_state()
-    logging.getLogger("shap").setLevel(logging.ERROR)
-    try:
-        np.random.seed(seed)
-        for label in np.unique(labels):
-            function, chosen = partial(columns.explained_value, label), rows[labels == label]
-            with warnings.catch_warnings(action="ignore"):
-                if name == "Kernel":
-                    kernel = shap.KernelExplainer(function, background)
-                    found = kernel.shap_values(chosen, nsamples=evaluations or "auto", l1_reg=False, silent=True)
-                elif name == "Permutation":
-                    most = max(evaluations or 500, 2 * game.n_players + 1)
-                    found = shap.PermutationExplainer(function, masker, seed=seed)(
-                        chosen, max_evals=most, silent=True
-                    ).values
-                else:
-                    found = shap.ExactExplainer(function, masker)(chosen, silent=True).values
-            values[labels == label] = found
-    finally:
-        np.random.set_state(state)
-    return values
+def _lines(baseline: _Baseline, estimator: Estimator | None, seconds: float, seed: int) -> Iterator[_Line]:
+    """The baseline's line, and one for each rival that does not refuse."""
+    yield baseline.line
+    for name, rival in _rivals(baseline, estimator, seed):
+        try:
+            values, seconds_a_row = _timed(rival, baseline.levels, seconds)
+        except BudgetError as reason:
+            note(f"{name} was left out: {reason}")
+            continue
+        errors = np.abs(values - baseline.values[: len(values)])
+        yield _Line(
+            method=name,
+            n_rows=len(values),
+            set_up_seconds=np.nan,
+            seconds_a_row=seconds_a_row,
+            times_slower=seconds_a_row / baseline.line.seconds_a_row,
+            largest_error=errors.max(),
+            mean_error=errors.mean(),
+        )
 
 
-class _Columns:
-    """Rows as shap takes them, one number a player: a feature's level, or the first row that has a player's levels."""
-
-    def __init__(self, game: Game, levels: np.ndarray) -> None:
-        self._game = game
-        self._levels = levels
-        self.table = levels.astype(np.float64)
-        if game.players is not None:
-            self.table = np.zeros((len(levels), game.n_players))
-            for player, members in enumerate(game.players.members()):
-                _, firsts, inverse = np.unique(levels[:, members], axis=0, return_index=True, return_inverse=True)
-                self.table[:, player] = firsts[inverse.ravel()]
-
-    def explained_value(self, label: int, table: np.ndarray) -> np.ndarray:
-        if self._game.players is None:
-            levels = table.astype(self._levels.dtype)
-        else:
-            levels = np.take_along_axis(self._levels, table.astype(np.int32)[:, self._game.owners], axis=0)
-        return self._game.explained_values(levels)[:, label]
-
-
-def _methods(first: _First, estimator: Estimator | None, seed: int) -> Iterator[tuple[str, _Method]]:
-    game = first.game
-    if estimator is not None and first.name != ESTIMATE:
+def _rivals(baseline: _Baseline, estimator: Estimator | None, seed: int) -> Iterator[tuple[str, _Rival]]:
+    """The other methods that suit the game, by name."""
+    game = baseline.game
+    if estimator is not None and baseline.line.method != ESTIMATE:
         yield ESTIMATE, lambda levels: estimator.of_levels(levels).values
-    others = 1 if game.distribution.rows is None else len(game.distribution.rows)
-    is_bearable = first.circuit is not None or 2**game.n_players * others * len(game.encoder) <= _SLOWEST_BLACK_BOX
+
+    background = game.distribution.rows
+    n_others = 1 if background is None else len(background)
+    black_box_work = 2**game.n_players * n_others * len(game.encoder)
+    is_bearable = baseline.circuit is not None or black_box_work <= _SLOWEST_BLACK_BOX
     if isinstance(game.model, Network) and is_bearable:
         yield "network as a black box", partial(enumerate_shap, game)
-    if first.circuit is not None:
-        yield "circuit as a black box", partial(enumerate_shap, replace(game, model=first.circuit))
-    if game.distribution.rows is not None:
-        has_exact = is_bearable and game.n_players <= _EXACT_FEATURES
-        for name in ["Exact"] * has_exact + ["Kernel", "Permutation"]:
+    if baseline.circuit is not None:
+        yield "circuit as a black box", partial(enumerate_shap, replace(game, model=baseline.circuit))
+
+    if background is not None:
+        names = [KERNEL, PERMUTATION]
+        if is_bearable and game.n_players <= _MOST_EXACT_PLAYERS:
+            names.insert(0, EXACT)
+        for name in names:
             yield f"shap {name}", partial(estimate_with_shap, game, name, seed=seed)
 
 
-def _timed(method: _Method, levels: np.ndarray, seconds: float) -> tuple[np.ndarray, float]:
+def _timed(rival: _Rival, levels: np.ndarray, seconds: float) -> tuple[np.ndarray, float]:
     """The values of as many leading rows as fit in the time, and the seconds a row, after a warm-up."""
     count = 1
-    method(levels[:count])
+    rival(levels[:count])
     while True:
         start = time.perf_counter()
-        values = method(levels[:count])
+        values = rival(levels[:count])
         taken = time.perf_counter() - start
-        more = int(min(len(levels), count * seconds / taken))
-        if more < 2 * count and (more < len(levels) or more == count):
+        fitting = int(min(len(levels), count * seconds / taken))
+        # Another run must be worth its time: it doubles the rows, or reaches the last of them.
+        doubles = fitting >= 2 * count
+        completes = count < fitting == len(levels)
+        if not (doubles or completes):
             return values, taken / count
-        count = more
+        count = fitting

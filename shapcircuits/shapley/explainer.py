@@ -4,65 +4,104 @@ from __future__ import annotations
 
 import threading
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from shapcircuits.aliases import Rows
 from shapcircuits.circuit.circuit import Circuit
+from shapcircuits.compilers.models import Model
 from shapcircuits.errors import InputError
-from shapcircuits.features.distribution import Distribution
+from shapcircuits.features.distribution import Distribution, Probabilities
 from shapcircuits.features.players import PlayersArgument
 from shapcircuits.features.regions import Subcube
 from shapcircuits.network.outputs import PROBABILITY
+from shapcircuits.reference.question import Answer
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.distinct import distinct_rows
 from shapcircuits.runtime.progress import progress
 from shapcircuits.shapley.choice import AUTO, Choice
 from shapcircuits.shapley.game import Game, Groups, Recipe
 from shapcircuits.shapley.methods import Method
-from shapcircuits.shapley.result import Explanation
+from shapcircuits.shapley.result import BANZHAF, INTERACTION, SHAP, Explanation
 from shapcircuits.shapley.rules import Rule
 from shapcircuits.shapley.whole import Engine, WholeCircuit
 
+if TYPE_CHECKING:
+    from pysat.formula import CNF
+
+    from shapcircuits.shapley.partitions import DaskFrame
+
+_FLOAT_BYTES = 8
+
 
 class Explainer:
-    """Exact SHAP values of a network or a circuit. It never estimates, and may be shared by threads or pickled.
+    """Exact SHAP values of a network or a circuit. Make one for a model, and then call it with rows.
 
-    It takes the cheapest exact method, which `result.method` names. Where none fits the budget it raises
-    `BudgetError`, and says what would fit.
+    A feature's SHAP value is its average contribution to a row's *explained value*, over all orders in which the
+    features could be revealed. `output` and `label` say what that value is. `marginals` or `background` says what
+    stands in for the features that are not yet revealed.
+
+    An explainer takes the cheapest exact method, which `result.method` names. It never estimates: where nothing fits
+    the budget it raises `BudgetError`, and says what would fit. What it compiles serves all later calls. It may be
+    shared by threads, or pickled.
 
     Args:
         model: A `Network`, a `Circuit`, a pysat CNF, or a fitted estimator of this package.
-        marginals: Makes features independent: "uniform", a probability for each column, or a table to take
+        marginals: Makes absent features independent: "uniform", a probability for each column, or a table to take
             frequencies from. With no background either, a trained model uses its training frequencies, and any other
             is uniform.
-        background: A table whose rows, all of them, stand in for absent features.
-        groups: Makes each list of one-hot columns one feature.
-        label: The class that the output is about: by default class 1 of two, or each row's own of more.
-        output: "class" (1 where the class is `label`), "score" or "probability". The default is the class, and for a
-            network that was trained wide, the score.
+        background: A table whose rows, all of them, stand in for absent features. Unlike `marginals`, it keeps the
+            correlations among them. Pass at most one of the two. A network that takes real numbers needs this one.
+        groups: Makes each list of one-hot columns one feature, as in `{"colour": ["red", "blue"]}`.
+        label: The class that the output is about, by number or name: by default class 1 of two, or each row's own of
+            more.
+        output: "class" (1 where the class is `label`, else 0), "score" or "probability". The default is the class; but
+            for a regressor, or a network that was trained wide, it is the score.
         players: Sets of features that are present or absent as a whole: a dict of feature lists, or an integer array
             with a label for each feature, such as `patches` or a segmenter gives.
-        region: A `Subcube`, whose free features are explained with the rest held.
+        region: A `Subcube`, whose free features are explained with the rest held. Held features get 0.
         bits: Explains a trained model's bits, not its columns.
-        exact: Gives Fractions, by the slow reference methods.
+        exact: Gives SHAP values as Fractions, by the slow reference methods. Without it they are floats, whose only
+            error is rounding.
         method: "circuit", "units" or "enumeration", to leave no choice.
         route: How the class's circuit is compiled, as in `compile`.
-        budget: Limits on compiling, and on each call.
+        budget: Limits on compiling, and on each call. The default is `Budget()`.
 
-    Example:
-        >>> import shapcircuits as sc
-        >>> network = sc.Network.from_dense([([[1], [1]], [-1]), ([[3]], [0])], ["a", "b"])
-        >>> result = sc.Explainer(network, background=[[0, 0]], output="score")([[1, 1]])
-        >>> result.method, result.values.to_numpy().tolist()
-        ('units', [[3.0, 3.0]])
+    Raises:
+        InputError: An argument does not fit the model, or does not go with another.
+        BudgetError: No exact method applies, or the only one does not compile within the budget. Where the choice
+            depends on the rows, the call raises it instead.
+        WorkerError: A child process that was compiling ended without an answer.
+
+    Examples:
+        With uniform bits, an AND is true a quarter of the time. Each row's values lead from there to its class:
+
+        >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+        >>> explainer = sc.Explainer(both)
+        >>> result = explainer([[1, 1], [0, 1]])
+        >>> result.base_values.tolist()
+        [0.25, 0.25]
+        >>> result.values
+               a      b
+        0  0.375  0.375
+        1 -0.375  0.125
+
+        The score a + b - 1 reads bits as -1 and +1. It rises from -3 at a background row to 1:
+
+        >>> result = sc.Explainer(both, background=[[0, 0]], output="score")([[1, 1]])
+        >>> result.method
+        'units'
+        >>> result.values
+             a    b
+        0  2.0  2.0
     """
 
     def __init__(
         self,
-        model: Any,
-        marginals: Any = None,
-        background: Any = None,
+        model: Model | CNF,
+        marginals: Probabilities | Rows = None,
+        background: Rows = None,
         groups: Groups | None = None,
         label: object = None,
         *,
@@ -80,11 +119,22 @@ class Explainer:
         self._route = route
         self._budget = budget
         self._lock = threading.Lock()
+        options = {
+            "marginals": marginals,
+            "background": background,
+            "groups": groups,
+            "label": label,
+            "output": output,
+            "players": players,
+            "region": region,
+            "bits": bits,
+            "budget": budget,
+        }
+        # The recipe gives way to the choice as soon as the game is known: mostly now, and else with the first rows.
         self._choice: Choice | None = None
-        given = {"marginals": marginals, "background": background, "groups": groups, "label": label}
-        given |= {"output": output, "players": players, "region": region, "bits": bits, "budget": budget}
-        self._recipe: Recipe | None = Recipe(model, given)
-        if game := self._recipe.early_game():
+        self._recipe: Recipe | None = Recipe(model, options)
+        game = self._recipe.early_game()
+        if game is not None:
             self._start(game)
 
     @property
@@ -94,49 +144,163 @@ class Explainer:
 
     @property
     def distribution(self) -> Distribution:
+        """What absent features are drawn from. It prints as words."""
         return self.game_for(None).distribution
 
-    def __call__(self, rows: Any, *, exact: bool | None = None) -> Any:
-        """The rows' SHAP values, as an `Explanation`. With `exact` they are Fractions, from the slow reference method.
+    def __call__(self, rows: Rows, *, exact: bool | None = None) -> Explanation | DaskFrame:
+        """The rows' SHAP values. Equal rows are computed once.
 
-        A Dask DataFrame gives a lazy Dask DataFrame of the values.
+        Args:
+            rows: A DataFrame or another table, an array, lists, images, or one row. Columns are matched by name if the
+                model has names, and else by position.
+            exact: Whether to give Fractions, by the slow reference methods. The default is the explainer's own.
+
+        Returns:
+            An `Explanation`. For a Dask DataFrame, a lazy Dask DataFrame of the values.
+
+        Raises:
+            InputError: The rows do not fit the model or lie outside the region, or `exact` is asked of a probability.
+            BudgetError: No exact method explains these rows within the budget.
+
+        Examples:
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> explainer = sc.Explainer(both)
+            >>> explainer(pd.DataFrame({"b": [1], "a": [0]}, index=["Ann"])).values
+                     a      b
+            Ann -0.375  0.125
+            >>> explainer([0, 1], exact=True).values.iloc[0].tolist()
+            [Fraction(-3, 8), Fraction(1, 8)]
         """
-        exact = self._exact if exact is None else exact
+        if exact is None:
+            exact = self._exact
         if hasattr(rows, "map_partitions"):
             from shapcircuits.shapley.partitions import explain_lazily
 
             return explain_lazily(self, rows, exact=exact)
-        return self._explain(rows, "SHAP", exact=exact)
+        return self._explain(rows, SHAP, exact=exact)
 
-    def banzhaf(self, rows: Any) -> Explanation:
-        """Banzhaf values, which weigh all coalitions equally. They need not add up to the prediction."""
-        return self._explain(rows, "Banzhaf")
+    def banzhaf(self, rows: Rows) -> Explanation:
+        """Banzhaf values, which weigh all coalitions equally. Unlike SHAP values, they need not add up.
 
-    def interactions(self, rows: Any) -> Explanation:
-        """Pairwise Shapley interactions as shap defines them: halved off the diagonal, each line adding up to SHAP."""
-        return self._explain(rows, "interaction")
+        Args:
+            rows: The rows to explain, as for a call.
 
-    def game_for(self, rows: Any) -> Game:
-        """The model, features and distribution that these rows are explained with."""
+        Returns:
+            An `Explanation` of the kind "Banzhaf", in floats.
+
+        Raises:
+            InputError: The rows do not fit the model, or lie outside the region.
+            BudgetError: No exact method explains these rows within the budget.
+
+        Examples:
+            In a vote of three, a voter adds 1/4 to three of the others' four coalitions, and nothing to the last:
+
+            >>> majority = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+            >>> sc.Explainer(majority).banzhaf([[1, 1, 1]]).values
+                    a       b       c
+            0  0.1875  0.1875  0.1875
+        """
+        return self._explain(rows, BANZHAF)
+
+    def interactions(self, rows: Rows) -> Explanation:
+        """Pairwise Shapley interactions, as shap's `TreeExplainer` defines them.
+
+        A pair's interaction is halved between its two cells. The diagonal holds the rest, so that each line adds up to
+        its player's SHAP value. A row costs about two SHAP calls for each player.
+
+        Args:
+            rows: The rows to explain, as for a call.
+
+        Returns:
+            An `Explanation` of the kind "interaction", in floats. Its `values` has a line for each row and player.
+
+        Raises:
+            InputError: The rows do not fit the model, or lie outside the region.
+            BudgetError: The tables do not fit in memory, or no exact method explains these rows within the budget.
+
+        Examples:
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> pairs = sc.Explainer(both).interactions([[1, 1]])
+            >>> pairs.values.loc[0].to_numpy().tolist()
+            [[0.25, 0.125], [0.125, 0.25]]
+        """
+        return self._explain(rows, INTERACTION)
+
+    def game_for(self, rows: Rows) -> Game:
+        """The model, features and distribution that these rows are explained with. Reports use it.
+
+        Args:
+            rows: A table, or None. It is read only if `groups` or `players` name columns, the model has no feature
+                names, and no earlier table has lent them.
+
+        Returns:
+            The game, which is the same for all later rows.
+
+        Raises:
+            InputError: The names are still needed, and `rows` does not have them.
+            BudgetError: The game waited for these names, and no exact method fits it.
+
+        Examples:
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> game = sc.Explainer(both).game_for(None)
+            >>> game.output, game.label, game.n_players
+            ('class', 1, 2)
+        """
         return self.choice_for(rows).game
 
-    def choice_for(self, rows: Any) -> Choice:
-        """The game with its methods. Where columns of a model without names are named, it waits for the first table."""
+    def choice_for(self, rows: Rows) -> Choice:
+        """The game with its exact methods, among which a call chooses.
+
+        Args:
+            rows: A table, or None, as for `game_for`.
+
+        Returns:
+            The choice, which is the same for all later rows.
+
+        Raises:
+            InputError: Column names are still needed, and `rows` does not have them.
+            BudgetError: The game waited for these names, and no exact method fits it.
+
+        Examples:
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> choice = sc.Explainer(both).choice_for(None)
+            >>> choice.method_for(np.array([[1, 1]], np.uint8)).name
+            'circuit'
+        """
         with self._lock:
             if self._recipe is not None:
                 self._start(self._recipe.game(rows))
         assert self._choice is not None
         return self._choice
 
-    def prepare_for_many(self, rows: Any) -> None:
-        """Compile now, so that the copies sent to workers need not each do so."""
+    def prepare_for_many(self, rows: Rows) -> None:
+        """Compile now, so that the copies sent to workers need not each do so.
+
+        Args:
+            rows: A table, or None, as for `game_for`. It needs only its columns.
+
+        Raises:
+            InputError: Column names are still needed, and `rows` does not have them.
+            BudgetError: Compiling passes the budget, and enumeration cannot take over.
+
+        Examples:
+            >>> import pickle
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> explainer = sc.Explainer(both)
+            >>> explainer.prepare_for_many(None)
+            >>> copy = pickle.loads(pickle.dumps(explainer))
+            >>> copy([[1, 1]]).values.iloc[0].tolist()
+            [0.375, 0.375]
+        """
         self.choice_for(rows).compile()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lock"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_migrated(state) if "_ready" in state else state, _lock=threading.Lock())
+        if "_ready" in state:
+            state = _migrated(state)
+        vars(self).update(state, _lock=threading.Lock())
 
     def _start(self, game: Game) -> None:
         choice = Choice(game, self._method, self._route, self._budget)
@@ -144,67 +308,98 @@ class Explainer:
         self._choice = choice
         self._recipe = None
 
-    def _explain(self, rows: Any, kind: str, *, exact: bool = False) -> Explanation:
+    def _explain(self, rows: Rows, kind: str, *, exact: bool = False) -> Explanation:
         choice = self.choice_for(rows)
         game = choice.game
         if exact and game.output == PROBABILITY:
             raise InputError("a probability is not a rational number: leave out exact=True (--exact)")
-        frame, levels, targets = game.read_labelled(rows)
-        distinct, inverse = distinct_rows(levels)
-        shape: tuple[int, ...] = (len(distinct), game.n_players)
+        table = game.read_labelled(rows)
+        distinct, inverse = distinct_rows(table.levels)
         passes = 1
-        if kind == "interaction":
-            self._reserve_tables(len(distinct) + len(levels), game.n_players)
-            shape += (game.n_players,)
+        if kind == INTERACTION:
+            self._reserve_tables(len(distinct) + len(table.levels), game.n_players)
             passes += game.n_players
         method = choice.method_for(distinct, passes)
         outcomes = choice.outcomes(distinct)
         labels = game.labels(outcomes.predictions)
-        values = np.zeros(shape, object if exact else np.float64)
-        bases = np.zeros(len(distinct), values.dtype)
-        meter = choice.meter()
-        meter.stage = f"explaining {len(distinct):,} distinct rows"
-        meter.advice = f"Pass fewer rows at a time, or raise the budget. {meter.advice}"
-        for label in np.unique(labels).tolist():
-            chosen = labels == label if game.label is None else slice(None)
-            if exact:
-                values[chosen], bases[chosen] = _exact(method, distinct[chosen], label, meter)
-                continue
-            if kind == "interaction":
-                values[chosen] = _interactions(game, method, distinct[chosen], label, meter)
-            else:
-                values[chosen] = method.values(distinct[chosen], label, Rule(banzhaf=kind == "Banzhaf"), meter)
-            bases[chosen] = method.base_value(label)
-        result = Explanation.of(game, kind, method.name, frame, levels, inverse, outcomes, values, bases)
-        return replace(result, targets=targets)
+        values, bases = _values_and_bases(choice, method, distinct, labels, kind, exact=exact)
+        result = Explanation.of(
+            game,
+            kind=kind,
+            method=method.name,
+            frame=table.frame,
+            levels=table.levels,
+            inverse=inverse,
+            outcomes=outcomes,
+            values=values,
+            bases=bases,
+        )
+        return replace(result, targets=table.targets)
 
     def _reserve_tables(self, count: int, side: int) -> None:
+        """Refuse at once if so many square tables of interactions would not fit in memory."""
         meter = Meter(self._budget, "Pass fewer rows at a time, or raise the budget.")
         meter.stage = f"making room for {count:,} tables of {side:,} by {side:,} interactions"
-        meter.reserve(8 * side**2 * count)
+        meter.reserve(_FLOAT_BYTES * side**2 * count)
+
+
+def _values_and_bases(
+    choice: Choice, method: Method, levels: np.ndarray, labels: np.ndarray, kind: str, *, exact: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's attributions and base value. A method takes one label at a time."""
+    game = choice.game
+    shape = [len(levels), game.n_players]
+    if kind == INTERACTION:
+        shape.append(game.n_players)
+    values = np.zeros(shape, object if exact else np.float64)
+    bases = np.zeros(len(levels), values.dtype)
+    meter = choice.meter()
+    meter.stage = f"explaining {len(levels):,} distinct rows"
+    meter.advice = f"Pass fewer rows at a time, or raise the budget. {meter.advice}"
+    for label in np.unique(labels).tolist():
+        chosen = labels == label if game.label is None else slice(None)  # A slice spares a copy of the rows.
+        if exact:
+            answers = _exact_answers(method, levels[chosen], label, meter)
+            values[chosen] = [row_values for row_values, _ in answers]
+            bases[chosen] = [base for _, base in answers]
+            continue
+        if kind == INTERACTION:
+            values[chosen] = _interactions(game, method, levels[chosen], label, meter)
+        else:
+            values[chosen] = method.values(levels[chosen], label, Rule(banzhaf=kind == BANZHAF), meter)
+        bases[chosen] = method.base_value(label)
+    return values, bases
 
 
 def _interactions(game: Game, method: Method, levels: np.ndarray, label: int, meter: Meter) -> np.ndarray:
     """Player j's SHAP value with i always present, minus that with i always absent, is their interaction."""
-    count = game.n_players
-    pairs = np.zeros((len(levels), count, count))
-    with progress("Explaining pairs", count) as update:
-        for pin in np.unique(game.owners[list(game.region.free)])[:-1].tolist():
-            present, absent = (method.values(levels, label, Rule(pin=pin, pinned=t), meter) for t in (1, 0))
-            pairs[:, pin, pin + 1 :] = pairs[:, pin + 1 :, pin] = (present - absent)[:, pin + 1 :] / 2
+    n_players = game.n_players
+    pairs = np.zeros((len(levels), n_players, n_players))
+    free_players = np.unique(game.free_owners).tolist()
+    with progress("Explaining pairs", n_players) as update:
+        # Interactions are symmetric. So a pin serves the players after it, and the last player needs none.
+        for pin in free_players[:-1]:
+            present = method.values(levels, label, Rule(pin=pin, pinned=1), meter)
+            absent = method.values(levels, label, Rule(pin=pin, pinned=0), meter)
+            later = slice(pin + 1, None)
+            halves = (present - absent)[:, later] / 2
+            pairs[:, pin, later] = halves
+            pairs[:, later, pin] = halves
             update(pin + 1)
-    pairs[:, range(count), range(count)] = method.values(levels, label, Rule(), meter) - pairs.sum(axis=2)
+    shap_values = method.values(levels, label, Rule(), meter)
+    diagonal = range(n_players)
+    pairs[:, diagonal, diagonal] = shap_values - pairs.sum(axis=2)
     return pairs
 
 
-def _exact(method: Method, levels: np.ndarray, label: int, meter: Meter) -> tuple[Any, Any]:
-    results = []
+def _exact_answers(method: Method, levels: np.ndarray, label: int, meter: Meter) -> list[Answer]:
+    answers = []
     with progress("Explaining in rationals", len(levels)) as update:
         for row in levels:
             meter.check_time()
-            results.append(method.exact(row, label))
-            update(len(results))
-    return [values for values, _ in results], [base for _, base in results]
+            answers.append(method.exact(row, label))
+            update(len(answers))
+    return answers
 
 
 class _Ready(NamedTuple):
@@ -217,7 +412,8 @@ class _Ready(NamedTuple):
 
 def _migrated(state: dict[str, Any]) -> dict[str, Any]:
     """An explainer's state, from that of release 0.1.0."""
-    budget, ready = state["_budget"], state["_ready"]
+    budget = state["_budget"]
+    ready = state["_ready"]
     shared = {"_exact": state["_exact"], "_budget": budget, "_method": AUTO}
     if ready is None:
         model, route, options = state["_recipe"]

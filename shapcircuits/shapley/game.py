@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from shapcircuits.aliases import Rows
 from shapcircuits.circuit.circuit import Circuit
-from shapcircuits.compilers.models import class_of, region_of, unwrapped
-from shapcircuits.compilers.routes import compile, regroup
+from shapcircuits.compilers.models import Model, class_of, region_of, unwrapped
+from shapcircuits.compilers.regrouping import regroup
+from shapcircuits.compilers.routes import compile
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.features.distribution import Distribution, is_table, is_uniform
+from shapcircuits.features.distribution import Distribution, Probabilities, is_table, is_uniform
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.matching import as_frame, is_foreign_table
 from shapcircuits.features.players import Players, PlayersArgument
@@ -26,7 +28,10 @@ from shapcircuits.reference.question import Question
 from shapcircuits.runtime.budget import Budget
 from shapcircuits.shapley.naming import Groups, columns_used, names_in, needs_names, with_names
 
-_MANY_ROWS = 2**11
+if TYPE_CHECKING:
+    from pysat.formula import CNF
+
+_MANY_ROWS = 2**11  # From here on, a wide network's scores are worth a kernel.
 
 
 class Outcomes(NamedTuple):
@@ -36,13 +41,29 @@ class Outcomes(NamedTuple):
     explained: np.ndarray | None
 
 
+class LabelledRows(NamedTuple):
+    """A table as a game reads it."""
+
+    frame: pd.DataFrame  # the cells that the model reads
+    levels: np.ndarray
+    targets: pd.Series | None  # the column that the model was trained to predict, if the table has it
+
+
 @dataclass(frozen=True, eq=False)
 class Game:
-    """`label` is the explained class, or None for each row's own. `raw` encodes rows where bits are the players.
+    """All that gives a coalition its worth, but for the row.
 
-    A model without feature names matches all by position, so rows must not contradict the other arguments:
-    `orders` holds their lists of columns, and `places` the made-up names (x0, x1, ...) that they used.
-    `players` is None where each feature is one.
+    Attributes:
+        model: The network or circuit, with any groups made features.
+        region: All inputs, or a subcube.
+        label: The explained class, or None for each row's own.
+        distribution: What absent features are drawn from. It holds a subcube's held features.
+        raw: Where a trained model's bits are explained, that model, which turns rows into bits. Else None.
+        orders: For a model without feature names, the lists of columns that the other arguments had.
+        places: For such a model, the made-up names (x0, x1, ...) that they used, with their positions. All is matched
+            by position, so the rows must contradict neither these nor `orders`.
+        output: "class", "score" or "probability".
+        players: Each player's features, or None where each feature is a player.
     """
 
     model: Network | Circuit
@@ -50,17 +71,17 @@ class Game:
     label: int | None
     distribution: Distribution
     raw: Network | None
-    orders: tuple[list[Any], ...] = ()
-    places: Mapping[str, int] = field(default_factory=dict)
+    orders: tuple[list[Hashable], ...] = ()
+    places: Mapping[Hashable, int] = field(default_factory=dict)
     output: str = CLASS
     players: Players | None = None
 
     @classmethod
     def of(
         cls,
-        model: Any,
-        marginals: Any = None,
-        background: Any = None,
+        model: Model | CNF,
+        marginals: Probabilities | Rows = None,
+        background: Rows = None,
         groups: Groups | None = None,
         label: object = None,
         *,
@@ -70,31 +91,49 @@ class Game:
         output: str | None = None,
         players: PlayersArgument | None = None,
     ) -> Game:
+        """The game that these arguments of `Explainer` describe. A fitted estimator must be unwrapped first."""
         if not isinstance(model, Network | Circuit):
             model = compile(model, budget=budget)
         output = _output_of(model, output)
-        orders, places = columns_used(model.encoder, marginals, background, names_in(groups, players), region)
+        used = columns_used(model.encoder, marginals, background, names_in(groups, players), region)
+
         raw = None
         if bits and not model.encoder.all_bits:
             if not isinstance(model, Network):
                 raise InputError("bit-level values need the network: this circuit has one variable for each column")
-            raw, model = model, model.on_bits()
-            marginals = raw.encode(marginals) if is_table(marginals) else marginals
-            background = None if background is None else raw.encode(background)
-            region = replace(region, row=raw.encode(region.row)) if isinstance(region, Ball | Subcube) else region
+            raw = model
+            model = raw.on_bits()
+            if is_table(marginals):
+                marginals = raw.encode(marginals)
+            if background is not None:
+                background = raw.encode(background)
+            if isinstance(region, Ball | Subcube):
+                region = replace(region, row=raw.encode(region.row))
+
         if groups:
             # Unless every level gets an equal share, a level for "none of them" is harmless and covers dropped dummies.
-            groups = groups if background is None and is_uniform(model.encoder, marginals) else _with_dropped(groups)
+            has_equal_shares = background is None and is_uniform(model.encoder, marginals)
+            if not has_equal_shares:
+                groups = _with_dropped(groups)
             model = model.grouped(groups) if isinstance(model, Network) else regroup(model, groups, budget)
+
         inside = region_of(model, region)
         if inside.radius is not None:
             raise InputError(
                 "SHAP has no meaning in a Ball: mixing a row with other values leaves the ball. Use a Subcube, which "
                 "explains its free features with the rest held"
             )
-        distribution = Distribution.of(model.encoder, marginals, background).within(inside)
-        teams = None if players is None else Players.of(players, model.encoder)
-        return cls(model, inside, _label_of(model, label), distribution, raw, orders, places, output, teams)
+        return cls(
+            model=model,
+            region=inside,
+            distribution=Distribution.of(model.encoder, marginals, background).within(inside),
+            players=None if players is None else Players.of(players, model.encoder),
+            label=_label_of(model, label),
+            raw=raw,
+            orders=used.orders,
+            places=used.places,
+            output=output,
+        )
 
     @property
     def encoder(self) -> Encoder:
@@ -107,7 +146,14 @@ class Game:
     @cached_property
     def owners(self) -> np.ndarray:
         """Each feature's player."""
-        return np.arange(len(self.encoder)) if self.players is None else np.array(self.players.owners)
+        if self.players is None:
+            return np.arange(len(self.encoder))
+        return np.array(self.players.owners)
+
+    @property
+    def free_owners(self) -> np.ndarray:
+        """The player of each feature that the region does not hold."""
+        return self.owners[list(self.region.free)]
 
     @property
     def network(self) -> Network:
@@ -115,14 +161,17 @@ class Game:
         assert isinstance(self.model, Network)
         return self.model
 
-    def names_for(self, frame: pd.DataFrame) -> list[Any]:
+    def names_for(self, frame: pd.DataFrame) -> list[Hashable]:
         """The players' column labels in a result about a frame that `read` gave."""
-        return self.encoder.names_for(frame) if self.players is None else list(self.players.names)
+        if self.players is None:
+            return self.encoder.names_for(frame)
+        return list(self.players.names)
 
     def explained_values(self, levels: np.ndarray) -> np.ndarray:
         """Each row's explained value for each label: floats of shape (rows, labels)."""
         if isinstance(self.model, Circuit):
-            return np.eye(len(self.model.classes))[self.model.classify(levels)]
+            one_hot = np.eye(len(self.model.classes))
+            return one_hot[self.model.classify(levels)]
         return explained_values(self.model, self.output, levels)
 
     def mean_values(self, distribution: Distribution) -> np.ndarray:
@@ -132,61 +181,82 @@ class Game:
 
     def question(self, label: int) -> Question:
         """The game as the reference methods take it."""
-        return Question(self.network, self.output, label, self.owners, self.distribution)
+        return Question(
+            network=self.network, output=self.output, label=label, owners=self.owners, distribution=self.distribution
+        )
 
     def predictions(self, levels: np.ndarray) -> np.ndarray:
         """Each row's class, or what a regressor predicts for it."""
-        return self.model.classify(levels) if self.model.classes else self.explained_values(levels)[:, 0]
+        if self.model.classes:
+            return self.model.classify(levels)
+        return self.explained_values(levels)[:, 0]
+
+    def labels(self, predictions: np.ndarray) -> np.ndarray:
+        """The class that is explained for each row."""
+        if self.label is None:
+            return predictions
+        return np.full(len(predictions), self.label)
 
     def outcomes(self, levels: np.ndarray) -> Outcomes:
         if self.output == CLASS:
-            return Outcomes(self.predictions(levels), None)
+            return Outcomes(predictions=self.predictions(levels), explained=None)
         if self.output != SCORE or len(levels) < _MANY_ROWS or self._sparse_pass is None:
-            return Outcomes(self.predictions(levels), self.explained_values(levels))
+            return Outcomes(predictions=self.predictions(levels), explained=self.explained_values(levels))
         classes, scores = self._sparse_pass(levels)
-        return Outcomes(classes if self.model.classes else scores[:, 0], scores @ label_scores(self.network))
+        predictions = classes if self.model.classes else scores[:, 0]
+        return Outcomes(predictions=predictions, explained=scores @ label_scores(self.network))
 
     @cached_property
     def _sparse_pass(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None:
+        """A quicker way to the classes and scores of many rows, if the network suits it."""
         from shapcircuits.shapley import sparse_pass  # It has a kernel, which a class's explanation may not need.
 
-        is_suited = self.network.is_wide and sparse_pass.fits(self.network)
-        return sparse_pass.SparsePass(self.network) if is_suited else None
+        if self.network.is_wide and sparse_pass.fits(self.network):
+            return sparse_pass.SparsePass(self.network)
+        return None
 
-    def read(self, rows: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    def read(self, rows: Rows) -> tuple[pd.DataFrame, np.ndarray]:
         """The cells that the model reads, and their levels."""
-        frame = (self.raw or self.model).encoder.select(rows)
-        columns = list(frame.columns)
+        frame = self._table_encoder.select(rows)
+        self._require_same_positions(list(frame.columns))
+        if self.raw is not None:
+            frame = self.encoder.select(self.raw.encode(frame))
+        return frame, self.region.levels(self.encoder, frame)
+
+    def read_labelled(self, rows: Rows) -> LabelledRows:
+        """What `read` gives, and the column that the model was trained to predict, if the rows have it."""
+        if is_foreign_table(rows):
+            rows = as_frame(rows, ())  # Once for both: a lazy table would be computed again, perhaps in another order.
+        frame, levels = self.read(rows)
+        targets = true_labels(rows, self._table_encoder, self.model.training.get("target"))
+        return LabelledRows(frame=frame, levels=levels, targets=targets)
+
+    @property
+    def _table_encoder(self) -> Encoder:
+        """The encoder of users' tables. Where bits are explained, those still have the columns."""
+        return (self.raw or self.model).encoder
+
+    def _require_same_positions(self, columns: list[Hashable]) -> None:
+        """Refuse the rows' columns if the other arguments had them elsewhere."""
         if any(order != columns and set(order) == set(columns) for order in self.orders):
             raise InputError(
                 "the rows and the background, marginals or region list their columns in different orders, and the "
                 "model has no feature names to match them by"
             )
-        for position, name in enumerate(columns if self.places else ()):
+        if not self.places:
+            return
+        for position, name in enumerate(columns):
             if self.places.get(name, position) != position:
                 raise InputError(
                     f"{name!r} is ambiguous: the model has no feature names, so that is its input {self.places[name]}, "
                     f"but it is column {position} of the rows (both counted from 0). Give the model feature names"
                 )
-        if self.raw is not None:
-            frame = self.encoder.select(self.raw.encode(frame))
-        return frame, self.region.levels(self.encoder, frame)
-
-    def read_labelled(self, rows: Any) -> tuple[pd.DataFrame, np.ndarray, pd.Series | None]:
-        """What `read` gives, and the column that the model was trained to predict, if the rows have it."""
-        if is_foreign_table(rows):
-            rows = as_frame(rows, ())  # Once for both: a lazy table would be computed again, perhaps in another order.
-        frame, levels = self.read(rows)
-        return frame, levels, true_labels(rows, (self.raw or self.model).encoder, self.model.training.get("target"))
-
-    def labels(self, predictions: np.ndarray) -> np.ndarray:
-        return predictions if self.label is None else np.full(len(predictions), self.label)
 
 
 class Recipe:
     """A model and the arguments of `Game.of`. If they name columns and the model has no names, a table lends them."""
 
-    def __init__(self, model: Any, options: dict[str, Any]) -> None:
+    def __init__(self, model: Model | CNF, options: dict[str, Any]) -> None:
         self.model = unwrapped(model)
         self._options = options
 
@@ -198,7 +268,8 @@ class Recipe:
             return None
         return self.game(table)
 
-    def game(self, table: Any) -> Game:
+    def game(self, table: Rows) -> Game:
+        """The game, with this table's column names if the model needs them. `table` may be None."""
         model = self.model
         if needs_names(model, self._names(), table):
             if table is None:
@@ -211,6 +282,7 @@ class Recipe:
 
 
 def _output_of(model: Network | Circuit, output: str | None) -> str:
+    """The output that was asked for, if the model has it; or the model's default."""
     if output is None:
         is_wide = isinstance(model, Network) and (model.is_regressor or model.is_wide)
         return SCORE if is_wide else CLASS
@@ -228,6 +300,7 @@ def _output_of(model: Network | Circuit, output: str | None) -> str:
 
 
 def _label_of(model: Network | Circuit, label: object) -> int | None:
+    """The class to explain, or None for each row's own. A regressor's one label is 0."""
     if not model.classes:
         if label is not None:
             raise InputError("a regressor has no classes, so it takes no label")
@@ -238,4 +311,5 @@ def _label_of(model: Network | Circuit, label: object) -> int | None:
 
 
 def _with_dropped(groups: Groups) -> Groups:
+    """Each group with one more level, for a row in which none of its columns is set."""
     return {name: [*members, None] for name, members in groups.items()}

@@ -13,6 +13,8 @@ from shapcircuits.shapley.rules import Rule
 
 
 class Method(Protocol):
+    """An exact way to explain one game. Rows come as levels, and `name` becomes `Explanation.method`."""
+
     name: str
 
     def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
@@ -35,10 +37,11 @@ class Workload(NamedTuple):
 
 def unhurried(budget: Budget | None) -> Report:
     """A report for the reference methods, which have a limit on memory but none on time."""
-    meter = Meter(replace(budget or Budget(), seconds=math.inf), "Leave out exact=True (--exact).")
+    endless = replace(budget or Budget(), seconds=math.inf)
+    meter = Meter(endless, "Leave out exact=True (--exact).")
 
     def report(stage: str, share: float) -> None:
         meter.stage = stage
-        meter.reserve(0)
+        meter.reserve(0)  # This checks the memory that is in use.
 
     return report

@@ -1,4 +1,8 @@
-"""A circuit's root as a short program for the fast kernel: no smoothing gates, and decisions fused."""
+"""A circuit's root as a short program for the fast kernel: no smoothing gates, and decisions fused.
+
+Three passes make it: `_drop_tautologies` finds the gates that only smooth, `_assign_roles` finds those whose values
+must be stored, and `_emit` writes a step for each of these.
+"""
 
 from typing import NamedTuple
 
@@ -8,9 +12,15 @@ from shapcircuits.circuit.gates import AND, LEAF, NOT, OR, Gates
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 
-ZERO, ONE, MINUS_ONE, FIRST_LITERAL = range(4)
-SUMS = -1
-_TRUE, _INLINED, _NEEDED = -1, 1, 2
+ZERO, ONE, MINUS_ONE, FIRST_LITERAL = range(4)  # The first slots.
+SUMS = -1  # The kind of a step that is no decision.
+_NO_KIND = -2
+_TRUE = -1  # It stands for any gate that is always 1.
+_NO_VARIABLE = -1
+# A gate's role. It is 0 for one that the root does not need.
+_INLINED = 1  # Its terms are written into its parent's step.
+_NEEDED = 2  # It has a slot.
+_BYTES_A_GATE = 50
 
 
 class Plan(NamedTuple):
@@ -29,85 +39,136 @@ class Plan(NamedTuple):
 
 
 class _Notes(NamedTuple):
-    """What the passes learn about each gate."""
+    """What the passes learn about each gate. A *set of levels* is a literal, or an OR of one variable's literals."""
 
     same: np.ndarray  # the gate that it equals once tautologies are dropped, or _TRUE
-    variable: np.ndarray  # its one variable if it is a set of levels, else -1
-    degree: np.ndarray  # for a set of levels, how many
-    uses: np.ndarray
+    variable: np.ndarray  # its one variable if it is a set of levels, else _NO_VARIABLE
+    degree: np.ndarray  # the most variables in one product; but for a set of levels, how many levels
+    uses: np.ndarray  # how many gates under the root read it
     role: np.ndarray
     slot: np.ndarray
 
 
 def make_plan(gates: Gates, root: int, meter: Meter) -> Plan:
     """The plan of one root of a dDBCSFi(2)."""
-    meter.reserve(50 * len(gates))
-    owners = np.repeat(np.arange(len(gates.sizes), dtype=np.int32), gates.sizes)
+    meter.reserve(_BYTES_A_GATE * len(gates))
+    variable_of = np.repeat(np.arange(len(gates.sizes), dtype=np.int32), gates.sizes)  # By literal.
+    offsets = gates.offsets + FIRST_LITERAL
     notes = _Notes(*(np.zeros(len(gates), np.int32) for _ in _Notes._fields))
-    _drop_tautologies(gates.kinds, gates.starts, gates.args, owners, gates.sizes, notes)
-    top, offsets = int(notes.same[gates.roots[root]]), gates.offsets + FIRST_LITERAL
+
+    _drop_tautologies(gates.kinds, gates.starts, gates.args, variable_of, gates.sizes, notes)
+    top = int(notes.same[gates.roots[root]])
     if top != _TRUE:
         _assign_roles(gates.kinds, gates.starts, gates.args, top, notes)
-    # For each slot of a bit's literal, the slot of its level 1.
-    bit_of = np.concatenate([np.full(FIRST_LITERAL, SUMS), np.where(gates.sizes == 2, offsets[:-1] + 1, SUMS)[owners]])
-    steps = int(np.count_nonzero(notes.role == _NEEDED))
-    kinds, starts = np.empty(steps, np.int32), np.zeros(steps + 1, np.uint32)
-    terms = np.empty((2 * int(np.count_nonzero(notes.role)), 2), np.uint32)
-    steps = _emit(gates.kinds, gates.starts, gates.args, bit_of, notes, kinds, starts, terms)
-    firsts = np.flatnonzero(np.diff(kinds[:steps], prepend=-2, append=-2)) if steps else np.zeros(1, np.int64)
-    runs = np.column_stack([np.append(kinds[:steps], SUMS)[firsts], firsts]).astype(np.int64)
-    slot, degree = (
-        (ONE, 0) if top == _TRUE else (int(notes.slot[top]), 1 if notes.variable[top] >= 0 else int(notes.degree[top]))
+
+    # For each slot of a bit's literal, the slot of its level 1. For constants and other literals, SUMS.
+    level_one = np.where(gates.sizes == 2, offsets[:-1] + 1, SUMS)
+    bit_of = np.concatenate([np.full(FIRST_LITERAL, SUMS), level_one[variable_of]])
+    most_steps = int(np.count_nonzero(notes.role == _NEEDED))
+    most_terms = 2 * int(np.count_nonzero(notes.role))
+    step_kinds = np.empty(most_steps, np.int32)
+    step_starts = np.zeros(most_steps + 1, np.uint32)
+    terms = np.empty((most_terms, 2), np.uint32)
+    n_steps = _emit(gates.kinds, gates.starts, gates.args, bit_of, notes, step_kinds, step_starts, terms)
+
+    return Plan(
+        offsets=offsets,
+        runs=_runs(step_kinds[:n_steps]),
+        starts=step_starts[: n_steps + 1].copy(),
+        terms=terms[: step_starts[n_steps]].copy(),
+        root=ONE if top == _TRUE else int(notes.slot[top]),
+        degree=_degree(top, notes),
     )
-    return Plan(offsets, runs, starts[: steps + 1].copy(), terms[: starts[steps]].copy(), slot, degree)
+
+
+def _runs(step_kinds: np.ndarray) -> np.ndarray:
+    """The kind and first step of each stretch of equal kinds, and a last line that only marks the end."""
+    if not len(step_kinds):
+        return np.array([(SUMS, 0)], np.int64)
+    firsts = np.flatnonzero(np.diff(step_kinds, prepend=_NO_KIND, append=_NO_KIND))
+    kinds = np.append(step_kinds, SUMS)[firsts]
+    return np.column_stack([kinds, firsts]).astype(np.int64)
+
+
+def _degree(gate: int, notes: _Notes) -> int:
+    """The most variables in one of a gate's products."""
+    if gate == _TRUE:
+        return 0
+    if notes.variable[gate] >= 0:
+        return 1
+    return int(notes.degree[gate])
 
 
 @kernel
 def _drop_tautologies(
-    kinds: np.ndarray, starts: np.ndarray, args: np.ndarray, owners: np.ndarray, sizes: np.ndarray, n: _Notes
+    kinds: np.ndarray, starts: np.ndarray, args: np.ndarray, variable_of: np.ndarray, sizes: np.ndarray, notes: _Notes
 ) -> None:
+    # Fills `same`, `variable` and `degree`, from the leaves up.
     # An OR of all of a variable's levels is 1 wherever its probabilities add up to 1, and so is an AND of such gates.
     for gate in range(len(kinds)):
-        kind, first = kinds[gate], starts[gate]
-        same, variable, degree, live = gate, -1, 0, 0
+        kind = kinds[gate]
+        first = starts[gate]
+        same = gate
+        variable = _NO_VARIABLE
+        degree = 0
         if kind == LEAF:
-            variable, degree = owners[args[first]], 1
+            variable = variable_of[args[first]]
+            degree = 1
         else:
-            levels, only = 0, _TRUE
+            n_kept = 0  # An AND drops its children that are true.
+            last_kept = _TRUE
+            n_levels = 0  # An OR is deterministic, so its children's sets of levels do not overlap.
             for index in range(first, starts[gate + 1]):
-                child = n.same[args[index]]
+                child = notes.same[args[index]]
                 if child == _TRUE:
-                    variable, live = -1, live + (kind != AND)
+                    variable = _NO_VARIABLE
+                    n_kept += kind != AND
                     continue
-                below = 1 if n.variable[child] >= 0 else n.degree[child]
-                degree = degree + below if kind == AND else max(degree, below)
-                variable = n.variable[child] if kind == OR and (live == 0 or variable == n.variable[child]) else -1
-                levels, only, live = levels + n.degree[child], child, live + 1
-            if kind == AND and live < 2:
-                same = only
+                child_degree = 1 if notes.variable[child] >= 0 else notes.degree[child]
+                if kind == AND:
+                    degree += child_degree
+                else:
+                    degree = max(degree, child_degree)
+                if kind == OR and (n_kept == 0 or variable == notes.variable[child]):
+                    variable = notes.variable[child]
+                else:
+                    variable = _NO_VARIABLE
+                n_levels += notes.degree[child]
+                last_kept = child
+                n_kept += 1
+            if kind == AND and n_kept < 2:
+                same = last_kept
             elif variable >= 0:
-                degree = levels
-                same = _TRUE if levels == sizes[variable] else gate
-        n.same[gate], n.variable[gate], n.degree[gate] = same, variable, degree
+                degree = n_levels
+                if n_levels == sizes[variable]:
+                    same = _TRUE
+        notes.same[gate] = same
+        notes.variable[gate] = variable
+        notes.degree[gate] = degree
 
 
 @kernel
-def _assign_roles(kinds: np.ndarray, starts: np.ndarray, args: np.ndarray, top: int, n: _Notes) -> None:
+def _assign_roles(kinds: np.ndarray, starts: np.ndarray, args: np.ndarray, top: int, notes: _Notes) -> None:
+    # Fills `uses` and then `role`, from the top down.
     # Under an OR, an AND becomes a term, and an OR with no other parent lends its terms. All else needs a slot.
-    n.uses[top], n.role[top] = 1, _NEEDED
+    notes.uses[top] = 1
+    notes.role[top] = _NEEDED
     for gate in range(top, -1, -1):
-        if n.uses[gate] and kinds[gate] != LEAF:
+        if notes.uses[gate] and kinds[gate] != LEAF:
             for index in range(starts[gate], starts[gate + 1]):
-                child = n.same[args[index]]
+                child = notes.same[args[index]]
                 if child != _TRUE:
-                    n.uses[child] += 1
+                    notes.uses[child] += 1
     for gate in range(top, -1, -1):
-        if n.role[gate] and kinds[gate] != LEAF:
+        if notes.role[gate] and kinds[gate] != LEAF:
             for index in range(starts[gate], starts[gate + 1]):
-                child = n.same[args[index]]
-                if child != _TRUE:
-                    inline = kinds[gate] == OR and (kinds[child] == AND or (kinds[child] == OR and n.uses[child] == 1))
-                    n.role[child] = max(n.role[child], _INLINED if inline else _NEEDED)
+                child = notes.same[args[index]]
+                if child == _TRUE:
+                    continue
+                role = _NEEDED
+                if kinds[gate] == OR and (kinds[child] == AND or (kinds[child] == OR and notes.uses[child] == 1)):
+                    role = _INLINED
+                notes.role[child] = max(notes.role[child], role)
 
 
 @kernel
@@ -116,42 +177,62 @@ def _emit(
     starts: np.ndarray,
     args: np.ndarray,
     bit_of: np.ndarray,
-    n: _Notes,
+    notes: _Notes,
     step_kinds: np.ndarray,
     step_starts: np.ndarray,
     terms: np.ndarray,
 ) -> int:
-    step, term, stack = 0, 0, n.uses
+    # Gives each needed gate its slot, and each that is no leaf a step. Returns the number of steps.
+    step = 0
+    term = 0
+    stack = notes.uses  # Those counts have served, and a kernel allocates nothing.
     for gate in range(len(kinds)):
-        if n.role[gate] != _NEEDED:
+        if notes.role[gate] != _NEEDED:
             continue
         if kinds[gate] == LEAF:
-            n.slot[gate] = FIRST_LITERAL + args[starts[gate]]
+            notes.slot[gate] = FIRST_LITERAL + args[starts[gate]]
             continue
-        first, height, stack[0] = term, 1, gate
+
+        # Write the gate as a sum of terms. The stack holds the parts of that sum that are still to be written.
+        first_term = term
+        stack[0] = gate
+        height = 1
         while height:
             height -= 1
             part = stack[height]
-            if part == _TRUE or (part != gate and n.role[part] == _NEEDED and kinds[part] != AND):
-                terms[term, 0], terms[term, 1] = ONE if part == _TRUE else n.slot[part], ONE
+            if part == _TRUE:
+                terms[term, 0] = ONE
+                terms[term, 1] = ONE
+            elif part != gate and notes.role[part] == _NEEDED and kinds[part] != AND:
+                # It has a slot already. An AND that has one is still written out, as that is one term too.
+                terms[term, 0] = notes.slot[part]
+                terms[term, 1] = ONE
             elif kinds[part] == OR:
                 for index in range(starts[part], starts[part + 1]):
-                    stack[height] = n.same[args[index]]
+                    stack[height] = notes.same[args[index]]
                     height += 1
                 continue
             elif kinds[part] == NOT:
-                child = n.same[args[starts[part]]]
-                terms[term, 0], terms[term, 1] = ONE, ONE
+                # 1 * 1 + child * -1
+                child = notes.same[args[starts[part]]]
+                terms[term, 0] = ONE
+                terms[term, 1] = ONE
                 term += 1
-                terms[term, 0], terms[term, 1] = ONE if child == _TRUE else n.slot[child], MINUS_ONE
+                terms[term, 0] = ONE if child == _TRUE else notes.slot[child]
+                terms[term, 1] = MINUS_ONE
             else:
+                # An AND, of two children.
                 for side in range(2):
-                    terms[term, side] = n.slot[n.same[args[starts[part] + side]]]
+                    factor = notes.same[args[starts[part] + side]]
+                    terms[term, side] = notes.slot[factor]
             term += 1
-        step_kinds[step] = _fuse(terms[first:term], bit_of) if 0 < term - first <= 2 else SUMS
+
+        step_kinds[step] = SUMS
+        if 0 < term - first_term <= 2:
+            step_kinds[step] = _fuse(terms[first_term:term], bit_of)
         if step_kinds[step] != SUMS:
-            term = first + 1
-        n.slot[gate] = len(bit_of) + step
+            term = first_term + 1  # A decision has one term.
+        notes.slot[gate] = len(bit_of) + step
         step += 1
         step_starts[step] = term
     return step
@@ -159,17 +240,25 @@ def _emit(
 
 @kernel
 def _fuse(terms: np.ndarray, bit_of: np.ndarray) -> int:
-    # literal * a, or literal * a + its opposite * b, becomes one (low, high) term.
+    # `literal * taken`, or `literal * taken + opposite * other`, is a decision on the literal's bit. Its first term
+    # then becomes (the slot for level 0, the slot for level 1). Returns the step's kind.
     for side in range(2):
         literal = np.int64(terms[0, side])
         if literal >= len(bit_of) or bit_of[literal] == SUMS:
             continue
-        bit, taken, other = bit_of[literal], np.int64(terms[0, 1 - side]), np.int64(ZERO)
+        bit = bit_of[literal]
+        taken = np.int64(terms[0, 1 - side])
+        other = np.int64(ZERO)
         if len(terms) == 2:
-            opposite = 2 * bit - 1 - literal
+            opposite = 2 * bit - 1 - literal  # The two literals have the slots bit - 1 and bit.
             if terms[1, 0] != opposite and terms[1, 1] != opposite:
                 continue
             other = np.int64(terms[1, 0]) + np.int64(terms[1, 1]) - opposite
-        terms[0, 0], terms[0, 1] = (other, taken) if literal == bit else (taken, other)
+        if literal == bit:
+            terms[0, 0] = other
+            terms[0, 1] = taken
+        else:
+            terms[0, 0] = taken
+            terms[0, 1] = other
         return bit
     return SUMS

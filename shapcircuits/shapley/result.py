@@ -16,32 +16,66 @@ from shapcircuits.features.players import Players
 from shapcircuits.features.regions import Region
 from shapcircuits.network.outputs import CLASS, in_words
 from shapcircuits.runtime.files import PathLike
-from shapcircuits.shapley.cells import feature_cells, player_cells, plot_column, plot_name, plot_player
+from shapcircuits.shapley.cells import PlotColumn, feature_cells, player_cells, plot_column, plot_name, plot_player
 
 if TYPE_CHECKING:
     import shap
 
     from shapcircuits.shapley.game import Game, Outcomes
 
-CAPTION = "caption"
+# The kinds of values.
+SHAP = "SHAP"
+BANZHAF = "Banzhaf"
+INTERACTION = "interaction"
+
+CAPTION = "caption"  # A key of `values.attrs`.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Explanation:
-    """Attributions for some rows. A row's SHAP values add up to its explained value minus its base value.
+    """Attributions for some rows, as an `Explainer` or `estimate` returns them.
+
+    A row's SHAP values add up to its explained value, in `outputs`, minus its base value. `len(result)` is the number
+    of rows. Use `table` for a file, `to_shap` for shap's plots, and `save` for `verify`.
 
     Attributes:
         kind: "SHAP", "Banzhaf" or "interaction".
-        values: The rows' index, and one column a player. For interactions, each row spreads over one line a player.
-        base_values: The mean explained value under `distribution`.
+        values: A DataFrame with the rows' index, and one column a player. For interactions, each row spreads over one
+            line a player. It holds floats, or Fractions if `exact` was asked for.
+        base_values: For each row, the mean explained value under `distribution`.
         predictions: Each row's class, as a number into `classes`; or what a regressor predicts.
-        labels: The class that each row's explained value is about.
+        labels: The class that each row's explained value is about, as a number into `classes`.
+        distribution: What absent features were drawn from. It prints as words.
+        classes: The names of the model's classes. A regressor has none.
         rows: The cells that the model read.
+        levels: Those rows as the model sees them: an array with one column a feature.
+        encoder: The model's features, which turn rows into levels.
         method: "circuit", "units" or "enumeration", which are exact; or "estimate".
         output: What is explained: "class", "score" or "probability". `outputs` holds each row's.
         players: Which features make each column of `values`; None where each feature is one.
-        confidence: For an estimate, the probability that all of a row's true values lie within `errors`.
+        real_outputs: Each row's score or probability; None for the class. `outputs` serves all three.
+        half_widths: An estimate's errors; None for exact values. `errors` serves both.
+        base_half_widths: The errors of an estimate's base values; None for exact values. `base_errors` serves both.
+        confidence: For an estimate, the probability that all of a row's true values lie within `errors`. Else 1.
+        region: The inputs that were covered: all of them, or a subcube.
         targets: The rows' true labels, if the table had the column that the model was trained to predict.
+
+    Examples:
+        >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+        >>> result = sc.Explainer(both)([[1, 1], [0, 1]])
+        >>> result.values
+               a      b
+        0  0.375  0.375
+        1 -0.375  0.125
+        >>> result.base_values.tolist()
+        [0.25, 0.25]
+
+        The base value and a row's values add up to its explained value:
+
+        >>> (result.base_values + result.values.sum(axis=1)).tolist()
+        [1.0, 0.0]
+        >>> result.outputs.tolist()
+        [1, 0]
     """
 
     kind: str
@@ -77,10 +111,39 @@ class Explanation:
         values: np.ndarray,
         bases: np.ndarray,
     ) -> Explanation:
-        """The result for a frame, from the last three arguments for its distinct rows. `inverse` gives each row's."""
-        names, index = game.names_for(frame), frame.index
+        """The result for a table, from what was found for its distinct rows. `Explainer` and `estimate` call this.
+
+        Args:
+            game: What was explained, as `Explainer.game_for` gives it.
+            kind: "SHAP", "Banzhaf" or "interaction".
+            method: The name of the method that found the values.
+            frame: The cells that the model read, for all rows.
+            levels: The levels of all rows.
+            inverse: For each row, its position among the distinct rows.
+            outcomes: The predictions and explained values of the distinct rows.
+            values: Their attributions: shape (rows, players), or (rows, players, players) for interactions.
+            bases: Their base values.
+
+        Returns:
+            The explanation of all rows, without targets or intervals.
+
+        Examples:
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> game = sc.Explainer(both).game_for(None)
+            >>> frame, levels = game.read([[1, 1], [1, 1]])  # One distinct row, twice.
+            >>> inverse = np.array([0, 0])
+            >>> outcomes = game.outcomes(levels[:1])
+            >>> values = np.array([[0.375, 0.375]])
+            >>> bases = np.array([0.25])
+            >>> sc.Explanation.of(game, "SHAP", "circuit", frame, levels, inverse, outcomes, values, bases).values
+                   a      b
+            0  0.375  0.375
+            1  0.375  0.375
+        """
+        names = game.names_for(frame)
+        index = frame.index
         lines = index
-        if kind == "interaction":
+        if kind == INTERACTION:
             lines = pd.MultiIndex.from_product([index.to_flat_index(), names], names=[index.name, "feature"])
         labels = game.labels(outcomes.predictions)[inverse]
         real_outputs = None
@@ -105,7 +168,8 @@ class Explanation:
         )
         if result.needs_details:
             # pandas hands this on to each line, so that a picture of one can still say what it shows.
-            result.values.attrs[CAPTION] = f"{'Estimated ' * result.is_estimate}{kind} values of {result.explained}"
+            prefix = "Estimated " if result.is_estimate else ""
+            result.values.attrs[CAPTION] = f"{prefix}{kind} values of {result.explained}"
         return result
 
     def __len__(self) -> int:
@@ -113,10 +177,22 @@ class Explanation:
 
     def __repr__(self) -> str:
         text = f"{self.describe()}, under {self.distribution}\n{self.values!r}"
-        return text + f"\nThe largest error is {self.errors.to_numpy().max(initial=0):.3g}." * self.is_estimate
+        if self.is_estimate:
+            largest = self.errors.to_numpy().max(initial=0)
+            text += f"\nThe largest error is {largest:.3g}."
+        return text
 
     def describe(self) -> str:
-        """What was explained and how, in a line."""
+        """What was explained and how, in a line.
+
+        Returns:
+            The kind of values and the output, with the method, or an estimate's confidence.
+
+        Examples:
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> sc.Explainer(both)([[1, 1]]).describe()
+            'Exact SHAP values of the class (method: circuit)'
+        """
         if not self.is_estimate:
             return f"Exact {self.kind} values of {self.explained} (method: {self.method})"
         return f"Estimated {self.kind} values of {self.explained} (intervals at {100 * self.confidence:g}% confidence)"
@@ -127,11 +203,30 @@ class Explanation:
         return f"the {self.output}" if self.classes else "the prediction"
 
     def subject(self, position: int) -> str:
-        """What is explained for the row at this position, such as "the score of class 3"."""
-        return in_words(self.output, self.classes[self.labels.iloc[position]] if self.classes else None)
+        """What is explained for one row, in words.
+
+        Args:
+            position: The row's position, counted from 0. It is not a label of the index.
+
+        Returns:
+            Words such as "class 1" or "the score of class 3"; for a regressor, "the prediction".
+
+        Raises:
+            IndexError: A classifier's explanation has no such row.
+
+        Examples:
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> sc.Explainer(both, label=0)([[1, 1]]).subject(0)
+            'class 0'
+        """
+        class_name = None
+        if self.classes:
+            class_name = self.classes[self.labels.iloc[position]]
+        return in_words(self.output, class_name)
 
     @property
     def is_estimate(self) -> bool:
+        """Whether the values came from `estimate`, and so are not exact."""
         return self.method == ESTIMATE
 
     @property
@@ -144,14 +239,16 @@ class Explanation:
     @property
     def errors(self) -> pd.DataFrame:
         """Like `values`: each one's half-width. Zeros where they are exact."""
-        return (
-            pd.DataFrame(0.0, self.values.index, self.values.columns) if self.half_widths is None else self.half_widths
-        )
+        if self.half_widths is not None:
+            return self.half_widths
+        return pd.DataFrame(0.0, self.values.index, self.values.columns)
 
     @property
     def base_errors(self) -> pd.Series:
         """Each base value's half-width. Only an estimate under independent features has any."""
-        return pd.Series(0.0, self.rows.index) if self.base_half_widths is None else self.base_half_widths
+        if self.base_half_widths is not None:
+            return self.base_half_widths
+        return pd.Series(0.0, self.rows.index)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -168,11 +265,27 @@ class Explanation:
         return self.output != CLASS or self.is_estimate
 
     def details(self) -> pd.DataFrame:
-        """Each row's prediction, explained class and base value; and what else is needed to read its values."""
-        columns: dict[str, object] = {"prediction": self.predictions.to_numpy()}
+        """Each row's prediction, explained class and base value; and what else is needed to read its values.
+
+        Returns:
+            A table with the rows' index, in which classes go by their names. A regressor has no explained class. A
+            score or a probability adds its value and the method. An estimate adds the method, the confidence and the
+            base value's error.
+
+        Examples:
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> sc.Explainer(both)([[1, 1], [0, 1]]).details()
+              prediction explained class  base value
+            0          1               1        0.25
+            1          0               1        0.25
+        """
+        columns: dict[str, object] = {}
         if self.classes:
             names = np.array(self.classes, object)
-            columns = {"prediction": names[self.predictions], "explained class": names[self.labels]}
+            columns["prediction"] = names[self.predictions]
+            columns["explained class"] = names[self.labels]
+        else:
+            columns["prediction"] = self.predictions.to_numpy()
         columns["base value"] = self.base_values.to_numpy()
         if self.output != CLASS:
             columns[f"explained {self.output}"] = self.outputs.to_numpy()
@@ -184,62 +297,114 @@ class Explanation:
         return pd.DataFrame(columns, self.rows.index)
 
     def table(self) -> pd.DataFrame:
-        """The values, then `details`, then for an estimate each value's error: all that a file needs to say."""
+        """The values with all that a file needs to say about them.
+
+        Returns:
+            The columns of `values`, then those of `details`, then for an estimate "error of" each player. An added
+            column whose name a player has too gets " (model)" after it.
+
+        Examples:
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> sc.Explainer(both)([[1, 1], [0, 1]]).table()
+                   a      b prediction explained class  base value
+            0  0.375  0.375          1               1        0.25
+            1 -0.375  0.125          0               1        0.25
+        """
         details = self.details()
-        if self.kind == "interaction":
-            details = details.iloc[np.arange(len(self)).repeat(self.values.shape[1])]
+        if self.kind == INTERACTION:
+            n_players = self.values.shape[1]
+            row_of_line = np.arange(len(self)).repeat(n_players)
+            details = details.iloc[row_of_line]
         added = [details.set_axis(self.values.index)]
         if self.is_estimate:
             added.append(self.errors.add_prefix("error of "))
-        renamed = [part.rename(columns=lambda name: name + " (model)" * (name in self.values)) for part in added]
+
+        def unlike_players(name: str) -> str:
+            return f"{name} (model)" if name in self.values else name
+
+        renamed = [part.rename(columns=unlike_players) for part in added]
         return pd.concat([self.values, *renamed], axis=1)
 
     def to_shap(self) -> shap.Explanation:
         """The same values for shap's plots, with the original cells beside them.
 
-        Its `data` holds floats: numbers, dates as years with a fraction, and categories numbered in alphabetical order.
-        `display_data` holds the cells as they print. An estimate's intervals become its `lower_bounds` and
-        `upper_bounds`.
+        An estimate's intervals become `lower_bounds` and `upper_bounds`, and a note says that most plots hide them.
+
+        Returns:
+            A `shap.Explanation`. Its `data` holds floats: numbers, dates as years with a fraction, and categories
+            numbered in alphabetical order. Its `display_data` holds the cells as they print. Interactions have the
+            shape (rows, players, players).
+
+        Examples:
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> for_plots = sc.Explainer(both)([[0, 1]]).to_shap()
+            >>> for_plots.feature_names
+            ['a', 'b']
+            >>> for_plots.values.tolist()
+            [[-0.375, 0.125]]
         """
         import shap
 
-        shown = self.data
-        columns = (cells for _, cells in shown.items())
-        if self.players is None and self.levels.dtype.kind != "f":
-            data, display = zip(*map(plot_column, self.encoder, columns, self.levels.T), strict=True)
-        else:
-            data, display = zip(*map(plot_player, columns), strict=True)
+        cells = self.data
+        columns = self._plot_columns(cells)
         values = self.values.to_numpy(np.float64)
-        if self.kind == "interaction":
-            values = values.reshape(len(self), shown.shape[1], shown.shape[1])
+        if self.kind == INTERACTION:
+            values = values.reshape(len(self), len(columns), len(columns))
         bounds = {}
         if self.is_estimate:
             note("These values are estimates. Of shap's plots, only the waterfall shows their intervals.")
-            bounds = {"lower_bounds": values - self.errors.to_numpy(), "upper_bounds": values + self.errors.to_numpy()}
+            errors = self.errors.to_numpy()
+            bounds = {"lower_bounds": values - errors, "upper_bounds": values + errors}
         return shap.Explanation(
             values,
             self.base_values.to_numpy(np.float64),
-            np.column_stack(data),
-            display_data=np.column_stack(display),
-            feature_names=[plot_name(str(name)) for name in shown.columns],
+            np.column_stack([column.data for column in columns]),
+            display_data=np.column_stack([column.display for column in columns]),
+            feature_names=[plot_name(str(name)) for name in cells.columns],
             **bounds,
         )
 
+    def _plot_columns(self, cells: pd.DataFrame) -> list[PlotColumn]:
+        columns = (column for _, column in cells.items())
+        has_levels = self.players is None and self.levels.dtype.kind != "f"
+        if has_levels:
+            return list(map(plot_column, self.encoder, columns, self.levels.T))
+        return list(map(plot_player, columns))
+
     def save(self, path: PathLike) -> None:
-        """Write SHAP values as JSON, with their rows and distribution, so that `verify` can compute them again."""
-        if self.kind != "SHAP":
+        """Write SHAP values as JSON, with their rows and distribution, so that `verify` can compute them again.
+
+        Args:
+            path: The file to write. One that exists is replaced.
+
+        Raises:
+            InputError: These are Banzhaf values or interactions, or the file cannot be written.
+
+        Examples:
+            >>> import json, pathlib
+            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
+            >>> sc.Explainer(both)([[1, 1]], exact=True).save("values.json")
+            >>> json.loads(pathlib.Path("values.json").read_text())["values"]
+            [['3/8', '3/8']]
+        """
+        if self.kind != SHAP:
             raise InputError(
                 f"only SHAP values are saved in this format; write {self.kind} values as a table", file=path
             )
         intervals = None
         if self.is_estimate:
-            intervals = Intervals(self.confidence, self.base_errors.tolist(), self.errors.to_numpy().tolist())
+            intervals = Intervals(
+                confidence=self.confidence,
+                base_errors=self.base_errors.tolist(),
+                errors=self.errors.to_numpy().tolist(),
+            )
+        label_names = self.classes or (REGRESSOR_LABEL,)  # A regressor's one label is 0.
         saved = SavedExplanation(
             encoder=self.encoder,
             distribution=self.distribution,
             index=list(map(str, self.rows.index)),
             levels=self.levels,
-            labels=[self.classes[label] if self.classes else REGRESSOR_LABEL for label in self.labels],
+            labels=[label_names[label] for label in self.labels],
             base_values=self.base_values.tolist(),
             values=self.values.to_numpy().tolist(),
             output=self.output,

@@ -1,25 +1,36 @@
 """The classes and scores of many rows on a wide network, which NumPy would take longer over than their SHAP values.
 
-Its units have a few short weights each, so a kernel adds just those, for a block of rows at a time.
+The network has one hidden layer, whose units have a few short weights each. So a kernel adds just those:
+
+    bit[b]   = codes[b, the row's level of features[b]]
+    fired[u] = 1 if bias[u] + sum over u's connections c of weights[c] * bit[sources[c]] >= 0, else 0
+    sums[o]  = sum over the units u of last[u, o] * fired[u]
+
+The first sums are the output layer's. With its bias, the largest gives the class; a lone one gives class 1 from 0 up.
+The others are the readout's, and a score is `scale * sum + offset`. All sums are whole numbers, and none is rounded.
+Each SIMD lane takes one row.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from shapcircuits.network.layer import Layer
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import at_least, of_width, store
 from shapcircuits.runtime.threads import in_parallel, spans
 
-_ROWS = 128
-_SHORT_SUM = 2**15
+_ROWS = 128  # In a block.
+_SHORT_SUM = 2**15  # A hidden unit's sum is an int16.
 _EXACT_FLOATS = 2**53
+_BIT_NANOSECONDS = 0.3  # For one row. A weight of the last layer takes a quarter of that.
 load, splat = of_width(_ROWS)
 
 
 class _Sparse(NamedTuple):
-    """Bit b is `codes[b, level of features[b]]`. Unit u adds `weights[c] * bit sources[c]` from c = `starts[u]` on."""
+    """The arrays of the formulas above. Unit u's connections are those from `starts[u]` to `starts[u + 1]`."""
 
     features: np.ndarray
     codes: np.ndarray
@@ -34,66 +45,88 @@ def fits(network: Network) -> bool:
     """Whether there is one hidden layer, and the kernel's numbers hold every sum exactly."""
     if len(network.layers) != 2 or network.readout is None or network.encoder.is_numeric:
         return False
-    limits = zip([*network.layers, network.readout.layer], [_SHORT_SUM, _EXACT_FLOATS, _EXACT_FLOATS], strict=True)
-    return all((np.abs(layer.weights).sum(axis=1) + np.abs(layer.bias)).max() < limit for layer, limit in limits)
+    hidden, last = network.layers
+    return (
+        _largest_sum(hidden) < _SHORT_SUM
+        and _largest_sum(last) < _EXACT_FLOATS
+        and _largest_sum(network.readout.layer) < _EXACT_FLOATS
+    )
+
+
+def _largest_sum(layer: Layer) -> int:
+    """A bound on the size of any unit's sum."""
+    bounds = np.abs(layer.weights).sum(axis=1) + np.abs(layer.bias)
+    return int(bounds.max())
 
 
 class SparsePass:
+    """A network that `fits`, ready for the kernel."""
+
     def __init__(self, network: Network) -> None:
-        first, last = network.layers
-        whole, self._scale, self._offset = network.require_readout().floats
+        hidden, last = network.layers
+        readout_weights, self._scale, self._offset = network.require_readout().floats
         self._bias = last.bias.astype(np.float64)
         features, codes = network.encoder.bit_codes()
-        used = first.weights != 0
+        is_used = hidden.weights != 0
         self._sparse = _Sparse(
             features=features,
             codes=codes,
-            starts=np.cumsum([0, *used.sum(axis=1)]),
-            sources=first.sources[used].astype(np.int64),
-            weights=first.weights[used].astype(np.int16),
-            bias=first.bias.astype(np.int16),
-            last=np.hstack([last.dense().astype(np.float64), whole]),
+            starts=np.cumsum([0, *is_used.sum(axis=1)]),
+            sources=hidden.sources[is_used].astype(np.int64),
+            weights=hidden.weights[is_used].astype(np.int16),
+            bias=hidden.bias.astype(np.int16),
+            last=np.hstack([last.dense().astype(np.float64), readout_weights]),
         )
 
     def __call__(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What `Network.classify` and `Network.score_levels` give."""
+        n_outputs = len(self._bias)
+        output_sums, readout_sums = np.split(self._sums(levels), [n_outputs], axis=1)
+        outputs = output_sums + self._bias
+        classes = outputs.argmax(axis=1) if n_outputs > 1 else outputs[:, 0] >= 0
+        scores = readout_sums * self._scale + self._offset
+        return classes.astype(np.int64), scores
+
+    def _sums(self, levels: np.ndarray) -> np.ndarray:
+        """The kernel's result, of shape (rows, sums). It works on whole blocks, with the rows along the last axis."""
         sparse = self._sparse
-        blocks = -(-len(levels) // _ROWS)
-        columns = np.zeros((levels.shape[1], blocks * _ROWS), np.uint8)
-        columns[:, : len(levels)] = levels.T
-        sums = np.zeros((sparse.last.shape[1], blocks * _ROWS))
+        n_rows, n_features = levels.shape
+        n_blocks = math.ceil(n_rows / _ROWS)
+        columns = np.zeros((n_features, n_blocks * _ROWS), np.uint8)
+        columns[:, :n_rows] = levels.T
+        sums = np.zeros((sparse.last.shape[1], n_blocks * _ROWS))
 
         def work(span: tuple[int, int]) -> None:
+            start, stop = span
             bits = np.empty(len(sparse.features) * _ROWS, np.int16)
-            _add_units(sparse, columns, *span, bits, np.empty(_ROWS, np.int16), sums)
+            fired = np.empty(_ROWS, np.int16)
+            _add_units(sparse, columns, start, stop, bits, fired, sums)
 
-        cost = 0.3 * _ROWS * (len(sparse.features) + sparse.last.size / 4)
-        for _ in in_parallel(work, spans(blocks, cost), "Predicting"):
-            pass
-        decisive, whole = np.split(sums[:, : len(levels)].T, [len(self._bias)], axis=1)
-        decisive = decisive + self._bias
-        classes = decisive.argmax(axis=1) if len(self._bias) > 1 else decisive[:, 0] >= 0
-        return classes.astype(np.int64), whole * self._scale + self._offset
+        nanoseconds = _BIT_NANOSECONDS * _ROWS * (len(sparse.features) + sparse.last.size / 4)
+        for _ in in_parallel(work, spans(n_blocks, nanoseconds), "Predicting"):
+            pass  # Each span writes its own part of `sums`.
+        return sums[:, :n_rows].T
 
 
 @kernel
 def _add_units(
-    n: _Sparse, columns: np.ndarray, start: int, stop: int, bits: np.ndarray, fired: np.ndarray, sums: np.ndarray
+    sparse: _Sparse, columns: np.ndarray, start: int, stop: int, bits: np.ndarray, fired: np.ndarray, sums: np.ndarray
 ) -> None:
-    for first in range(start * _ROWS, stop * _ROWS, _ROWS):
-        for bit in range(len(n.features)):
-            code = n.codes[bit]
-            levels = columns[n.features[bit], first:]
-            line = bits[bit * _ROWS :]
+    # Adds the blocks from `start` to `stop` to `sums`. `bits` and `fired` are room for one block.
+    for first_row in range(start * _ROWS, stop * _ROWS, _ROWS):
+        for bit in range(len(sparse.features)):
+            code = sparse.codes[bit]
+            levels = columns[sparse.features[bit], first_row:]
+            own_bits = bits[bit * _ROWS :]
             for row in range(_ROWS):
-                line[row] = code[levels[row]]
-        for unit in range(len(n.bias)):
-            total = splat(bits, n.bias[unit])
-            for connection in range(n.starts[unit], n.starts[unit + 1]):
-                total += load(bits, n.sources[connection] * _ROWS) * n.weights[connection]
-            store(fired, 0, at_least(total, 0, 1, 0))
+                own_bits[row] = code[levels[row]]
+        for unit in range(len(sparse.bias)):
+            total = splat(bits, sparse.bias[unit])
+            for connection in range(sparse.starts[unit], sparse.starts[unit + 1]):
+                total += load(bits, sparse.sources[connection] * _ROWS) * sparse.weights[connection]
+            store(fired, 0, at_least(total, 0, 1, 0))  # 1 where total >= 0, else 0
             for output in range(len(sums)):
-                weight = n.last[unit, output]
-                own = sums[output, first:]
+                weight = sparse.last[unit, output]
+                own_sums = sums[output, first_row:]
                 for row in range(_ROWS):
-                    own[row] += weight * fired[row]
+                    own_sums[row] += weight * fired[row]

@@ -1,7 +1,25 @@
 """Attributions against background rows, on a decision diagram.
 
-Against one row z, a feature where x = z is fixed, and its edges are followed without arithmetic. A node that remains
-has two live children, x's and z's, taken with weights t and 1 - t. Two passes over those few nodes give every value.
+**What is integrated.** Take a row x and one background row z. Let each variable have x's level with probability t, and
+z's otherwise, and let F be the chance of reaching the label. A variable's SHAP value is the integral, over t from 0 to
+1, of the derivative of F by its own t (Owen 1972). That is a polynomial, so a `Rule`'s points t and weights w give the
+integral exactly. The values against a background are the mean of those against its rows.
+
+**The nodes that remain.** Where x and z agree, a variable is fixed, and its edges are followed without arithmetic. A
+node that remains has two live children: `low` at z's level, and `high` at x's. There are mostly few such nodes.
+
+**Up.** A node's value is its chance of reaching the label. That is 1 at the label, 0 at the other terminals, and
+
+    value[node] = value[low] + t * (value[high] - value[low])
+
+**Down.** A node's *reach* is the chance of coming to it, times w and z's share of the background. From the top,
+
+    reach[low] += reach[node] * (1 - t);  reach[high] += reach[node] * t
+
+**Reading off.** A path tests a variable at most once. So the derivative is a sum over that variable's nodes, and each
+adds reach[node] * (value[high] - value[low]) to its SHAP value.
+
+A *task* is one pair of x and z. Each SIMD lane takes one point.
 """
 
 import threading
@@ -14,15 +32,24 @@ from shapcircuits.runtime.aligned import aligned_zeros
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import of_width, store, total
-from shapcircuits.runtime.threads import in_parallel, spans
-from shapcircuits.shapley.rules import Blocked, Rule
+from shapcircuits.shapley.rules import NO_PIN, Blocked, Rule
+from shapcircuits.shapley.tasks import sum_of_tasks
 
 LANES = 8
-_MISS, _HIT, _TOP = 1, 2, 3
 load, splat = of_width(LANES)
+
+_NO_SLOT, _MISS, _HIT, _TOP = range(4)  # The first slots.
+_X, _Z = range(2)  # The lines of `_Scratch.pair`.
+_OWN, _LOW, _HIGH, _VARIABLE = range(4)  # The columns of `_Scratch.steps`.
+
+_PAIR_NANOSECONDS = 100
+_NODE_NANOSECONDS = 10  # For each vector of points.
+_WHOLE_ROW_NANOSECONDS = 3e7  # A row that takes longer is split among threads.
 
 
 class _Graph(NamedTuple):
+    """What the kernels need of a `Diagram`, under the same names."""
+
     order: np.ndarray
     depths: np.ndarray
     firsts: np.ndarray
@@ -32,151 +59,208 @@ class _Graph(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """Terminals share the slots _MISS and _HIT, by whether they are the label. Remaining nodes start at _TOP."""
+    """One thread's memory.
 
-    slot_of: np.ndarray  # per node; 0 until it is met
+    Terminals share the slots _MISS and _HIT, by whether they are the label. Remaining nodes get slots from _TOP on.
+    """
+
+    slot_of: np.ndarray  # per node; _NO_SLOT until it is met
     nodes: np.ndarray  # per slot
     links: np.ndarray  # per slot, the next slot of its depth
     heads: np.ndarray  # per depth, its first slot
-    steps: np.ndarray  # per slot in order of depth: (slot, z's child, x's child, variable)
+    steps: np.ndarray  # per remaining node, in order of depth: its slot, its children's slots, and its variable
     pair: np.ndarray  # (2, depths + 1) the levels of x and z; they differ at the terminals' depth
     values: np.ndarray  # (slots * LANES,)
-    reach: np.ndarray
-    slopes: np.ndarray  # (variables * LANES,)
+    reach: np.ndarray  # (slots * LANES,) the remaining nodes' is zero between passes
+    slopes: np.ndarray  # (variables * LANES,) the current row's values so far, not yet summed over the lanes
 
 
 class Traverser:
-    """Attributions of each class of a diagram, averaged over all the given rows."""
+    """Attributions of each class of a diagram, against distinct background rows that occur `counts` times."""
 
     def __init__(self, diagram: Diagram, rows: np.ndarray, counts: np.ndarray) -> None:
         self._graph = _Graph(
-            diagram.order, diagram.depths, diagram.firsts, diagram.children, diagram.terminals, diagram.root
+            order=diagram.order,
+            depths=diagram.depths,
+            firsts=diagram.firsts,
+            children=diagram.children,
+            terminals=diagram.terminals,
+            root=diagram.root,
         )
-        self._rows, self._weights = np.ascontiguousarray(rows[:, diagram.order]), counts / counts.sum()
+        self._rows = np.ascontiguousarray(rows[:, diagram.order])
+        self._weights = counts / counts.sum()
         self._bases = np.bincount(diagram.classify(rows), counts, diagram.terminals) / counts.sum()
         self._degree = int(np.count_nonzero(diagram.widths))
-        self._slots = min(len(diagram), 2**self._degree) + _TOP + 1
+        most_remaining = min(len(diagram), 2**self._degree)
+        self._slots = _TOP + most_remaining + 1  # `_follow` writes to the slot after the last.
 
     def base_value(self, label: int) -> float:
         return float(self._bases[label])
 
     def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
         """The attributions of "the class is `label`" for rows of levels, of shape (rows, features)."""
+        graph = self._graph
+        background = self._rows
+        shares = self._weights
         rules = rule.blocked(self._degree, LANES)
-        order, local, step = self._graph.order, threading.local(), len(self._rows)
-        pin = int(np.flatnonzero(order == rule.pin)[0]) if rule.pin >= 0 else -1
+        pin_depth = NO_PIN
+        if rule.pin >= 0:
+            pin_depth = int(np.flatnonzero(graph.order == rule.pin)[0])
+        local = threading.local()
 
-        def work(span: tuple[int, int]) -> tuple[slice, np.ndarray]:
+        def work(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
             if not hasattr(local, "scratch"):
                 local.scratch = self._new_scratch(label)
-            rows, skipped = slice(span[0] // step, -(-span[1] // step)), span[0] // step * step
-            ordered, part = np.ascontiguousarray(levels[rows][:, order]), np.zeros(levels[rows].shape)
-            pairs = ordered, self._rows, self._weights, span[0] - skipped, span[1] - skipped
-            _traverse(self._graph, local.scratch, *pairs, rules, pin, rule.pinned, part)
-            return rows, part
+            ordered = np.ascontiguousarray(rows[:, graph.order])
+            part = np.zeros(rows.shape)
+            scratch = local.scratch
+            _traverse(graph, scratch, ordered, background, shares, start, stop, rules, pin_depth, rule.pinned, part)
+            return part
 
-        cost = 100 + 10 * min(self._slots, 2 ** (self._degree // 2)) * len(rules.ranges)
-        result = np.zeros(levels.shape)
-        for rows, part in in_parallel(
-            work, spans(len(levels) * step, cost, step if cost * step < 3e7 else 1), "Explaining"
-        ):
-            result[rows] += part
-            meter.check_time()
-        return result
+        typical_nodes = min(self._slots, 2 ** (self._degree // 2))  # Two rows differ in about half of their bits.
+        nanoseconds = _PAIR_NANOSECONDS + _NODE_NANOSECONDS * typical_nodes * len(rules.ranges)
+        tasks_a_row = len(background)
+        multiple = tasks_a_row if nanoseconds * tasks_a_row < _WHOLE_ROW_NANOSECONDS else 1
+        return sum_of_tasks(work, levels, meter, tasks_a_row=tasks_a_row, nanoseconds=nanoseconds, multiple=multiple)
 
     def _new_scratch(self, label: int) -> _Scratch:
-        slots, depths = self._slots, len(self._graph.order)
+        n_slots = self._slots
+        n_depths = len(self._graph.order)
         scratch = _Scratch(
             slot_of=np.zeros(len(self._graph.depths), np.uint32),
-            nodes=np.zeros(slots, np.uint32),
-            links=np.zeros(slots, np.uint32),
-            heads=np.zeros(depths + 1, np.uint32),
-            steps=np.zeros((slots, 4), np.uint32),
-            pair=np.zeros((2, depths + 1), np.uint8),
-            values=aligned_zeros(slots * LANES),
-            reach=aligned_zeros(slots * LANES),
-            slopes=aligned_zeros(depths * LANES),
+            nodes=np.zeros(n_slots, np.uint32),
+            links=np.zeros(n_slots, np.uint32),
+            heads=np.zeros(n_depths + 1, np.uint32),
+            steps=np.zeros((n_slots, 4), np.uint32),
+            pair=np.zeros((2, n_depths + 1), np.uint8),
+            values=aligned_zeros(n_slots * LANES),
+            reach=aligned_zeros(n_slots * LANES),
+            slopes=aligned_zeros(n_depths * LANES),
         )
-        scratch.slot_of[: self._graph.terminals], scratch.slot_of[label] = _MISS, _HIT
-        scratch.pair[0, -1], scratch.values[_HIT * LANES : (_HIT + 1) * LANES] = 1, 1
+        scratch.slot_of[: self._graph.terminals] = _MISS
+        scratch.slot_of[label] = _HIT
+        scratch.values[_HIT * LANES : (_HIT + 1) * LANES] = 1
+        scratch.pair[_X, -1] = 1  # So `_follow` stops at a terminal with no test of its own.
         return scratch
 
 
 @kernel
 def _traverse(
-    g: _Graph,
-    s: _Scratch,
+    graph: _Graph,
+    scratch: _Scratch,
     levels: np.ndarray,
     background: np.ndarray,
     shares: np.ndarray,
     start: int,
     stop: int,
     rules: Blocked,
-    pin: int,
+    pin_depth: int,
     pinned: int,
     out: np.ndarray,
 ) -> None:
-    # Task i is row i // len(background) against background row i % len(background); columns are in the diagram's order.
-    zero, (row, other) = splat(s.values, 0), divmod(start, len(background))
+    # Task i is row i // len(background) against background row i % len(background). The columns of both are in the
+    # diagram's order, and those of `out` in the variables' own.
+    pair = scratch.pair
+    values = scratch.values
+    reach = scratch.reach
+    slopes = scratch.slopes
+    zero = splat(values, 0)
+    row, other = divmod(start, len(background))
     for task in range(start, stop):
         for depth in range(levels.shape[1]):
-            s.pair[0, depth], s.pair[1, depth] = levels[row, depth], background[other, depth]
-        if pin >= 0:
-            s.pair[pinned, pin] = s.pair[1 - pinned, pin]
-        count, degree = _remaining_nodes(g, s)
+            pair[_X, depth] = levels[row, depth]
+            pair[_Z, depth] = background[other, depth]
+        if pin_depth >= 0:
+            # Pinned as present (1), z takes x's level. Pinned as absent (0), x takes z's.
+            pair[pinned, pin_depth] = pair[1 - pinned, pin_depth]
+        n_steps, degree = _remaining_nodes(graph, scratch)
+
+        # A vector of points serves 2 * LANES variables. Where no node remains, no point is needed.
         rule = min(max(degree - 1, 0) // (2 * LANES), len(rules.ranges) - 1)
-        for at in range(rules.ranges[rule, 0], rules.ranges[rule, 1] if count else 0, LANES):
-            t = load(rules.points, at)
-            for index in range(count - 1, -1, -1):
-                step = s.steps[np.uint64(index)]
-                low, high = load(s.values, step[1] * LANES), load(s.values, step[2] * LANES)
-                store(s.values, step[0] * LANES, low + t * (high - low))
-            store(s.reach, _TOP * LANES, load(rules.weights, at) * shares[other])
-            for index in range(count):
-                step = s.steps[np.uint64(index)]
-                here, low, high, variable = step[0] * LANES, step[1] * LANES, step[2] * LANES, step[3] * LANES
-                own = load(s.reach, here)
-                store(s.reach, here, zero)
-                store(s.slopes, variable, load(s.slopes, variable) + own * (load(s.values, high) - load(s.values, low)))
-                store(s.reach, low, load(s.reach, low) + own * (1.0 - t))
-                store(s.reach, high, load(s.reach, high) + own * t)
+        first_point = rules.ranges[rule, 0]
+        stop_point = rules.ranges[rule, 1] if n_steps else 0
+        for point in range(first_point, stop_point, LANES):
+            t = load(rules.points, point)
+
+            # Up.
+            for index in range(n_steps - 1, -1, -1):
+                step = scratch.steps[np.uint64(index)]
+                low_value = load(values, step[_LOW] * LANES)
+                high_value = load(values, step[_HIGH] * LANES)
+                store(values, step[_OWN] * LANES, low_value + t * (high_value - low_value))
+
+            # Down, reading off on the way. A node's reach is cleared once it is read, for the next pass.
+            store(reach, _TOP * LANES, load(rules.weights, point) * shares[other])
+            for index in range(n_steps):
+                step = scratch.steps[np.uint64(index)]
+                own = step[_OWN] * LANES
+                low = step[_LOW] * LANES
+                high = step[_HIGH] * LANES
+                slope = step[_VARIABLE] * LANES
+                own_reach = load(reach, own)
+                store(reach, own, zero)
+                difference = load(values, high) - load(values, low)
+                store(slopes, slope, load(slopes, slope) + own_reach * difference)
+                store(reach, low, load(reach, low) + own_reach * (1.0 - t))
+                store(reach, high, load(reach, high) + own_reach * t)
+
         other += 1
         if other == len(background) or task == stop - 1:
+            # This was the row's last task here.
             for variable in range(levels.shape[1]):
-                out[row, variable] = total(load(s.slopes, variable * LANES))
-                store(s.slopes, variable * LANES, zero)
-            row, other = row + 1, 0
+                out[row, variable] = total(load(slopes, variable * LANES))
+                store(slopes, variable * LANES, zero)
+            row += 1
+            other = 0
 
 
 @kernel
-def _remaining_nodes(g: _Graph, s: _Scratch) -> tuple[int, int]:
+def _remaining_nodes(graph: _Graph, scratch: _Scratch) -> tuple[int, int]:
     # Fills `steps` from the top down. Returns their number, and the number of depths among them.
-    _, slots = _slot(g, s, np.uint32(g.root), np.int64(_TOP))
-    count, degree = 0, 0
-    for depth in range(len(g.order)):
-        slot = s.heads[depth]
-        s.heads[depth] = 0
-        degree += slot != 0
+    # A depth's nodes wait in a linked list. Lists and `slot_of` are cleared as they are read, for the next pair.
+    _, n_slots = _follow(graph, scratch, np.uint32(graph.root), np.int64(_TOP))
+    n_steps = 0
+    degree = 0
+    for depth in range(len(graph.order)):
+        slot = scratch.heads[depth]
+        scratch.heads[depth] = _NO_SLOT
+        degree += slot != _NO_SLOT
         while slot:
-            node, step = s.nodes[slot], s.steps[np.uint64(count)]
-            s.slot_of[node] = 0
-            low, slots = _slot(g, s, np.uint32(g.children[np.uint64(g.firsts[node] + s.pair[1, depth])]), slots)
-            high, slots = _slot(g, s, np.uint32(g.children[np.uint64(g.firsts[node] + s.pair[0, depth])]), slots)
-            step[0], step[1], step[2], step[3] = slot, low, high, g.order[depth]
-            slot, count = s.links[slot], count + 1
-    return count, degree
+            node = scratch.nodes[slot]
+            scratch.slot_of[node] = _NO_SLOT
+            low_edge = np.uint64(graph.firsts[node] + scratch.pair[_Z, depth])
+            low, n_slots = _follow(graph, scratch, np.uint32(graph.children[low_edge]), n_slots)
+            high_edge = np.uint64(graph.firsts[node] + scratch.pair[_X, depth])
+            high, n_slots = _follow(graph, scratch, np.uint32(graph.children[high_edge]), n_slots)
+            step = scratch.steps[np.uint64(n_steps)]
+            variable = graph.order[depth]
+            step[_OWN] = slot
+            step[_LOW] = low
+            step[_HIGH] = high
+            step[_VARIABLE] = variable
+            slot = scratch.links[slot]
+            n_steps += 1
+    return n_steps, degree
 
 
 @kernel
-def _slot(g: _Graph, s: _Scratch, node: np.uint32, slots: int) -> tuple[np.int64, int]:
+def _follow(graph: _Graph, scratch: _Scratch, node: np.uint32, n_slots: int) -> tuple[np.int64, int]:
     # Follows the edges on which x and z agree. Returns the slot of the node where that ends, and the slots in use.
-    depth = np.uint32(g.depths[node])
-    while s.pair[0, depth] == s.pair[1, depth]:
-        node = np.uint32(g.children[np.uint64(g.firsts[node] + s.pair[0, depth])])
-        depth = np.uint32(g.depths[node])
-    # Whether the node is new is a coin toss to the processor, so nothing branches on it.
-    known, head, spare = s.slot_of[node], s.heads[depth], np.uint32(slots)
-    slot = known + spare * (known == 0)
-    s.slot_of[node], s.nodes[spare], s.links[spare] = slot, node, head
-    s.heads[depth] = head + (spare - head) * (known == 0)
-    return np.int64(slot), slots + (known == 0)
+    depth = np.uint32(graph.depths[node])
+    while scratch.pair[_X, depth] == scratch.pair[_Z, depth]:
+        edge = np.uint64(graph.firsts[node] + scratch.pair[_X, depth])
+        node = np.uint32(graph.children[edge])
+        depth = np.uint32(graph.depths[node])
+
+    # A new node takes the spare slot, and goes to the head of its depth's list. Whether it is new is a coin toss to
+    # the processor, so nothing branches on that: the spare slot is always written, and counts only for a new node.
+    known = scratch.slot_of[node]
+    head = scratch.heads[depth]
+    spare = np.uint32(n_slots)
+    is_new = known == _NO_SLOT
+    slot = known + spare * is_new
+    scratch.slot_of[node] = slot
+    scratch.nodes[spare] = node
+    scratch.links[spare] = head
+    scratch.heads[depth] = head + (spare - head) * is_new
+    return np.int64(slot), n_slots + is_new

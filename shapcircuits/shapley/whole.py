@@ -21,10 +21,20 @@ from shapcircuits.runtime.budget import Meter
 from shapcircuits.shapley.potential import Tabulator, has_few_inputs
 from shapcircuits.shapley.rules import Rule
 
+# A circuit may spend this long on becoming a diagram, and at most this share of the budget.
 _DIAGRAM_SECONDS = 15
+_DIAGRAM_SHARE = 0.5
 
 
 class Engine(Protocol):
+    """What computes the values in floats. There are four:
+
+    - `Tabulator`, for marginals and a diagram with few inputs;
+    - `Traverser`, for background rows and a diagram;
+    - `CoalitionSweeper`, for players of several features;
+    - `Sweeper`, for all else.
+    """
+
     def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
         """The attributions of "the class is `label`", of shape (rows, players)."""
 
@@ -33,7 +43,10 @@ class Engine(Protocol):
 
 
 class WholeCircuit:
-    """`owners` gives each variable's player, or is None where each is its own. A diagram gets gates only if need be."""
+    """The `Method` that asks an engine for floats, and the gates for rationals. A diagram gets gates only if need be.
+
+    `owners` gives each variable's player, or is None where each is its own.
+    """
 
     name = "circuit"
 
@@ -86,11 +99,14 @@ def _quick_engine(source: Circuit | Diagram, distribution: Distribution, meter: 
     """An engine that takes less than a pass over the whole circuit for each row, if there is one."""
     if distribution.rows is None or distribution.counts is None:
         diagram = _diagram_of(source)
-        return Tabulator(diagram, distribution) if diagram is not None and has_few_inputs(diagram) else None
+        if diagram is not None and has_few_inputs(diagram):
+            return Tabulator(diagram, distribution)
+        return None
     from shapcircuits.shapley.traversal import Traverser
 
     # A circuit that makes no diagram soon takes a full pass for each background row instead.
-    with suppress(BudgetError), meter.share(min(0.5, _DIAGRAM_SECONDS / meter.budget.seconds)):
+    share = min(_DIAGRAM_SHARE, _DIAGRAM_SECONDS / meter.budget.seconds)
+    with suppress(BudgetError), meter.share(share):
         diagram = source if isinstance(source, Diagram) else source.to_diagram(meter)
         return Traverser(diagram, distribution.rows, distribution.counts)
     return None

@@ -9,7 +9,7 @@ from shapcircuits.features.matching import fold_name
 from shapcircuits.features.training_table import TrainingTable
 
 WHITESPACE = " "
-_FIRST_POSITIONS = 10
+_FIRST_POSITIONS = 10  # Numbered names are positions only if one of them is below this.
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 
 
@@ -17,7 +17,22 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace":
 class TableOptions:
     """Answers for a file that is ambiguous. None means that the file decides.
 
-    `sheet` and `id` are names, or else positions counted from 0. `delimiter` is a character, "tab" or "space".
+    Attributes:
+        encoding: The encoding of a text file, such as `"cp1250"`. A byte-order mark overrules it.
+        delimiter: One character, `"tab"` or `"space"`.
+        decimal: The decimal mark, `"."` or `","`.
+        header: Whether the table's first row holds names.
+        sheet: A workbook's sheet, by name or by position from 0.
+        id: The column that labels the rows, by name or by position from 0.
+        day_first: Whether 01/02/2024 is 1 February.
+
+    Raises:
+        InputError: If the encoding is unknown, or `delimiter`, `decimal`, `header` or `day_first` is none of these.
+
+    Examples:
+        >>> from shapcircuits.formats.tables import TableOptions
+        >>> TableOptions(delimiter="space").separator
+        ' '
     """
 
     encoding: str | None = None
@@ -46,7 +61,7 @@ class TableOptions:
     @property
     def separator(self) -> str | None:
         """The delimiter as a character."""
-        return self.delimiter and _DELIMITER_NAMES.get(str(self.delimiter), self.delimiter)
+        return _DELIMITER_NAMES.get(str(self.delimiter), self.delimiter)
 
 
 @dataclass(frozen=True)
@@ -61,18 +76,23 @@ class Wanted:
     @cached_property
     def names(self) -> frozenset[str]:
         """The folded names that the header should hold."""
-        named = isinstance(self.target, str) and not self.target.isdecimal()
-        return frozenset(map(fold_name, [*self.columns, *[self.target] * named]))
+        names = list(self.columns)
+        if isinstance(self.target, str) and not self.target.isdecimal():
+            names.append(self.target)
+        return frozenset(map(fold_name, names))
 
     @property
     def count(self) -> int | None:
+        """How many columns the model reads, if there is a model."""
         return len(self.columns) or self.width
 
     @property
     def counts(self) -> set[int]:
         """How many columns a table without a header can have."""
-        known = self.trained_on.widths if self.trained_on else ()
-        return {self.count, *known} if self.count else set()
+        if not self.count:
+            return set()
+        training_widths = self.trained_on.widths if self.trained_on else ()
+        return {self.count, *training_widths}
 
     @cached_property
     def is_numbered(self) -> bool:
@@ -91,7 +111,9 @@ class Wanted:
 
     @cached_property
     def _id_names(self) -> set[str]:
-        known = [*self.trained_on.columns, self.trained_on.index] if self.trained_on else []
+        if self.trained_on is None:
+            return set()
+        known = [*self.trained_on.columns, self.trained_on.index]
         return {fold_name(name) for name in known if is_id_name(name)}
 
     def matches(self, cells: list[str]) -> int:
@@ -106,7 +128,8 @@ def position_of(key: str | int, names: list[str], what: str) -> int:
     """The position of a sheet or a column that is given by name, or else by number."""
     if isinstance(key, str):
         for spell in (str, fold_name):
-            if spell(key) in (spelt := [spell(name) for name in names]):
+            spelt = [spell(name) for name in names]
+            if spell(key) in spelt:
                 return spelt.index(spell(key))
     if str(key) in map(str, range(len(names))):
         return int(key)

@@ -3,53 +3,78 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.runtime.progress import progress
-from shapcircuits.tables.layout import Batch
+from shapcircuits.tables.rows import Batch, with_plain_strings
 
 _BATCH_CELLS = 2**19
+_BUFFER_BYTES = 2**16
+
+
+class ParquetTable(NamedTuple):
+    """The columns' names, the positions of those that are the index, and the rows. An unnamed index is called ""."""
+
+    names: list[str]
+    stored_index: list[int]
+    batches: Iterator[Batch]
 
 
 @contextmanager
 def _parsing() -> Iterator[None]:
+    """Arrow, and the metadata that pandas leaves, fail on a damaged file with many kinds of exception."""
     try:
         yield
     except (pa.ArrowException, OSError, ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
         raise InputError(f"the Parquet file is damaged or cut short: {quoted([error])}") from error
 
 
-def parquet_table(path: Path, stack: ExitStack) -> tuple[list[str], list[int], Iterator[Batch]]:
-    """The columns' names, the positions of those that are the index, and the rows. An unnamed index is called ""."""
+def parquet_table(path: Path, stack: ExitStack) -> ParquetTable:
+    """The table in the file, which stays open as long as the `stack`."""
     with _parsing():
-        file = stack.enter_context(pq.ParquetFile(path, buffer_size=2**16, pre_buffer=False))
+        file = stack.enter_context(pq.ParquetFile(path, buffer_size=_BUFFER_BYTES, pre_buffer=False))
         names = file.schema_arrow.names
-        stored = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-        index = [names.index(name) for name in stored if isinstance(name, str) and name in names]
-        numbering = next((entry for entry in stored if isinstance(entry, dict)), None)
-        if numbering and (numbering["name"], numbering["start"], numbering["step"]) != (None, 0, 1):
-            index, names = [len(names)], [*names, str(numbering["name"] or "")]
-        else:
-            numbering = None
+        metadata = file.schema_arrow.pandas_metadata or {}
+        entries = metadata.get("index_columns", [])
+        stored_index = [names.index(name) for name in entries if isinstance(name, str) and name in names]
+        numbering = _numbering(entries)
+        if numbering:
+            stored_index = [len(names)]
+            names = [*names, str(numbering["name"] or "")]
     update = stack.enter_context(progress(f"Reading {path.name}", file.metadata.num_rows))
     names = ["" if name.startswith("__index_level_") else name for name in names]
-    return names, index, _batches(file, numbering, update)
+    return ParquetTable(names=names, stored_index=stored_index, batches=_batches(file, numbering, update))
 
 
-def _batches(file: Any, numbering: dict[str, Any] | None, update: Callable[[float], None]) -> Iterator[Batch]:
+def _numbering(index_entries: list[Json]) -> dict[str, Json] | None:
+    """pandas stores a `RangeIndex` as its name, start and step. None if there is none, or it is the row number."""
+    numbering = next((entry for entry in index_entries if isinstance(entry, dict)), None)
+    if not numbering:
+        return None
+    is_row_number = (numbering["name"], numbering["start"], numbering["step"]) == (None, 0, 1)
+    return None if is_row_number else numbering
+
+
+def _batches(
+    file: pq.ParquetFile, numbering: dict[str, Json] | None, update: Callable[[float], None]
+) -> Iterator[Batch]:
+    """The file's rows, with any `numbering` as a last column."""
     done = 0
     with _parsing():
-        for batch in file.iter_batches(max(1, _BATCH_CELLS // max(1, file.metadata.num_columns))):
+        n_columns = max(1, file.metadata.num_columns)
+        rows_per_batch = max(1, _BATCH_CELLS // n_columns)
+        for batch in file.iter_batches(rows_per_batch):
             batch.validate(full=True)
-            rows = np.arange(done, done + len(batch))
-            columns = [cells.cast(pa.string()) if cells.type == pa.large_string() else cells for cells in batch.columns]
+            positions = np.arange(done, done + len(batch))
+            columns = [with_plain_strings(cells) for cells in batch.columns]
             if numbering:
-                columns.append(pa.array(numbering["start"] + numbering["step"] * rows))
-            yield rows + 1, columns
+                columns.append(pa.array(numbering["start"] + numbering["step"] * positions))
+            yield Batch(lines=positions + 1, columns=columns)
             done += len(batch)
             update(done)

@@ -1,7 +1,6 @@
 """Tables as people save them, read whole or in chunks."""
 
 import os
-import re
 import shutil
 import sys
 import tempfile
@@ -10,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -22,16 +21,22 @@ from shapcircuits.features.matching import fold_name
 from shapcircuits.features.training_table import SPELLING, TrainingTable
 from shapcircuits.runtime.files import PathLike, as_path, open_decompressed, reading
 from shapcircuits.runtime.progress import progress
+from shapcircuits.tables.arrangement import Arrangement, arrange
+from shapcircuits.tables.casting import typed
 from shapcircuits.tables.delimited import split_blocks
-from shapcircuits.tables.layout import Batch, find_table
-from shapcircuits.tables.options import TableOptions, Wanted, position_of
-from shapcircuits.tables.rows import among
-from shapcircuits.tables.spelling import Speller, typed
+from shapcircuits.tables.layout import find_table
+from shapcircuits.tables.options import TableOptions, Wanted
+from shapcircuits.tables.rows import Batch, among
+from shapcircuits.tables.spelling import Speller
 from shapcircuits.tables.text import text_blocks
 from shapcircuits.tables.workbooks import sheet_rows
 
 MAX_TABLE_BYTES = 2**31 - 1
-_PANDAS_INDEX = re.compile(r"(?:unnamed: 0)?", re.IGNORECASE)
+
+_PLAIN_INTEGER = r"0|-?[1-9]\d{0,17}"  # It fits int64, and prints as the same text.
+_PARQUET_START = b"PAR1\x15"
+_XLSX_START = b"PK\x03\x04"
+_XLS_START = b"\xd0\xcf\x11\xe0"
 
 
 def read_table(
@@ -45,17 +50,54 @@ def read_table(
     id: str | int | None = None,
     day_first: bool | None = None,
 ) -> pd.DataFrame:
-    """A CSV, TSV, whitespace-separated, Parquet or xlsx file as a DataFrame; "-" is standard input.
+    r"""A CSV, TSV, whitespace-separated, Parquet or xlsx file as a DataFrame.
 
-    The options are needed only where the file is ambiguous, and an error then names the one to give. Columns of
-    numbers are numeric. A stored index or an id column becomes the index. Without a header the labels are 0, 1, ...
+    The format is told from the content. The options are needed only where the file is ambiguous, and an error or a
+    note then names the one to give.
+
+    Args:
+        source: The file's path, or `"-"` for standard input. Text may be compressed with gzip, bzip2 or xz.
+        encoding: The encoding of a text file, such as `"cp1250"`. A byte-order mark overrules it.
+        delimiter: One character, `"tab"` or `"space"`.
+        decimal: The decimal mark, `"."` or `","`, for numbers such as 1,234 that have two readings.
+        header: Whether the table's first row holds names.
+        sheet: A workbook's sheet, by name or by position from 0.
+        id: The column that labels the rows, by name or by position from 0.
+        day_first: Whether 01/02/2024 is 1 February. Dates that nothing settles are left as they are written.
+
+    Returns:
+        The table. Columns of numbers are numeric, and dates that were text stay text. A stored index or an id column
+        becomes the index. Without a header the columns are called 0, 1, ...
+
+    Raises:
+        InputError: If an option is not valid; if the file cannot be read, is damaged, has no rows or holds more than
+            2 GiB of cells; if a row has too few or too many cells; or if a number has two readings, or a column's
+            dates have two orders.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("staff.csv").write_text("id;age;pay\n7;39;1.234,5\n8;50;980\n")
+        >>> sc.read_table("staff.csv")
+            age     pay
+        id
+        7    39  1234.5
+        8    50   980.0
     """
-    frame = read_rows(source, TableOptions(encoding, delimiter, decimal, header, sheet, id, day_first))
+    options = TableOptions(
+        encoding=encoding, delimiter=delimiter, decimal=decimal, header=header, sheet=sheet, id=id, day_first=day_first
+    )
+    frame = read_rows(source, options)
     del frame.attrs["origin"]  # pandas cannot save it.
-    labels = frame.index
-    if pd.api.types.is_string_dtype(labels) and among(pa.array(labels, pa.string()), r"0|-?[1-9]\d{0,17}").all():
-        frame.index = labels.astype(np.int64)
+    if _spells_integers(frame.index):
+        frame.index = frame.index.astype(np.int64)
     return frame
+
+
+def _spells_integers(index: pd.Index) -> bool:
+    if not pd.api.types.is_string_dtype(index):
+        return False
+    texts = pa.array(index, pa.string())
+    return bool(among(texts, _PLAIN_INTEGER).all())
 
 
 def read_rows(
@@ -68,15 +110,24 @@ def read_rows(
     trained_on: TrainingTable | None = None,
 ) -> pd.DataFrame:
     """The chunks of `read_chunks` as one frame. `target` names the target of a training table, to find its header."""
-    with _opened(source, options or TableOptions(), Wanted(tuple(columns or ()), width, target, trained_on)) as table:
-        batches, size = [], 0
-        for lines, cells in table.batches:
-            batches.append((lines, cells))
-            size += lines.nbytes + sum(column.nbytes for column in cells)
-            if size > MAX_TABLE_BYTES:
-                raise InputError("the table is larger than 2 GiB, the limit for one that is read whole")
-        whole = [pa.concat_arrays(parts) for parts in zip(*(cells for _, cells in batches), strict=True)]
-        return table.frame((np.concatenate([lines for lines, _ in batches]), whole), 0)
+    wanted = Wanted(columns=tuple(columns or ()), width=width, target=target, trained_on=trained_on)
+    with _opened(source, options or TableOptions(), wanted) as table:
+        return table.frame(_joined(table.batches), first_row=0)
+
+
+def _joined(batches: Iterator[Batch]) -> Batch:
+    """All the batches as one. Refuses a table that is too large as soon as that shows."""
+    lines = []
+    columns_by_batch = []
+    n_bytes = 0
+    for batch in batches:
+        lines.append(batch.lines)
+        columns_by_batch.append(batch.columns)
+        n_bytes += batch.lines.nbytes + sum(cells.nbytes for cells in batch.columns)
+        if n_bytes > MAX_TABLE_BYTES:
+            raise InputError("the table is larger than 2 GiB, the limit for one that is read whole")
+    columns = [pa.concat_arrays(parts) for parts in zip(*columns_by_batch, strict=True)]
+    return Batch(lines=np.concatenate(lines), columns=columns)
 
 
 def read_chunks(
@@ -87,149 +138,195 @@ def read_chunks(
     width: int | None = None,
     trained_on: TrainingTable | None = None,
 ) -> Iterator[pd.DataFrame]:
-    """The rows in frames of a few megabytes, for a model that reads these `columns`, or any `width` columns.
+    r"""The rows of a table file in frames of a few megabytes, for a file that is too large to read whole.
 
-    A frame's index is the file's index or id column, or else the row number. Each frame carries its `Origin`, so
-    an error about one of its cells names the line. A column may be numeric in one frame and text in the next.
-    The encoder's `trained_on` settles what the file leaves in doubt.
+    It reads the same files as `read_table`. Each frame remembers its place in the file, so a model's error about one
+    of its cells names the line. A column may be numeric in one frame and text in the next.
+
+    Args:
+        source: The file's path, or `"-"` for standard input.
+        options: The options of `read_table`, as a `TableOptions` from this module.
+        columns: The names of the columns that a model reads. They help to find the header, the delimiter and the
+            sheet. Other columns are kept, but under a header a doubtful number in them is no error.
+        width: The number of columns that a model without names reads.
+        trained_on: The model's `encoder.trained_on`, which settles what the file leaves in doubt.
+
+    Yields:
+        The next rows. Their index is the file's stored index or id column, or else the row number in the whole table.
+
+    Raises:
+        InputError: As `read_table` does, but with no limit on the table's size. A fault is found only when the
+            reading comes to it, so frames may have been yielded before.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from shapcircuits.formats.tables import read_chunks
+        >>> _ = Path("votes.csv").write_text("a,b,c\n1,1,0\n0,0,1\n")
+        >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+        >>> for rows in read_chunks("votes.csv", columns=network.feature_names):
+        ...     print(network.predict(rows).tolist())
+        [1, 0]
     """
-    wanted = Wanted(tuple(columns or ()), width, trained_on=trained_on)
+    wanted = Wanted(columns=tuple(columns or ()), width=width, trained_on=trained_on)
     with _opened(source, options or TableOptions(), wanted) as table:
         done = 0
         for batch in table.batches:
-            frame = table.frame(batch, done)
-            if table.index and frame.index.nlevels == 1 and frame.index.name is None:
+            frame = table.frame(batch, first_row=done)
+            if table.arrangement.levels and frame.index.nlevels == 1 and frame.index.name is None:
                 # As text, a stored index that starts 0, 1, 2 is not taken for the row number.
-                frame.index = frame.attrs["origin"].index = frame.index.astype(str)
+                frame.index = frame.index.astype(str)
+                frame.attrs["origin"].index = frame.index
             yield frame
             done += len(frame)
 
 
 @dataclass
 class _Table:
-    """An open file. `index` and `labels` map the positions of its columns to their names in a frame."""
+    """An open file, whose `batches` have been through the `speller`."""
 
     file: PathLike
-    unit: str
+    row_word: str
     is_text: bool
-    index: dict[int, str | None]
-    labels: dict[int, Any]
+    arrangement: Arrangement
     batches: Iterator[Batch]
     speller: Speller
 
-    def frame(self, batch: Batch, first: int) -> pd.DataFrame:
-        lines, cells = batch
-        columns = [typed(cells[at]) if self.is_text else cells[at] for at in self.labels]
+    def frame(self, batch: Batch, first_row: int) -> pd.DataFrame:
+        """The batch as a frame. If the file has no index, its rows are numbered from `first_row`."""
+        level_names, column_names = self.arrangement
+        columns = [batch.columns[position] for position in column_names]
+        if self.is_text:
+            columns = [typed(cells) for cells in columns]
         try:
-            frame = pa.table(columns, names=list(map(str, self.labels))).to_pandas()
-            levels = [pd.Index(cells[at].to_pandas(), name=name) for at, name in self.index.items()]
+            # The true names come later: they may be integers, or occur twice.
+            frame = pa.table(columns, names=[str(position) for position in column_names]).to_pandas()
+            levels = [
+                pd.Index(batch.columns[position].to_pandas(), name=name) for position, name in level_names.items()
+            ]
         except (pa.ArrowException, ValueError, OverflowError, KeyError) as error:
             raise InputError(f"a column has values that pandas cannot hold: {error}") from error
-        frame.columns = list(self.labels.values())
-        if levels:
-            frame.index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        frame.columns = list(column_names.values())
+        if not levels:
+            frame.index = pd.RangeIndex(first_row, first_row + len(batch.lines))
+        elif len(levels) == 1:
+            frame.index = levels[0]
         else:
-            frame.index = pd.RangeIndex(first, first + len(lines))
-        frame.attrs["origin"] = Origin(self.file, self.unit, frame.index, lines)
-        if spelling := self.speller.spelling():
+            frame.index = pd.MultiIndex.from_arrays(levels)
+        frame.attrs["origin"] = Origin(self.file, self.row_word, frame.index, batch.lines)
+        spelling = self.speller.spelling()
+        if spelling:
             frame.attrs[SPELLING] = spelling
         return frame
 
 
 @dataclass(frozen=True)
 class _Content:
-    """What a format's reader gives: `stored` are the index's columns. A workbook has no `delimiter`."""
+    """What a format's reader gives. `names` is None without a header, and a workbook has no `delimiter`.
+
+    `row_word` is what messages call a row of the file. Unless `is_text`, the file has given each column its type.
+    `stored_index` has the positions of the columns that the file marks as its index.
+    """
 
     names: list[str] | None
     batches: Iterator[Batch]
     delimiter: str | None
-    unit: str = "row"
+    row_word: str = "row"
     is_text: bool = True
-    stored: Sequence[int] = ()
+    stored_index: Sequence[int] = ()
 
 
 @contextmanager
 def _opened(source: PathLike, options: TableOptions, wanted: Wanted) -> Iterator[_Table]:
+    """The table in a file, arranged by its first batch. Errors in the block name the file."""
     file = "standard input" if isinstance(source, str) and source == "-" else as_path(source)
     with reading(file), ExitStack() as stack:
-        content = _content(_regular_file(source, stack), options, wanted, stack)
-        batches = (batch for batch in content.batches if len(batch[0]))
+        path = _regular_file(source, stack)
+        content = _content(path, options, wanted, stack)
+        batches = (batch for batch in content.batches if len(batch.lines))
         first = next(batches, None)
         if first is None:
             raise InputError("the table has no rows")
-        index, labels = _arrange(content.names, list(content.stored), first[1], options.id, wanted)
-        texts = {at: str(label) for at, label in labels.items() if first[1][at].type == pa.string()}
-        by_name = wanted.columns and content.names
-        needed = {at for at in texts if not by_name or fold_name(texts[at]) in wanted.names}
-        speller = Speller(options, texts, needed, content.delimiter, wanted.trained_on)
-        rewritten = ((lines, speller.rewrite(cells, lines, content.unit)) for lines, cells in chain([first], batches))
-        yield _Table(file, content.unit, content.is_text, index, labels, rewritten, speller)
+        arrangement = arrange(content.names, content.stored_index, first.columns, options.id, wanted)
+        text_names = {
+            position: str(name)
+            for position, name in arrangement.columns.items()
+            if first.columns[position].type == pa.string()
+        }
+        needed = set(text_names)
+        if wanted.columns and content.names:
+            needed = {position for position, name in text_names.items() if fold_name(name) in wanted.names}
+        speller = Speller(options, text_names, needed, content.delimiter, wanted.trained_on)
+        yield _Table(
+            file=file,
+            row_word=content.row_word,
+            is_text=content.is_text,
+            arrangement=arrangement,
+            batches=(speller.rewrite(batch, content.row_word) for batch in chain([first], batches)),
+            speller=speller,
+        )
 
 
 def _content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack) -> _Content:
     """The format is told by the first bytes, not by the file's name."""
     with path.open("rb") as stream:
         start = stream.read(8)
-    if start.startswith(b"PAR1\x15"):
-        from shapcircuits.tables.parquet import parquet_table
-
-        names, stored, batches = parquet_table(path, stack)
-        return _Content(names, batches, ",", is_text=False, stored=stored)
-    if start.startswith(b"PK\x03\x04"):
-        return _Content(*find_table(sheet_rows(path, options.sheet, wanted, stack), options.header, wanted, None), None)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
+    if start.startswith(_PARQUET_START):
+        return _parquet_content(path, stack)
+    if start.startswith(_XLSX_START):
+        return _workbook_content(path, options, wanted, stack)
+    if start.startswith(_XLS_START):
         raise InputError("this is an old .xls workbook, or one with a password. Save it as xlsx or CSV")
+    return _text_content(path, options, wanted, stack)
+
+
+def _parquet_content(path: Path, stack: ExitStack) -> _Content:
+    from shapcircuits.tables.parquet import parquet_table
+
+    table = parquet_table(path, stack)
+    # Numbers in its columns of text are read as they would be between commas.
+    return _Content(
+        names=table.names, batches=table.batches, delimiter=",", is_text=False, stored_index=table.stored_index
+    )
+
+
+def _workbook_content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack) -> _Content:
+    rows = sheet_rows(path, options.sheet, wanted, stack)
+    names, batches = find_table(rows, options.header, wanted, delimiter=None)
+    return _Content(names=names, batches=batches, delimiter=None)
+
+
+def _text_content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack) -> _Content:
     stream = stack.enter_context(open_decompressed(path))
     update = stack.enter_context(progress(f"Reading {path.name}", path.stat().st_size))
-    blocks = _reported(text_blocks(stream, options.encoding, wanted.names), stream, update)
-    delimiter, rows = split_blocks(blocks, options.separator, wanted)
-    return _Content(*find_table(rows, options.header, wanted, delimiter), delimiter, "line")
+    blocks = text_blocks(stream, options.encoding, wanted.names)
+    delimiter, rows = split_blocks(_reported(blocks, stream, update), options.separator, wanted)
+    names, batches = find_table(rows, options.header, wanted, delimiter)
+    return _Content(names=names, batches=batches, delimiter=delimiter, row_word="line")
 
 
 def _regular_file(source: PathLike, stack: ExitStack) -> Path:
     """The path itself, or a temporary copy of standard input or a pipe, which can be read only once."""
-    if source != "-" and not as_path(source).is_fifo():
-        return as_path(source)
-    if source == "-" and (sys.stdin is None or sys.stdin.isatty()):
-        raise InputError("nothing is piped in")
-    stream = sys.stdin.buffer if source == "-" else stack.enter_context(as_path(source).open("rb"))
-    path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "standard input"
+    if source == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError("nothing is piped in")
+        return _temporary_copy(sys.stdin.buffer, stack)
+    path = as_path(source)
+    if path.is_fifo():
+        pipe = stack.enter_context(path.open("rb"))
+        return _temporary_copy(pipe, stack)
+    return path
+
+
+def _temporary_copy(stream: BinaryIO, stack: ExitStack) -> Path:
+    folder = stack.enter_context(tempfile.TemporaryDirectory())
+    path = Path(folder) / "standard input"
     with path.open("wb") as copy:
         shutil.copyfileobj(stream, copy)
     return path
 
 
-def _reported(blocks: Iterator[str], stream: Any, update: Callable[[float], None]) -> Iterator[str]:
+def _reported(blocks: Iterator[str], stream: BinaryIO, update: Callable[[float], None]) -> Iterator[str]:
+    """The blocks, with progress told by the place in the file on disk, which a decompressor's `tell` does not give."""
     for block in blocks:
         yield block
         update(os.lseek(stream.fileno(), 0, os.SEEK_CUR))
-
-
-def _arrange(
-    names: list[str] | None, stored: list[int], cells: list[pa.Array], key: str | int | None, wanted: Wanted
-) -> tuple[dict[int, str | None], dict[int, Any]]:
-    """The index's columns and the table's, each from its position to its name."""
-    texts = names or [str(at) for at in range(len(cells))]
-    if names and not stored and len(names) > 1 and _PANDAS_INDEX.fullmatch(names[0]):
-        stored = [] if fold_name(names[0]) in wanted.names else [0]
-    rest = [at for at in range(len(texts)) if at not in stored]
-    index = stored
-    if key is not None:
-        index = [position_of(key, texts, "id column")]
-    elif len(rest) > (wanted.width or 1) and all(_PANDAS_INDEX.fullmatch(texts[at]) for at in stored):
-        index = [at for at in rest if _is_evident_id(texts[at], cells[at], wanted)][:1] or stored
-    apart = {*index, *stored}
-    kept = [at for at in range(len(texts)) if fold_name(texts[at]) in wanted.names or at not in apart]
-    if not kept:
-        raise InputError("the table has no column besides its index")
-    labels: list[Any] = [texts[at] or f"Unnamed: {at}" for at in kept]
-    if names is None or labels == [str(at) for at in range(len(kept))]:
-        labels = list(range(len(kept)))
-    titles = ["id" if names is None else None if _PANDAS_INDEX.fullmatch(texts[at]) else texts[at] for at in index]
-    return dict(zip(index, titles, strict=True)), dict(zip(kept, labels, strict=True))
-
-
-def _is_evident_id(name: str, cells: pa.Array, wanted: Wanted) -> bool:
-    if not wanted.is_id_name(name) or fold_name(name) in wanted.names or pa.types.is_nested(cells.type):
-        return False
-    return fold_name(name) == "id" or len(cells.unique()) == len(cells)

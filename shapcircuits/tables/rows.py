@@ -1,11 +1,13 @@
-"""Rows of text cells, as delimited files and workbooks give them, before a header is known."""
+"""A file's cells in Arrow arrays: rows of text before a header is known, and batches of columns after."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,8 +21,15 @@ _FEW_BYTES = 1024  # Python's matching can take quadratic time, so it gets no lo
 _PADDING = " \t\n\0\x1a\N{NO-BREAK SPACE}\N{IDEOGRAPHIC SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
 
 
+class Batch(NamedTuple):
+    """Some of a table's rows: the line of the file that each is at, and the columns."""
+
+    lines: np.ndarray
+    columns: list[pa.Array]
+
+
 @dataclass(frozen=True)
-class Rows:
+class TextRows:
     """Row i is at line `lines[i]` of the file, and has the `sizes[i]` cells from `cells[starts[i]]` on."""
 
     cells: pa.Array
@@ -29,14 +38,14 @@ class Rows:
     lines: np.ndarray
 
     @classmethod
-    def of(cls, lists: pa.Array | list[list[str]], lines: Sequence[int] | np.ndarray) -> Rows:
+    def of(cls, lists: pa.Array | list[list[str]], lines: Sequence[int] | np.ndarray) -> TextRows:
         """The rows that are not blank, with each cell trimmed and freed of the apostrophe that guards a formula."""
         array = pa.array(lists, pa.list_(pa.string())) if isinstance(lists, list) else lists
         offsets = array.offsets.to_numpy()
         cells = pc.utf8_trim(array.values, _PADDING)
         if pc.any(pc.starts_with(cells, "'")).as_py():
             cells = pc.replace_substring_regex(cells, "^'([-=+@])", r"\1")
-        rows = cls(cells, offsets[:-1], np.diff(offsets), np.asarray(lines, np.int64))
+        rows = cls(cells=cells, starts=offsets[:-1], sizes=np.diff(offsets), lines=np.asarray(lines, np.int64))
         if (rows.sizes > MAX_COLUMNS).any():
             place = f"line {rows.lines[rows.sizes.argmax()]}"
             raise InputError(f"the row has more than the limit of {MAX_COLUMNS:,} cells", place=place)
@@ -45,11 +54,11 @@ class Rows:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def __getitem__(self, which: slice | np.ndarray) -> Rows:
-        return Rows(self.cells, self.starts[which], self.sizes[which], self.lines[which])
+    def __getitem__(self, which: slice | np.ndarray) -> TextRows:
+        return TextRows(self.cells, self.starts[which], self.sizes[which], self.lines[which])
 
-    def __add__(self, other: Rows) -> Rows:
-        return Rows(
+    def __add__(self, other: TextRows) -> TextRows:
+        return TextRows(
             pa.concat_arrays([self.cells, other.cells]),
             np.concatenate([self.starts, other.starts + len(self.cells)]),
             np.concatenate([self.sizes, other.sizes]),
@@ -59,9 +68,9 @@ class Rows:
     @cached_property
     def filled(self) -> np.ndarray:
         """The number of cells of each row that are not empty."""
-        before = np.zeros(len(self.cells) + 1, np.int32)
-        np.cumsum(pc.binary_length(self.cells).to_numpy() > 0, out=before[1:])
-        return before[self.starts + self.sizes] - before[self.starts]
+        filled_before = np.zeros(len(self.cells) + 1, np.int32)
+        np.cumsum(is_filled(self.cells), out=filled_before[1:])
+        return filled_before[self.starts + self.sizes] - filled_before[self.starts]
 
     def row(self, index: int) -> list[str]:
         return self.cells.slice(self.starts[index], self.sizes[index]).to_pylist()
@@ -71,7 +80,29 @@ class Rows:
         short = self.sizes <= index
         if not short.any():
             return self.cells.take(self.starts + index)
-        return self.cells.take(pa.array(self.starts + index, mask=short)).fill_null("")
+        positions = pa.array(self.starts + index, mask=short)
+        return self.cells.take(positions).fill_null("")
+
+
+def commonest_size(sizes: Iterable[int]) -> int:
+    """The number of cells that most rows have. The larger wins a tie."""
+    counts = Counter(sizes)
+    return max(counts, key=lambda size: (counts[size], size))
+
+
+def is_filled(cells: pa.Array) -> np.ndarray:
+    """Which cells are not empty."""
+    return pc.binary_length(cells).to_numpy() > 0
+
+
+def is_distinct(cells: pa.Array) -> bool:
+    """Whether no cell occurs twice."""
+    return len(cells.unique()) == len(cells)
+
+
+def with_plain_strings(cells: pa.Array) -> pa.Array:
+    """The column, with text as Arrow's `string` where it was `large_string`, so that text has one type."""
+    return cells.cast(pa.string()) if cells.type == pa.large_string() else cells
 
 
 def among(cells: pa.Array, pattern: str) -> np.ndarray:
@@ -86,5 +117,8 @@ def among(cells: pa.Array, pattern: str) -> np.ndarray:
 
 def uses_only(cells: pa.Array, characters: bytes) -> bool:
     """Whether no cell holds any other character: far quicker than a regular expression."""
-    data = cells.buffers()[2]
-    return data is None or not data.to_pybytes().translate(None, characters)
+    _validity, _offsets, text = cells.buffers()
+    if text is None:
+        return True
+    others = text.to_pybytes().translate(None, delete=characters)
+    return not others

@@ -1,5 +1,7 @@
 """Frames written one after another as one table: CSV, TSV, Parquet or xlsx."""
 
+from __future__ import annotations
+
 import gzip
 import math
 import sys
@@ -7,9 +9,9 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from decimal import Decimal
 from fractions import Fraction
+from functools import partial
 from numbers import Real
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -19,11 +21,18 @@ import pyarrow.compute as pc
 from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.features.cells import NUMBER
 from shapcircuits.runtime.files import PathLike, as_path, format_suffix, replacing
-from shapcircuits.tables.rows import among
-from shapcircuits.tables.workbooks import MAX_COLUMNS, MAX_ROWS, MAX_TEXT
+from shapcircuits.tables.rows import among, with_plain_strings
+from shapcircuits.tables.workbooks import MAX_CELL_TEXT, MAX_SHEET_COLUMNS, MAX_SHEET_ROWS
+
+if TYPE_CHECKING:
+    from openpyxl.cell.cell import Cell
+    from openpyxl.worksheet._write_only import WriteOnlyWorksheet
 
 Sink = Callable[[list[str], list[pd.Series]], None]
+"""Adds rows to a file of one format. It takes the columns' names and their cells."""
 
+_FIRST_SHEET_YEAR = 1900
+_SHEET_INTEGERS = 10**15  # A spreadsheet keeps 15 digits.
 _SLICE_CELLS = 2**19
 _WIDE_SIGNS = "\uff1d\uff0b\uff0d\uff20"  # The full-width forms of = + - @, which some spreadsheets take too.
 _FORMULA = rf"(?s)[\s\v]*[=+\-@{_WIDE_SIGNS}].+|[\t\r].*"
@@ -39,9 +48,9 @@ def table_writer(path: PathLike | None) -> Iterator[Callable[[pd.DataFrame], Non
     if path is None:
         yield _frames_to(_delimited(_print, ","))
         return
-    sink = _sink_for(path)
-    with replacing(path) as scratch, scratch.open("wb") as stream, sink(stream) as add:
-        write = _frames_to(add)
+    open_sink = _sink_for(path)
+    with replacing(path) as scratch, scratch.open("wb") as stream, open_sink(stream) as sink:
+        write = _frames_to(sink)
 
         def write_located(frame: pd.DataFrame) -> None:
             with located(path):
@@ -51,45 +60,65 @@ def table_writer(path: PathLike | None) -> Iterator[Callable[[pd.DataFrame], Non
 
 
 def _sink_for(path: PathLike) -> Callable[[BinaryIO], AbstractContextManager[Sink]]:
-    suffix, last = format_suffix(path), Path(as_path(path)).suffix.lower()
-    if (last == ".gz" and suffix in ("", ".csv", ".tsv")) or last in (".csv", ".tsv"):
-        return lambda stream: _text_file(stream, "\t" if suffix == ".tsv" else ",", compressed=last == ".gz")
-    if last in (".parquet", ".xlsx"):
-        return _parquet if last == ".parquet" else _workbook
+    """The function that opens a sink on a stream, in the format that the file's name asks for."""
+    suffix = format_suffix(path)
+    last_suffix = as_path(path).suffix.lower()
+    compressed = last_suffix == ".gz"
+    if (compressed and suffix in ("", ".csv", ".tsv")) or last_suffix in (".csv", ".tsv"):
+        delimiter = "\t" if suffix == ".tsv" else ","
+        return partial(_text_file, delimiter=delimiter, compressed=compressed)
+    if last_suffix == ".parquet":
+        return _parquet
+    if last_suffix == ".xlsx":
+        return _workbook
     raise InputError(
         "unknown kind of table; end the name in .csv, .tsv, .csv.gz, .tsv.gz, .parquet or .xlsx", file=path
     )
 
 
 def _frames_to(sink: Sink) -> Callable[[pd.DataFrame], None]:
-    levels: int | None = None
+    """A function that hands a frame to the sink in slices. The first frame decides if the index is written."""
+    n_levels: int | None = None
 
     def write(frame: pd.DataFrame) -> None:
-        nonlocal levels
-        index = frame.index
-        if levels is None:
-            plain = index.names == [None] and index.dtype.kind == "i" and np.array_equal(index, range(len(index)))
-            levels = 0 if plain else index.nlevels
-        names = [_text(name) for name in frame.columns]
-        for name in reversed(index.names[:levels]):
-            title = "index" if name is None else _text(name)
-            while title in names:
-                title += "_"
-            names.insert(0, title)
-        step = max(1, _SLICE_CELLS // max(1, len(names)))
-        for start in range(0, max(1, len(frame)), step):
-            part = frame.iloc[start : start + step]
-            labels = [pd.Series(part.index.get_level_values(level)) for level in range(levels)]
-            sink(names, labels + [cells for _, cells in part.items()])
+        nonlocal n_levels
+        if n_levels is None:
+            n_levels = 0 if _is_row_number(frame.index) else frame.index.nlevels
+        names = _header(frame, n_levels)
+        rows_per_slice = max(1, _SLICE_CELLS // max(1, len(names)))
+        # A frame without rows is one slice too, so that its header is written.
+        for start in range(0, max(1, len(frame)), rows_per_slice):
+            part = frame.iloc[start : start + rows_per_slice]
+            levels = [pd.Series(part.index.get_level_values(level)) for level in range(n_levels)]
+            columns = [cells for _, cells in part.items()]
+            sink(names, levels + columns)
 
     return write
 
 
-def _text(value: Any) -> str:
+def _is_row_number(index: pd.Index) -> bool:
+    return index.names == [None] and index.dtype.kind == "i" and np.array_equal(index, range(len(index)))
+
+
+def _header(frame: pd.DataFrame, n_levels: int) -> list[str]:
+    """The names of the index's first levels and of the columns. A level's gets underscores until it is distinct."""
+    names = [_text(name) for name in frame.columns]
+    for name in reversed(frame.index.names[:n_levels]):
+        title = "index" if name is None else _text(name)
+        while title in names:
+            title += "_"
+        names.insert(0, title)
+    return names
+
+
+def _text(value: object) -> str:
     """Like `str`, with no limit on the digits of an integer and nothing that UTF-8 cannot hold."""
-    if isinstance(value, int | Fraction) and not isinstance(value, bool):
-        return str(Decimal(value.numerator)) + (f"/{Decimal(value.denominator)}" if value.denominator > 1 else "")
-    return str(value).encode(errors="replace").decode()
+    if isinstance(value, bool) or not isinstance(value, int | Fraction):
+        return str(value).encode(errors="replace").decode()
+    numerator = str(Decimal(value.numerator))
+    if value.denominator > 1:
+        return f"{numerator}/{Decimal(value.denominator)}"
+    return numerator
 
 
 def _arrow(cells: pd.Series) -> pa.Array:
@@ -98,17 +127,19 @@ def _arrow(cells: pd.Series) -> pa.Array:
         cells = cells.astype(object)
     if cells.dtype.kind in "biufM" or isinstance(cells.dtype, pd.StringDtype):
         array = pa.array(cells)
-        array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-        return array.cast(pa.string()) if array.type == pa.large_string() else array
+        if isinstance(array, pa.ChunkedArray):
+            array = array.combine_chunks()
+        return with_plain_strings(array)
     return pa.array([_text(value) for value in cells], pa.string(), mask=cells.isna().to_numpy())
 
 
 def _print(data: bytes) -> None:
     sys.stdout.flush()
     if hasattr(sys.stdout, "buffer"):
-        view = memoryview(data)
-        while view:
-            view = view[sys.stdout.buffer.write(view) :]
+        unwritten = memoryview(data)
+        while unwritten:  # An unbuffered pipe may take only a part.
+            n_written = sys.stdout.buffer.write(unwritten)
+            unwritten = unwritten[n_written:]
     else:
         sys.stdout.write(data.decode())
     sys.stdout.flush()
@@ -116,7 +147,11 @@ def _print(data: bytes) -> None:
 
 @contextmanager
 def _text_file(stream: BinaryIO, delimiter: str, *, compressed: bool) -> Iterator[Sink]:
-    with gzip.GzipFile("", "wb", 1, stream, 0) if compressed else stream as output:
+    output: BinaryIO | gzip.GzipFile = stream
+    if compressed:
+        # Without a name and a time, the same table always gives the same bytes.
+        output = gzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=stream, mtime=0)
+    with output:
         yield _delimited(output.write, delimiter)
 
 
@@ -126,27 +161,41 @@ def _delimited(write: Callable[[bytes], object], delimiter: str) -> Sink:
     def add(names: list[str], columns: list[pd.Series]) -> None:
         nonlocal started
         if not started:
-            write((delimiter.join(_fields(pd.Series(names, dtype=object)).to_pylist()) + "\n").encode())
+            fields = _fields(pd.Series(names, dtype=object))
+            header = delimiter.join(fields.to_pylist()) + "\n"
+            write(header.encode())
             started = True
         if columns and len(columns[0]):
             lines = pc.binary_join_element_wise(*map(_fields, columns), delimiter)
-            write(pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0].as_buffer().to_pybytes())
+            write(_joined_lines(lines))
             write(b"\n")
 
     return add
 
 
+def _joined_lines(lines: pa.Array) -> bytes:
+    """The lines with line feeds between them. Arrow joins only the items of a list, so they are made one list."""
+    one_list = pa.ListArray.from_arrays([0, len(lines)], lines)
+    text = pc.binary_join(one_list, "\n")[0]
+    return text.as_buffer().to_pybytes()
+
+
 def _fields(cells: pd.Series) -> pa.Array:
     """Cells as CSV fields. An apostrophe goes before text that a spreadsheet would run."""
-    texts = _arrow(cells.astype(str).where(cells.notna()) if cells.dtype.kind == "M" else cells)
-    texts = texts.cast(pa.string()).fill_null("")
+    printable = cells
+    if cells.dtype.kind == "M":
+        printable = cells.astype(str).where(cells.notna())
+    texts = _arrow(printable).cast(pa.string()).fill_null("")
     if cells.dtype.kind in "biuf":
         return texts
     risky = among(texts, _FORMULA) & ~among(texts, NUMBER)
-    risky[risky] = [not isinstance(value, Real) for value in cells[risky]]
-    texts = pc.if_else(risky, pc.binary_join_element_wise("'", texts, ""), texts)
-    enclosed = pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', "")
-    return pc.if_else(pc.match_substring_regex(texts, r'[",;\t\r\n]'), enclosed, texts)
+    risky[risky] = [not isinstance(value, Real) for value in cells[risky]]  # The fraction -1/3 is a number too.
+    guarded = pc.binary_join_element_wise("'", texts, "")
+    texts = pc.if_else(risky, guarded, texts)
+    escaped = pc.replace_substring(texts, '"', '""')
+    enclosed = pc.binary_join_element_wise('"', escaped, '"', "")
+    needs_quotes = pc.match_substring_regex(texts, r'[",;\t\r\n]')
+    return pc.if_else(needs_quotes, enclosed, texts)
 
 
 @contextmanager
@@ -158,7 +207,8 @@ def _parquet(stream: BinaryIO) -> Iterator[Sink]:
     def add(names: list[str], columns: list[pd.Series]) -> None:
         nonlocal writer
         table = pa.table(list(map(_arrow, columns)), names=names)
-        writer = writer or pq.ParquetWriter(stream, table.schema, use_dictionary=False)
+        if writer is None:
+            writer = pq.ParquetWriter(stream, table.schema, use_dictionary=False)
         try:
             writer.write_table(table.cast(writer.schema))
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
@@ -167,7 +217,9 @@ def _parquet(stream: BinaryIO) -> Iterator[Sink]:
     try:
         yield add
     finally:
-        (writer or pq.ParquetWriter(stream, pa.schema([]))).close()
+        if writer is None:
+            writer = pq.ParquetWriter(stream, pa.schema([]))
+        writer.close()
 
 
 @contextmanager
@@ -175,14 +227,19 @@ def _workbook(stream: BinaryIO) -> Iterator[Sink]:
     from openpyxl import Workbook
 
     book = Workbook(write_only=True)
-    sheet, count = book.create_sheet("Sheet1"), 0
+    sheet = book.create_sheet("Sheet1")
+    n_rows = 0
 
     def add(names: list[str], columns: list[pd.Series]) -> None:
-        nonlocal count
-        rows = [names] * (not count) + list(zip(*columns, strict=True))
-        count += len(rows)
-        if count > MAX_ROWS or len(names) > MAX_COLUMNS:
-            raise InputError(f"a sheet holds {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns; write CSV or Parquet")
+        nonlocal n_rows
+        rows = list(zip(*columns, strict=True))
+        if not n_rows:
+            rows.insert(0, tuple(names))
+        n_rows += len(rows)
+        if n_rows > MAX_SHEET_ROWS or len(names) > MAX_SHEET_COLUMNS:
+            raise InputError(
+                f"a sheet holds {MAX_SHEET_ROWS:,} rows and {MAX_SHEET_COLUMNS:,} columns; write CSV or Parquet"
+            )
         for row in rows:
             sheet.append([_sheet_cell(sheet, value) for value in row])
 
@@ -192,19 +249,23 @@ def _workbook(stream: BinaryIO) -> Iterator[Sink]:
         book.save(stream)
 
 
-def _sheet_cell(sheet: Any, value: Any) -> Any:
+def _sheet_cell(sheet: WriteOnlyWorksheet, value: object) -> Cell | bool | pd.Timestamp | None:
     """A cell whose type is set by hand: openpyxl would round a float to 16 digits, and take "=..." for a formula."""
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, Cell
 
-    value = value.item() if isinstance(value, np.number | np.bool_) else value
-    if pd.isna(value) is True:
+    if isinstance(value, np.number | np.bool_):
+        value = value.item()
+    if pd.isna(value) is True:  # For a list, it gives an array.
         return None
-    if isinstance(value, bool) or (isinstance(value, pd.Timestamp) and value.tz is None and value.year >= 1900):
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, pd.Timestamp) and value.tz is None and value.year >= _FIRST_SHEET_YEAR:
         return value
     text = ILLEGAL_CHARACTERS_RE.sub("\N{REPLACEMENT CHARACTER}", _text(value))
-    if len(text) > MAX_TEXT:
+    if len(text) > MAX_CELL_TEXT:
         raise InputError(f"{quoted([text])} is longer than a sheet's cell can be; write CSV or Parquet")
-    numeric = (isinstance(value, float) and math.isfinite(value)) or (isinstance(value, int) and abs(value) < 10**15)
+    is_finite_float = isinstance(value, float) and math.isfinite(value)
+    is_short_integer = isinstance(value, int) and abs(value) < _SHEET_INTEGERS
     cell = Cell(sheet, row=1, column=1, value=text)
-    cell.data_type = "n" if numeric else "s"
+    cell.data_type = "n" if is_finite_float or is_short_integer else "s"
     return cell

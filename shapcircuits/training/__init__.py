@@ -1,1 +1,1 @@
-"""Binarized networks trained with Keras."""
+"""Training binarized networks: wide ones by boosting, in `wide/`, and narrow ones with Keras."""

@@ -12,6 +12,7 @@ from shapcircuits.runtime.budget import GIGABYTE
 from shapcircuits.runtime.limits import address_room, spare_addresses
 
 _TENSORFLOW_ADDRESSES = 2 * GIGABYTE
+_STDERR = 2
 
 
 @contextmanager
@@ -19,10 +20,11 @@ def _muted() -> Iterator[None]:
     """Discard standard error. TensorFlow writes its first lines there from C++, whatever its log level."""
     with ExitStack() as stack:
         with suppress(OSError):
-            saved = os.dup(2)
+            saved = os.dup(_STDERR)
             stack.callback(os.close, saved)
-            stack.callback(os.dup2, saved, 2)
-            os.dup2(stack.enter_context(Path(os.devnull).open("wb")).fileno(), 2)
+            stack.callback(os.dup2, saved, _STDERR)
+            sink = stack.enter_context(Path(os.devnull).open("wb"))
+            os.dup2(sink.fileno(), _STDERR)
         yield
 
 

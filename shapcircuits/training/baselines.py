@@ -12,7 +12,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from threadpoolctl import threadpool_limits
 
@@ -20,6 +20,8 @@ from shapcircuits.features.columns import Category
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.runtime.progress import progress
 from shapcircuits.training.targets import Target
+
+_SEEDS = 2**32  # scikit-learn takes no seed from here on.
 
 
 def baseline_predictions(
@@ -32,19 +34,17 @@ def baseline_predictions(
         for done, (name, model) in enumerate(models.items(), 1):
             # A fit that is not quite done still serves. Small products are slower on threads that wait for a core.
             with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
-                keyword = "sample_weight" if not hasattr(model, "steps") else f"{model.steps[-1][0]}__sample_weight"
-                # Even weights are left out, because gradient boosting takes far longer to bin weighted rows.
-                options = {keyword: weights / weights.mean()} if np.ptp(weights) else {}
-                model.fit(raw, target.values, **options)
-                predicted = _probabilities(model, unseen, target) if target.classes else model.predict(unseen)
+                _fit(model, raw, target, weights)
+                predicted = _predicted(model, unseen, target)
             yield name, predicted
             update(done)
 
 
 def _models(is_category: np.ndarray, target: Target, seed: int) -> dict[str, BaseEstimator]:
+    """The baselines, by name. A category's cells are its levels, and a missing number is NaN."""
     numbers = make_pipeline(SimpleImputer(strategy="median", add_indicator=True), StandardScaler())
     inputs = make_column_transformer((OneHotEncoder(handle_unknown="ignore"), is_category), (numbers, ~is_category))
-    boosting = {"categorical_features": is_category, "random_state": seed % 2**32}
+    boosting = {"categorical_features": is_category, "random_state": seed % _SEEDS}
     if not target.classes:
         return {
             "linear regression": make_pipeline(inputs, Ridge()),
@@ -52,7 +52,8 @@ def _models(is_category: np.ndarray, target: Target, seed: int) -> dict[str, Bas
             "mean": DummyRegressor(),
         }
     # It stops early on a split of every class, which a class of one row does not allow.
-    early_stopping = False if (np.bincount(target.values) == 1).any() else "auto"
+    has_lone_row = (np.bincount(target.values) == 1).any()
+    early_stopping = False if has_lone_row else "auto"
     return {
         "logistic regression": make_pipeline(inputs, LogisticRegression(max_iter=300)),
         "gradient boosting": HistGradientBoostingClassifier(early_stopping=early_stopping, **boosting),
@@ -60,8 +61,21 @@ def _models(is_category: np.ndarray, target: Target, seed: int) -> dict[str, Bas
     }
 
 
-def _probabilities(model: BaseEstimator, rows: np.ndarray, target: Target) -> np.ndarray:
-    """A column for every class, also for one whose rows all have a weight of 0."""
+def _fit(model: BaseEstimator, rows: np.ndarray, target: Target, weights: np.ndarray) -> None:
+    if not np.ptp(weights):  # Even weights are left out, since gradient boosting takes far longer to bin weighted rows.
+        model.fit(rows, target.values)
+        return
+    keyword = "sample_weight"
+    if isinstance(model, Pipeline):
+        last_step, _ = model.steps[-1]
+        keyword = f"{last_step}__sample_weight"
+    model.fit(rows, target.values, **{keyword: weights / weights.mean()})
+
+
+def _predicted(model: BaseEstimator, rows: np.ndarray, target: Target) -> np.ndarray:
+    """Numbers, or probabilities with a column for every class, also for one whose rows all have a weight of 0."""
+    if not target.classes:
+        return model.predict(rows)
     probabilities = np.zeros((len(rows), len(target.classes)))
     probabilities[:, model.classes_] = model.predict_proba(rows)
     return probabilities

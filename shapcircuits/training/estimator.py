@@ -14,12 +14,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
+from shapcircuits.aliases import Rows
 from shapcircuits.errors import InputError
 from shapcircuits.features.matching import as_frame, as_keys, is_foreign_table
 from shapcircuits.network.network import Network
 
-Table: TypeAlias = pd.DataFrame | ArrayLike
-RandomState = int | np.random.RandomState | None
+RandomState: TypeAlias = int | np.random.RandomState | None
+
+_DRAWN_SEEDS = 2**31 - 1
 
 
 class NetworkEstimator(BaseEstimator):
@@ -31,8 +33,8 @@ class NetworkEstimator(BaseEstimator):
     categorical: Iterable[Hashable] | None = None
     max_categories: int | None = None
 
-    def _columns(self, X: Table, *, reset: bool) -> pd.DataFrame:
-        """The rows under the names that `fit` saw, or under x0, x1, ... if it saw none."""
+    def _columns(self, X: Rows, *, reset: bool) -> pd.DataFrame:
+        """The rows under the names that `fit` saw, or under x0, x1, ... if it saw none. `fit` passes `reset`."""
         if not reset:
             check_is_fitted(self, "network_")
         if is_foreign_table(X):
@@ -41,25 +43,34 @@ class NetworkEstimator(BaseEstimator):
             if not isinstance(X, pd.DataFrame):
                 X = check_array(X, accept_sparse=True, dtype=None, ensure_all_finite=False)
             validate_data(self, X, reset=reset, skip_check_array=True)
-        frame = pd.DataFrame(X.toarray() if hasattr(X, "toarray") else X).infer_objects()
-        names = getattr(self, "feature_names_in_", [f"x{index}" for index in range(frame.shape[1])])
+        if hasattr(X, "toarray"):
+            X = X.toarray()
+        frame = pd.DataFrame(X).infer_objects()
+        numbered = [f"x{index}" for index in range(frame.shape[1])]
+        names = getattr(self, "feature_names_in_", numbered)
         return frame.set_axis(names, axis=1)
 
     def _categorical(self, columns: pd.DataFrame) -> list[Hashable]:
         """The categorical columns by name. As in scikit-learn, an integer is a position."""
+        if self.categorical is None:
+            return []
         names = dict(enumerate(columns.columns))
-        keys = () if self.categorical is None else as_keys(self.categorical)
-        return [names.get(int(key), key) if isinstance(key, Integral) else key for key in keys]
+        return [names.get(int(key), key) if isinstance(key, Integral) else key for key in as_keys(self.categorical)]
 
     def _seed(self) -> int:
         """As in scikit-learn, None draws from NumPy's global state."""
-        if self.random_state is None or isinstance(self.random_state, np.random.RandomState):
-            return int((self.random_state or np.random).randint(2**31 - 1))
+        if self.random_state is None:
+            return int(np.random.randint(_DRAWN_SEEDS))
+        if isinstance(self.random_state, np.random.RandomState):
+            return int(self.random_state.randint(_DRAWN_SEEDS))
         return self.random_state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = True
+        tags.input_tags.categorical = True
+        tags.input_tags.string = True
+        tags.input_tags.sparse = True
         return tags
 
 

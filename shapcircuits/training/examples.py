@@ -32,10 +32,12 @@ class Examples:
 
     def draw(self, shape: int | tuple[int, ...], random: np.random.Generator) -> np.ndarray:
         """Row numbers, each drawn with a chance in proportion to its weight."""
-        return np.searchsorted(self._bounds, random.uniform(0, self._bounds[-1], shape))
+        points = random.uniform(0, self._bounds[-1], shape)
+        return np.searchsorted(self._bounds, points)
 
     @cached_property
     def _bounds(self) -> np.ndarray:
+        """Where each row ends, on a line of which it takes up as much as it weighs."""
         return np.cumsum(self.weights)
 
     def thinned(self, most: int, random: np.random.Generator) -> Examples:
@@ -53,5 +55,6 @@ def hold_out(labels: np.ndarray, share: float, random: np.random.Generator) -> n
     held = np.zeros(len(labels), bool)
     for label in np.unique(labels):
         rows = random.permutation(np.flatnonzero(labels == label))
-        held[rows[: min(round(share * len(rows)), len(rows) - 1)]] = True
+        count = min(round(share * len(rows)), len(rows) - 1)
+        held[rows[:count]] = True
     return held

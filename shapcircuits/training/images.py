@@ -5,26 +5,26 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from shapcircuits.errors import InputError, located
 from shapcircuits.features.bits import read_bits
 from shapcircuits.features.fitting import read_classes
 from shapcircuits.network.network import Network
-from shapcircuits.runtime.progress import progress
 from shapcircuits.training.examples import Examples
-from shapcircuits.training.settings import are_sizes, check_seed
+from shapcircuits.training.settings import are_sizes, check_seed, is_size
 from shapcircuits.training.temperature import with_log_odds
 
-_STEPS, _RATE = 500, 0.05
+_STEPS = 500
+_RATE = 0.05
 _LARGEST_WEIGHT = 9999
 
 
 def train_image_network(
-    images: Any,
-    labels: Any,
+    images: ArrayLike,
+    labels: ArrayLike,
     *,
     convolutions: Sequence[tuple[int, int, int]] = ((1, 3, 2), (1, 2, 2)),
     seed: int = 0,
@@ -33,40 +33,70 @@ def train_image_network(
 ) -> Network:
     """A network with real weights and step activations: the convolutions, without padding, then one dense layer.
 
-    `images` are bits of shape (rows, height, width), with or without a last axis of channels. A convolution is
-    (filters, size, stride). Of `starts` runs, the one with the fewest training errors is kept. `sparsity` is the
-    strength of a pull towards few weights a unit, which keeps the circuit small; 0 turns it off. Weights have at most
-    four digits, and classes are the labels in their natural order.
+    Its weights have at most four digits. The size of its circuit is not checked.
+
+    Args:
+        images: Bits of shape (rows, height, width), with or without a last axis of channels.
+        labels: Each image's label. The classes are the labels in their natural order.
+        convolutions: The (filters, size, stride) of each convolution, from the pixels on.
+        seed: Fixes the training.
+        starts: How many runs are made. The one with the fewest training errors is kept.
+        sparsity: From 0 to 1, the strength of a pull towards few weights a unit, which keeps the circuit small.
+            0 turns it off.
+
+    Returns:
+        The network. It takes images of the same shape, and its scores are log odds.
+
+    Raises:
+        InputError: A pixel is no bit, the labels do not match the images or are of one class, a convolution is larger
+            than its input, or an option is not valid.
+        MissingExtraError: TensorFlow is not installed.
+        BudgetError: `ulimit` leaves TensorFlow too little address space.
+
+    Examples:
+        >>> images = np.array([[[1, 1], [0, 0]], [[1, 0], [1, 0]]])
+        >>> network = sc.train_image_network(images, ["across", "down"], convolutions=[], starts=1)
+        >>> [network.classes[number] for number in network.predict(images)]
+        ['across', 'down']
     """
     check_seed(seed)
-    if not are_sizes([starts]):
+    if not is_size(starts):
         raise InputError(f"starts must be a positive whole number, not {starts!r}")
     if not isinstance(sparsity, Real) or not 0 <= sparsity <= 1:
         raise InputError(f"sparsity must be a number from 0 to 1, not {sparsity!r}")
     examples, classes = _read_examples(images, labels)
     _check_convolutions(convolutions, examples.bits.shape[1:3])
-
-    from shapcircuits.training import models
-    from shapcircuits.training.descent import Descent
-
-    model = models.image_model(examples.bits.shape[1:], convolutions, len(classes), float(sparsity))
-    descent, random = Descent(model, examples, steps=_STEPS, rate=_RATE), np.random.default_rng(seed)
-    runs = []
-    with progress("Training", starts) as report:
-        for start in range(starts):
-            descent.run(random, lambda fraction, done=start: report(done + fraction))
-            errors = examples.weights @ (models.keras_classes(model, examples.bits) != examples.labels)
-            runs.append((errors, models.snapped_weights(model, _LARGEST_WEIGHT)))
-    network = models.export(model, min(runs, key=lambda run: run[0])[1], examples.bits)
-    network = with_log_odds(network, examples)
-    return replace(network, classes=classes, training={"seed": int(seed), "rows": {"training": len(examples.labels)}})
+    network = _best_of_starts(examples, convolutions, len(classes), float(sparsity), starts, seed)
+    facts = {"seed": int(seed), "rows": {"training": len(examples.labels)}}
+    return replace(network, classes=classes, training=facts)
 
 
-def _read_examples(images: Any, labels: Any) -> tuple[Examples, tuple[str, ...]]:
+def _best_of_starts(
+    examples: Examples, convolutions: Sequence[Sequence[int]], n_classes: int, sparsity: float, starts: int, seed: int
+) -> Network:
+    from shapcircuits.training.descent import Descent, Run
+    from shapcircuits.training.models import image_model
+    from shapcircuits.training.snapping import exact_network, keras_classes, snapped_weights
+
+    model = image_model(examples.bits.shape[1:], convolutions, n_classes, sparsity)
+
+    def judge() -> Run:
+        is_wrong = keras_classes(model, examples.bits) != examples.labels
+        return Run(cost=examples.weights @ is_wrong, layers=snapped_weights(model, _LARGEST_WEIGHT))
+
+    descent = Descent(model, examples, steps=_STEPS, rate=_RATE)
+    best = descent.best_run(starts, judge, np.random.default_rng(seed), "Training")
+    network = exact_network(model, best.layers, examples.bits)
+    return with_log_odds(network, examples)
+
+
+def _read_examples(images: ArrayLike, labels: ArrayLike) -> tuple[Examples, tuple[str, ...]]:
+    """The images as bits of shape (rows, height, width, channels), and the names of their classes."""
     import pandas as pd
 
     try:
-        pixels, targets = np.asarray(images), np.asarray(labels)
+        pixels = np.asarray(images)
+        targets = np.asarray(labels)
     except ValueError as error:
         raise InputError("the images or the labels differ in size") from error
     if pixels.ndim not in (3, 4) or not pixels.size:
@@ -74,17 +104,19 @@ def _read_examples(images: Any, labels: Any) -> tuple[Examples, tuple[str, ...]]
     if targets.shape != pixels.shape[:1]:
         raise InputError(f"{len(pixels)} images need as many labels, not an array of shape {targets.shape}")
     try:
-        bits = read_bits(pd.Series(pixels.ravel())).reshape(*pixels.shape[:3], -1)
+        flat_bits = read_bits(pd.Series(pixels.ravel()))
     except InputError as error:
         raise InputError(f"{error.cause}. Make the images black and white first", place="the pixels") from error
     with located(place="the labels"):
         numbers, classes = read_classes(pd.Series(targets))
         if (numbers < 0).any():
             raise InputError(f"image {numbers.argmin()} has none")
+    bits = flat_bits.reshape(*pixels.shape[:3], -1)
     return Examples.weighted(bits, numbers), classes
 
 
-def _check_convolutions(convolutions: Any, shape: Sequence[int]) -> None:
+def _check_convolutions(convolutions: object, shape: Sequence[int]) -> None:
+    """Refuse convolutions that do not fit, one after the other, on images of this height and width."""
     if not isinstance(convolutions, list | tuple) or not all(are_sizes(one) and len(one) == 3 for one in convolutions):
         raise InputError(f"convolutions must be a list of (filters, size, stride), not {convolutions!r}")
     for number, (_, size, stride) in enumerate(convolutions, 1):

@@ -18,14 +18,7 @@ from shapcircuits.training.teaching import logistic_regression, with_variations
 
 def fit_narrow(split: Split, settings: Settings, random: np.random.Generator) -> Network:
     """The network, whose `training` has its "gates", and its "scores" if rows are held out."""
-    bits = split.encoder.bits(split.levels[~split.held])
-    labels = split.target.values[~split.held]
-    examples = Examples.weighted(bits, labels, balanced=settings.is_balanced)
-    if np.ptp(split.training_weights):
-        weights = split.training_weights
-        if settings.is_balanced:
-            weights = weights / np.bincount(labels, weights)[labels]
-        examples = Examples(bits, labels, weights / weights.mean())
+    examples = _training_examples(split, settings)
     with threadpool_limits(1, "blas"):  # The products are small, and idle threads would spin.
         varied = with_variations(examples, split.encoder, random)
         network, gates = find_network(varied, split.encoder, split.target.classes, settings, random)
@@ -33,6 +26,18 @@ def fit_narrow(split: Split, settings: Settings, random: np.random.Generator) ->
         if split.held.any():
             facts["scores"] = _held_out_scores(network, examples, split)
     return replace(network, training=facts)
+
+
+def _training_examples(split: Split, settings: Settings) -> Examples:
+    """The rows that are not held out. Rare classes are weighted up, unless the user has given uneven weights."""
+    bits = split.encoder.bits(split.levels[~split.held])
+    labels = split.target.values[~split.held]
+    weights = split.training_weights
+    if not np.ptp(weights):
+        return Examples.weighted(bits, labels, balanced=settings.is_balanced)
+    if settings.is_balanced:
+        weights = weights / np.bincount(labels, weights)[labels]
+    return Examples(bits=bits, labels=labels, weights=weights / weights.mean())
 
 
 def _held_out_scores(network: Network, training: Examples, split: Split) -> dict[str, Scores]:

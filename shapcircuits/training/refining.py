@@ -14,7 +14,7 @@ import numpy as np
 from shapcircuits.training.examples import Examples
 
 _MOST_SWEEPS = 6
-_LEAST_GAIN = 1e-6
+_LEAST_GAIN = 1e-6  # For each row. A smaller gain may be rounding.
 
 
 class Weights(NamedTuple):
@@ -30,6 +30,15 @@ class Weights(NamedTuple):
         return (self.scores(bits) > 0).astype(np.float32)
 
 
+class _Move(NamedTuple):
+    """Add `change` to a unit's weight of `bit`, and let the unit fire on sums from `threshold` up."""
+
+    bit: int
+    change: int
+    threshold: int
+    worth: float  # The gain of the rows that then fire, less the price of the change.
+
+
 def refine(layers: Sequence[Weights], examples: Examples, *, values: Sequence[int], price: float) -> float:
     """Improve the layers in place, keeping their weights among `values`, and return their cost.
 
@@ -37,19 +46,30 @@ def refine(layers: Sequence[Weights], examples: Examples, *, values: Sequence[in
     classes stays as it is, and is free.
     """
     bits = examples.bits.astype(np.float32)
-    tested = layers if layers[-1].bias.size == 1 else layers[:-1]
+    n_refined = len(layers)
+    if layers[-1].bias.size > 1:
+        n_refined -= 1
     for _ in range(_MOST_SWEEPS):
-        inputs, changed = bits, False
-        for depth, layer in enumerate(tested, 1):
-            fired = layer.fire(inputs)
-            for unit in range(len(layer.bias)):
-                gains = _gains(fired, unit, layers[depth:], examples)
-                changed |= _refine_unit(layer, unit, inputs[gains != 0], gains[gains != 0], values, price)
-                fired[:, unit] = inputs @ layer.kernel[:, unit] + layer.bias[unit] > 0
-            inputs = fired
-        if not changed:
+        if not _sweep(layers, n_refined, bits, examples, values, price):
             break
-    return _errors(bits, layers, examples).sum() + price * sum(np.count_nonzero(layer.kernel) for layer in tested)
+    n_weights = sum(np.count_nonzero(layer.kernel) for layer in layers[:n_refined])
+    return _errors(bits, layers, examples).sum() + price * n_weights
+
+
+def _sweep(
+    layers: Sequence[Weights], n_refined: int, bits: np.ndarray, examples: Examples, values: Sequence[int], price: float
+) -> bool:
+    """Refine each unit of the first layers in turn, with all others held as they are. True if anything changed."""
+    changed = False
+    for depth, layer in enumerate(layers[:n_refined], 1):
+        fired = layer.fire(bits)
+        for unit in range(len(layer.bias)):
+            gains = _gains(fired, unit, layers[depth:], examples)
+            matters = gains != 0
+            changed |= _refine_unit(layer, unit, bits[matters], gains[matters], values, price)
+            fired[:, unit] = bits @ layer.kernel[:, unit] + layer.bias[unit] > 0
+        bits = fired
+    return changed
 
 
 def _errors(bits: np.ndarray, layers: Sequence[Weights], examples: Examples) -> np.ndarray:
@@ -57,7 +77,8 @@ def _errors(bits: np.ndarray, layers: Sequence[Weights], examples: Examples) -> 
     for layer in layers[:-1]:
         bits = layer.fire(bits)
     scores = layers[-1].scores(bits) if layers else bits
-    classes = scores.argmax(axis=1) if scores.shape[1] > 1 else scores[:, 0] > 0
+    has_many_classes = scores.shape[1] > 1
+    classes = scores.argmax(axis=1) if has_many_classes else scores[:, 0] > 0
     return examples.weights * (classes != examples.labels)
 
 
@@ -74,32 +95,54 @@ def _refine_unit(
     layer: Weights, unit: int, bits: np.ndarray, gains: np.ndarray, values: Sequence[int], price: float
 ) -> bool:
     """Take the best change of one weight, with the best bias for it, until none pays. True if anything changed."""
+    weights = layer.kernel[:, unit]  # A view, through which the layer changes.
+    if not len(gains):  # The unit decides no row, so its weights are not worth their price.
+        if 0 in values:
+            weights[:] = 0
+        return False
+    sums = (bits @ weights).astype(np.intp)
+    precise_bits = bits.astype(np.float64)
+    changed = False
+    while True:
+        move = _best_move(weights, precise_bits, sums, gains, values, price)
+        worth_now = gains[sums + layer.bias[unit] > 0].sum()
+        if move.worth < worth_now + _LEAST_GAIN * len(gains):
+            return changed
+        weights[move.bit] += move.change
+        layer.bias[unit] = 0.5 - move.threshold
+        sums = sums + move.change * bits[:, move.bit].astype(np.intp)
+        changed = True
+
+
+def _best_move(
+    weights: np.ndarray, bits: np.ndarray, sums: np.ndarray, gains: np.ndarray, values: Sequence[int], price: float
+) -> _Move:
+    """The best of all thresholds, with one weight moved to the next of `values`, or with none moved.
+
+    Let at[s, i] be the gain of the rows whose sum is lowest + s and whose bit i is 1, and above[s] that of all rows
+    from that sum up. Raising weight i by a step adds at[s - 1, i] + ... + at[s - step, i] to above[s]. Lowering it
+    takes at[s, i] + ... + at[s + step - 1, i] away.
+    """
     from scipy.sparse import csr_array
 
-    weights, changed = layer.kernel[:, unit], False
-    if not len(gains):
-        weights *= 0 not in values
-        return False
-    step, sums, rows = values[1] - values[0], (bits @ weights).astype(np.intp), np.arange(len(gains))
-    wide = bits.astype(np.float64)
-    while True:
-        # With at[s, i] the gain of the rows whose sum is lowest + s and whose bit i is 1, and above[s] that of all rows
-        # from that sum up, raising weight i adds at[s - 1, i] + ... + at[s - step, i] to above[s].
-        lowest = sums.min() - step
-        by_sum = csr_array((gains, (sums - lowest, rows)), (sums.max() - lowest + step + 2, len(rows)))
-        at, above = by_sum @ wide, np.cumsum(by_sum.sum(axis=1)[::-1])[::-1, None]
-        effects = {
-            0: np.zeros_like(at),
-            step: sum(np.roll(at, shift, axis=0) for shift in range(1, step + 1)),
-            -step: -sum(np.roll(at, -shift, axis=0) for shift in range(step)),
-        }
-        moves = np.array(list(effects))
-        moved = weights + moves[:, None, None]
-        totals = above + np.array(list(effects.values())) - price * (np.abs(moved) - np.abs(weights))
-        totals = np.where(np.isin(moved, values), totals, -np.inf)
-        move, start, bit = np.unravel_index(totals.argmax(), totals.shape)
-        if totals[move, start, bit] < gains[sums + layer.bias[unit] > 0].sum() + _LEAST_GAIN * len(gains):
-            return changed
-        weights[bit] += moves[move]
-        layer.bias[unit] = 0.5 - (lowest + start)
-        sums, changed = sums + moves[move] * bits[:, bit].astype(np.intp), True
+    step = values[1] - values[0]
+    # There are spare sums at both ends, so that only zeros roll round, and so that the unit can fire for no row.
+    lowest = sums.min() - step
+    n_sums = sums.max() - lowest + step + 2
+    rows = np.arange(len(gains))
+    by_sum = csr_array((gains, (sums - lowest, rows)), (n_sums, len(rows)))
+    at = by_sum @ bits
+    above = np.cumsum(by_sum.sum(axis=1)[::-1])[::-1, None]
+    if_raised = sum(np.roll(at, shift, axis=0) for shift in range(1, step + 1))
+    if_lowered = -sum(np.roll(at, -shift, axis=0) for shift in range(step))
+
+    # The axes from here on are (change, threshold, bit).
+    changes = np.array([0, step, -step])
+    effects = np.array([np.zeros_like(at), if_raised, if_lowered])
+    moved = weights + changes[:, None, None]
+    worths = above + effects - price * (np.abs(moved) - np.abs(weights))
+    worths = np.where(np.isin(moved, values), worths, -np.inf)
+    change, threshold, bit = np.unravel_index(worths.argmax(), worths.shape)
+    return _Move(
+        bit=int(bit), change=changes[change], threshold=lowest + threshold, worth=worths[change, threshold, bit]
+    )

@@ -9,8 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
+from shapcircuits.aliases import Rows
 from shapcircuits.errors import InputError
-from shapcircuits.training.estimator import NetworkEstimator, RandomState, Table, read_y
+from shapcircuits.training.estimator import NetworkEstimator, RandomState, read_y
 from shapcircuits.training.settings import Settings
 from shapcircuits.training.targets import numeric_target
 from shapcircuits.training.train import fit_network
@@ -23,13 +24,18 @@ class BinarizedRegressor(RegressorMixin, NetworkEstimator):
     fitted regressor itself, and gives values in the target's units.
 
     Args:
-        binning, bins, max_categories: As for `train`.
+        binning: How numbers are cut into levels: "learned", "quantile" or "mean". As for `train`.
+        bins: The most levels for a number. As for `train`.
         categorical: Columns whose numbers are codes, by name or position.
-        random_state: The seed.
+        max_categories: How many of a column's commonest categories are kept. As for `train`.
+        random_state: The seed. A `RandomState` is asked for one, and None asks NumPy's global state.
 
-    Example:
+    Attributes:
+        network_: The trained `Network`.
+
+    Examples:
         >>> rows = [[rooms] for rooms in (1, 2, 3)] * 20
-        >>> regressor = BinarizedRegressor().fit(rows, [100 * rooms for (rooms,) in rows])
+        >>> regressor = sc.BinarizedRegressor().fit(rows, [100 * rooms for (rooms,) in rows])
         >>> regressor.predict([[1], [3]]).round(-1).tolist()
         [100.0, 300.0]
     """
@@ -49,8 +55,26 @@ class BinarizedRegressor(RegressorMixin, NetworkEstimator):
         self.max_categories = max_categories
         self.random_state = random_state
 
-    def fit(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> BinarizedRegressor:
-        """Train on the rows `X` with the numbers `y`. A row with a `sample_weight` of 0 is left out."""
+    def fit(self, X: Rows, y: ArrayLike, sample_weight: ArrayLike | None = None) -> BinarizedRegressor:
+        """Train the network. No rows are held out.
+
+        Args:
+            X: The raw columns, as a table or a matrix. Those of a matrix are named x0, x1, and so on.
+            y: Each row's number.
+            sample_weight: How much each row counts. A row with a weight of 0 is left out.
+
+        Returns:
+            The regressor itself, with `network_`.
+
+        Raises:
+            InputError: An option, a cell or a weight is not valid, or a target is missing or is no finite number.
+
+        Examples:
+            >>> rooms = pd.DataFrame({"rooms": [1, 2, 3] * 20})
+            >>> regressor = sc.BinarizedRegressor().fit(rooms, 100 * rooms["rooms"])
+            >>> regressor.network_.feature_names
+            ['rooms']
+        """
         columns = self._columns(X, reset=True)
         settings = Settings(
             seed=self._seed(),
@@ -71,7 +95,24 @@ class BinarizedRegressor(RegressorMixin, NetworkEstimator):
         self.network_ = fit_network(columns, target, sample_weight, settings)
         return self
 
-    def predict(self, X: Table) -> np.ndarray:
-        """Each row's number."""
+    def predict(self, X: Rows) -> np.ndarray:
+        """Each row's number.
+
+        Args:
+            X: The raw columns, in the order that `fit` saw.
+
+        Returns:
+            A float for each row, in the target's units.
+
+        Raises:
+            NotFittedError: `fit` has not been called.
+            InputError: The columns are not those that `fit` saw, or a cell cannot be read.
+
+        Examples:
+            >>> rooms = pd.DataFrame({"rooms": [1, 2, 3] * 20})
+            >>> regressor = sc.BinarizedRegressor().fit(rooms, 100 * rooms["rooms"])
+            >>> regressor.predict(rooms[:3]).round(-1).tolist()
+            [100.0, 200.0, 300.0]
+        """
         columns = self._columns(X, reset=False)
         return self.network_.predict(columns)

@@ -14,6 +14,8 @@ from shapcircuits.runtime.documents import field
 if TYPE_CHECKING:
     import pandas as pd
 
+    from shapcircuits.circuit.circuit import Circuit
+
 Scores = dict[str, float]
 
 _CLASS_MEASURES = ("accuracy", "balanced accuracy")
@@ -32,8 +34,12 @@ _LEAST_PROBABILITY = 1e-15
 def class_scores(predicted: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> Scores:
     """The accuracy and the balanced accuracy of predicted classes."""
     right = predicted == labels
-    recalls = [np.average(right[labels == label], weights=weights[labels == label]) for label in np.unique(labels)]
-    return {"accuracy": float(np.average(right, weights=weights)), "balanced accuracy": float(np.mean(recalls))}
+    recalls = []
+    for label in np.unique(labels):
+        in_class = labels == label
+        recalls.append(np.average(right[in_class], weights=weights[in_class]))
+    accuracy = np.average(right, weights=weights)
+    return {"accuracy": float(accuracy), "balanced accuracy": float(np.mean(recalls))}
 
 
 def probability_scores(probabilities: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> Scores:
@@ -41,8 +47,9 @@ def probability_scores(probabilities: np.ndarray, labels: np.ndarray, weights: n
     from sklearn.metrics import roc_auc_score
 
     scores = class_scores(probabilities.argmax(axis=1), labels, weights)
-    if probabilities.shape[1] == 2 == len(np.unique(labels)):
-        scores["AUC"] = min(float(roc_auc_score(labels, probabilities[:, 1], sample_weight=weights)), 1.0)
+    if probabilities.shape[1] == 2 and len(np.unique(labels)) == 2:
+        area = roc_auc_score(labels, probabilities[:, 1], sample_weight=weights)
+        scores["AUC"] = min(float(area), 1.0)  # Rounding can take it above 1, which `score_table` would refuse.
     own = probabilities[np.arange(len(labels)), labels].clip(_LEAST_PROBABILITY, 1)
     scores["log loss"] = float(np.average(-np.log(own), weights=weights))
     return scores
@@ -51,14 +58,18 @@ def probability_scores(probabilities: np.ndarray, labels: np.ndarray, weights: n
 def number_scores(predicted: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> Scores:
     """The root mean squared and the mean absolute error, and R² where the targets differ."""
     weights = weights / weights.sum()
-    squared = weights @ np.square(predicted - targets)
+    errors = predicted - targets
+    mean_square = weights @ np.square(errors)
     scores = {}
     if np.ptp(targets):
-        scores["R²"] = float(1 - squared / (weights @ np.square(targets - weights @ targets)))
-    return scores | {"RMSE": math.sqrt(squared), "MAE": float(weights @ np.abs(predicted - targets))}
+        variance = weights @ np.square(targets - weights @ targets)
+        scores["R²"] = float(1 - mean_square / variance)
+    scores["RMSE"] = math.sqrt(mean_square)
+    scores["MAE"] = float(weights @ np.abs(errors))
+    return scores
 
 
-def score_table(network: Network) -> pd.DataFrame:
+def score_table(network: Network | Circuit) -> pd.DataFrame:
     """The scores that `train` recorded on held-out rows: a row for each model, and a column for each measure.
 
     A narrow network has "accuracy" and "balanced accuracy". A wide one adds "log loss", and "AUC" for two classes. A
@@ -67,19 +78,29 @@ def score_table(network: Network) -> pd.DataFrame:
     Args:
         network: A network from `train`, or a circuit compiled from one.
 
-    Example:
-        >>> import shapcircuits as sc
-        >>> score_table(sc.train(sc.datasets.load_german(), "credit", wide=True)).index.tolist()
-        ['network', 'logistic regression', 'gradient boosting', 'majority class']
+    Returns:
+        A table of floats, indexed by "model": first the network, then the baselines that learned from the same rows.
+
+    Raises:
+        InputError: The recorded scores are damaged, as in a file that was edited.
+
+    Examples:
+        >>> table = pd.DataFrame({"rooms": [1, 2, 3, 4] * 50, "is_dear": [False, False, True, True] * 50})
+        >>> scores = sc.score_table(sc.train(table, "is_dear", wide=True))
+        >>> scores["accuracy"].to_dict()
+        {'network': 1.0, 'logistic regression': 1.0, 'gradient boosting': 1.0, 'majority class': 0.5}
     """
     import pandas as pd
 
     with located(place="the training scores"):
         scores = field(dict(network.training), "scores", dict, {})
         entries = [field(scores, model, dict) for model in scores]
-        measures = [measure for measure in _RANGES if any(measure in entry for entry in entries)] or _CLASS_MEASURES
+        measures = [measure for measure in _RANGES if any(measure in entry for entry in entries)]
+        if not measures:  # An empty table still has columns.
+            measures = list(_CLASS_MEASURES)
         rows = [[_checked(entry, measure) for measure in measures] for entry in entries]
-    return pd.DataFrame(rows, pd.Index(list(scores), name="model"), measures, float)
+    models = pd.Index(list(scores), name="model")
+    return pd.DataFrame(rows, index=models, columns=measures, dtype=float)
 
 
 def _checked(entry: dict[str, object], measure: str) -> float:

@@ -12,19 +12,26 @@ from shapcircuits.errors import BudgetError, note
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.budget import Budget
-from shapcircuits.runtime.progress import progress
-from shapcircuits.training import models
-from shapcircuits.training.descent import Descent
+from shapcircuits.training.descent import Descent, Run
 from shapcircuits.training.examples import Examples
+from shapcircuits.training.models import table_model
 from shapcircuits.training.refining import refine
 from shapcircuits.training.settings import DEFAULT_MAX_GATES, WEIGHT_VALUES, Settings
+from shapcircuits.training.snapping import exact_network, snapped_weights
 from shapcircuits.training.temperature import with_log_odds
 
-_STARTS, _STEPS, _RATE = 6, 2000, 0.03
-_L1, _PRICE = 0.016, 0.035
+_STARTS = 6
+_STEPS = 2000
+_RATE = 0.03
+_L1 = 0.016  # The pull on weights in descent, times the root of the number of rows.
+_PRICE = 0.035  # The errors that a weight must save in refining, over the root of the number of rows.
 _ATTEMPTS = 9
-_REFINED_CELLS, _LEAST_REFINED_ROWS = 5_000_000, 5000
+_MOST_TIGHTENING = 3
+_REFINED_CELLS = 5_000_000
+_LEAST_REFINED_ROWS = 5000
 _LARGEST_OUTPUT_WEIGHT = 99
+_COUNTING_SECONDS = 120  # To compile a circuit of the default limit's size.
+_COUNTING_GIGABYTES = 0.5
 
 
 def find_network(
@@ -32,7 +39,8 @@ def find_network(
 ) -> tuple[Network, int | None]:
     """The network, and its number of gates unless there is no limit. One that is too large is trained anew, sparser."""
     sparsity = 1.0
-    for attempt in range(_ATTEMPTS if settings.weights == "ternary" else 1):
+    attempts = _ATTEMPTS if settings.weights == "ternary" else 1  # Binary weights cannot be made sparser.
+    for attempt in range(attempts):
         network = _best_of_starts(examples, len(classes), settings, sparsity, random)
         network = replace(network, encoder=encoder, classes=classes)
         if settings.max_gates is None:
@@ -42,33 +50,44 @@ def find_network(
             if sparsity > 1:
                 note(f"the network was made sparser to fit in {settings.max_gates:,} gates, which may cost accuracy")
             return network, int(gates)
-        # A near miss gets a small step, unless small steps have failed.
-        sparsity *= min(max((gates / settings.max_gates) ** 0.2, 1.4 + 0.2 * attempt), 3)
+        sparsity *= _tightening(gates / settings.max_gates, attempt)
+    widths = ":".join(map(str, network.widths))
     raise BudgetError(
-        f"no {settings.weights} network of widths {':'.join(map(str, network.widths))} was found that compiles to "
+        f"no {settings.weights} network of widths {widths} was found that compiles to "
         f"{settings.max_gates:,} gates or fewer. Allow more gates, or use fewer hidden units or columns"
     )
+
+
+def _tightening(excess: float, attempt: int) -> float:
+    """The factor on the sparsity, after a circuit of `excess` times the limit.
+
+    A near miss gets a small step, unless small steps have failed.
+    """
+    least = 1.4 + 0.2 * attempt
+    return min(max(excess**0.2, least), _MOST_TIGHTENING)
 
 
 def _best_of_starts(
     examples: Examples, n_classes: int, settings: Settings, sparsity: float, random: np.random.Generator
 ) -> Network:
-    """The price of a weight grows as the root of the number of rows, as does what it can gain by chance."""
+    """Descend from several starts, refine each result, and keep the cheapest."""
     n_rows, n_bits = examples.bits.shape
     l1 = sparsity * _L1 / math.sqrt(n_rows)
-    model = models.table_model(
-        n_bits, settings.widths(n_classes), n_classes, ternary=settings.weights == "ternary", l1=l1
-    )
+    model = table_model(n_bits, settings.widths(n_classes), n_classes, ternary=settings.weights == "ternary", l1=l1)
     descent = Descent(model, examples, steps=_STEPS, rate=_RATE)
-    sample = examples.thinned(max(_REFINED_CELLS // n_bits, _LEAST_REFINED_ROWS), random)
+    most_rows = max(_REFINED_CELLS // n_bits, _LEAST_REFINED_ROWS)
+    sample = examples.thinned(most_rows, random)
+    # The price of a weight grows as the root of the number of rows, as does what it can gain by chance.
     price = sparsity * _PRICE * math.sqrt(len(sample.labels))
-    runs = []
-    with progress("Training" if sparsity == 1 else "Training a sparser network", _STARTS) as report:
-        for start in range(_STARTS):
-            descent.run(random, lambda fraction, done=start: report(done + fraction))  # type: ignore[misc]
-            layers = models.snapped_weights(model, _LARGEST_OUTPUT_WEIGHT)
-            runs.append((refine(layers, sample, values=WEIGHT_VALUES[settings.weights], price=price), layers))
-    network = models.export(model, min(runs, key=lambda run: run[0])[1], examples.bits)
+
+    def judge() -> Run:
+        layers = snapped_weights(model, _LARGEST_OUTPUT_WEIGHT)
+        cost = refine(layers, sample, values=WEIGHT_VALUES[settings.weights], price=price)
+        return Run(cost=cost, layers=layers)
+
+    title = "Training" if sparsity == 1 else "Training a sparser network"
+    best = descent.best_run(_STARTS, judge, random, title)
+    network = exact_network(model, best.layers, examples.bits)
     return with_log_odds(network, examples)
 
 
@@ -78,7 +97,8 @@ def _count_gates(network: Network, max_gates: int) -> float:
     Memory sets the bound and time is ample, so that a busy machine ends with the same network as a quiet one.
     """
     scale = max(max_gates / DEFAULT_MAX_GATES, 1)
+    budget = Budget(seconds=_COUNTING_SECONDS * scale, gigabytes=_COUNTING_GIGABYTES * scale)
     try:
-        return compile(network, budget=Budget(seconds=120 * scale, gigabytes=0.5 * scale)).size
+        return compile(network, budget=budget).size
     except BudgetError:
         return math.inf

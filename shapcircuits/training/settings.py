@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from shapcircuits.features.fitting import DEFAULT_BINS, FEW_CATEGORIES, MANY_CAT
 DEFAULT_MAX_GATES = 100_000
 MAX_UNITS = 1024
 WEIGHT_VALUES = {"ternary": (-1, 0, 1), "binary": (-1, 1)}
-
 
 ClassWeight = Mapping[object, float] | str | None
 
@@ -44,18 +42,26 @@ class Settings:
             raise InputError(f"wide must be True or False, not {self.wide!r}")
         if self.wide:
             self._refuse_narrow_options()
+        self._check_sizes()
+        self._check_row_options()
+
+    def _check_sizes(self) -> None:
+        """The options that bound the network: its units, weights, gates and categories."""
         if self.hidden is not None and not (are_sizes(self.hidden) and sum(self.hidden) <= MAX_UNITS):
             raise InputError(
                 f"hidden must list the width of each hidden layer, such as [5], with at most {MAX_UNITS:,} units "
                 f"in all; not {self.hidden!r}"
             )
-        if self.weights not in tuple(WEIGHT_VALUES):
+        if self.weights not in tuple(WEIGHT_VALUES):  # A dict would raise its own error for what it cannot hash.
             raise InputError(f'weights must be "ternary" or "binary", not {self.weights!r}')
-        if self.max_gates is not None and not are_sizes([self.max_gates]):
+        if self.max_gates is not None and not is_size(self.max_gates):
             raise InputError(f"max_gates must be a positive whole number or None, not {self.max_gates!r}")
         most = self.max_categories
-        if most is not None and not (are_sizes([most]) and most <= MANY_CATEGORIES.most):
+        if most is not None and not (is_size(most) and most <= MANY_CATEGORIES.most):
             raise InputError(f"max_categories must be a whole number from 1 to {MANY_CATEGORIES.most}, not {most!r}")
+
+    def _check_row_options(self) -> None:
+        """The options that say which rows train, and how much each counts."""
         if not isinstance(self.balanced, bool | np.bool_):
             raise InputError(f"balanced must be True or False, not {self.balanced!r}")
         if not isinstance(self.held_out, Real) or not 0 <= self.held_out < 1:
@@ -94,6 +100,7 @@ class Settings:
 
     @property
     def pooling(self) -> Pooling:
+        """Which categories a column keeps apart."""
         if self.max_categories is not None:
             return MANY_CATEGORIES._replace(most=int(self.max_categories))
         return MANY_CATEGORIES if self.wide else FEW_CATEGORIES
@@ -101,17 +108,23 @@ class Settings:
     def widths(self, n_classes: int) -> list[int]:
         """The hidden layers. By default, three units vote on two classes; more get twice the bits that number them."""
         if self.hidden is None:
-            return [max(3, 2 * (n_classes - 1).bit_length())]
+            class_bits = (n_classes - 1).bit_length()
+            return [max(3, 2 * class_bits)]
         if not len(self.hidden) and n_classes > 2:
             raise InputError(f"a network with no hidden layer tells two classes apart, but there are {n_classes}")
         return [int(width) for width in self.hidden]
 
 
-def check_seed(seed: Any) -> None:
+def check_seed(seed: object) -> None:
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"a seed must be a whole number, 0 or more, not {seed!r}")
 
 
-def are_sizes(values: Any) -> bool:
+def is_size(value: object) -> bool:
+    """Whether this is a positive whole number."""
+    return isinstance(value, Integral) and int(value) > 0
+
+
+def are_sizes(values: object) -> bool:
     """Whether this is a list of positive whole numbers."""
-    return isinstance(values, list | tuple) and all(isinstance(value, Integral) and int(value) > 0 for value in values)
+    return isinstance(values, list | tuple) and all(map(is_size, values))

@@ -18,7 +18,7 @@ from shapcircuits.training.examples import hold_out
 from shapcircuits.training.settings import Settings
 from shapcircuits.training.targets import Target, weights_of_classes
 
-_LARGEST_CELL = 1e100
+_LARGEST_CELL = 1e100  # The baselines square their inputs, so a larger number counts as missing.
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ class Split:
         """Some rows as floats: numbers and dates as they are, not in bins, and other columns as their levels."""
         raw = self.levels[rows].astype(float)
         table = self.encoder.select(self.columns.iloc[rows])
-        for index, (feature, (_, cells)) in enumerate(zip(self.encoder, table.items(), strict=True)):
+        for index, feature in enumerate(self.encoder):
             if isinstance(feature, Number):
-                values = feature.values(cells)
+                values = feature.values(table.iloc[:, index])
                 raw[:, index] = np.where(np.abs(values) < _LARGEST_CELL, values, np.nan)
         return raw
 
@@ -57,20 +57,33 @@ def split_table(
 ) -> Split:
     """Hold rows out, and fit the encoder on the others."""
     class_weights = _class_weights(target, settings)
-    counts = target.is_present & (weights * class_weights > 0)
-    columns = columns[counts]
-    target = target.part(counts)
+    is_used = target.is_present & (weights * class_weights > 0)
+    columns = columns[is_used]
+    target = target.part(is_used)
     _check_rows(target)
+
     keys = () if settings.categorical is None else as_keys(settings.categorical)
     positions = locate(keys, list(columns.columns), "categorical column")
     columns = columns.set_axis(feature_names(columns), axis=1)
     categorical = list(columns.columns[positions])
-    held = hold_out(target.values if target.classes else np.zeros(len(columns)), settings.held_out, random)
+
+    labels = target.values if target.classes else np.zeros(len(columns))  # A regression's rows are all of one class.
+    held = hold_out(labels, settings.held_out, random)
     held &= ~_third_values(columns, held)
-    encoder = _fit_encoder(columns[~held], target.part(~held).strata(), categorical, settings)
+
+    strata = target.part(~held).strata()
+    encoder = _fit_encoder(columns[~held], strata, categorical, settings)
     with warnings.catch_warnings(action="ignore", category=ShapCircuitsWarning):
         levels = encoder.levels(columns)  # A held-out row may well have a category that training did not see.
-    return Split(columns, target, weights[counts], class_weights[counts], held, encoder, levels)
+    return Split(
+        columns=columns,
+        target=target,
+        sample_weights=weights[is_used],
+        class_weights=class_weights[is_used],
+        held=held,
+        encoder=encoder,
+        levels=levels,
+    )
 
 
 def feature_names(columns: pd.DataFrame) -> list[str]:
@@ -80,6 +93,7 @@ def feature_names(columns: pd.DataFrame) -> list[str]:
 
 
 def _class_weights(target: Target, settings: Settings) -> np.ndarray:
+    """The weight that the user gave to each row's class. Balancing is left to the trainers."""
     if not target.classes and (settings.is_balanced or settings.class_weight is not None):
         raise InputError("this is a regression, so it has no classes to weigh; sample_weight weighs rows")
     if isinstance(settings.class_weight, Mapping):
@@ -99,9 +113,12 @@ def _third_values(columns: pd.DataFrame, held: np.ndarray) -> np.ndarray:
     """Held-out rows that must train after all: without them, a column of numbers would pass for a Boolean."""
     needed = np.zeros(len(held), bool)
     for _, cells in columns.items():
-        codes, _ = (cells.astype(str).mask(cells.isna()) if cells.dtype == object else cells).factorize()
-        seen = np.unique(codes[~held & (codes >= 0)])
-        unseen = (codes >= 0) & ~np.isin(codes, seen)
+        if cells.dtype == object:  # Objects may not be hashable, but their texts are.
+            cells = cells.astype(str).mask(cells.isna())
+        codes, _ = cells.factorize()
+        is_present = codes >= 0
+        seen = np.unique(codes[~held & is_present])
+        unseen = is_present & ~np.isin(codes, seen)
         if len(seen) <= 2 and unseen.any():
             needed[unseen.argmax()] = True
     return needed
@@ -111,7 +128,7 @@ def _fit_encoder(columns: pd.DataFrame, strata: np.ndarray, categorical: list[st
     """A table of nothing but bits is taken as it is: one input for each column, constant or not."""
     if not columns.shape[1]:
         raise InputError("the table has no column besides the target")
-    if not all(cells.dtype.kind in "biuf" and _are_bits(cells) for _, cells in columns.items()):
+    if not all(_are_bits(cells) for _, cells in columns.items()):
         return fit_encoder(
             columns,
             strata,
@@ -123,8 +140,13 @@ def _fit_encoder(columns: pd.DataFrame, strata: np.ndarray, categorical: list[st
         )
     encoder = Encoder.of_bits(columns.shape[1], columns.columns)
     ones = encoder.levels(columns).sum(axis=0).tolist()
-    return replace(encoder, counts=tuple((len(columns) - count, count) for count in ones))
+    counts = tuple((len(columns) - count, count) for count in ones)
+    return replace(encoder, counts=counts)
 
 
 def _are_bits(cells: pd.Series) -> bool:
-    return not cells.hasnans and any(set(cells.unique()[:3]) <= pair for pair in ({0, 1}, {-1, 1}))
+    """Whether the column holds only 0 and 1, or only -1 and +1."""
+    if cells.dtype.kind not in "biuf" or cells.hasnans:
+        return False
+    values = set(cells.unique()[:3])  # Three are already too many.
+    return values <= {0, 1} or values <= {-1, 1}

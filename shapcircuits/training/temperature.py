@@ -12,7 +12,7 @@ import numpy as np
 from shapcircuits.network.network import Network
 from shapcircuits.training.examples import Examples
 
-_LOG_FACTORS = -20, 10
+_LOG_FACTOR_BOUNDS = (-20, 10)
 
 
 def with_log_odds(network: Network, examples: Examples) -> Network:
@@ -22,15 +22,20 @@ def with_log_odds(network: Network, examples: Examples) -> Network:
 
     readout = network.require_readout()
     scores = network.score_levels(examples.bits.reshape(len(examples.bits), -1))
-    if len(readout) == 1:
+    activation = "softmax"
+    if len(readout) == 1:  # A lone score is that of class 1, so class 0 gets a score of 0.
         scores = np.hstack([np.zeros_like(scores), scores])
-    rows, classes = scores.shape
+        activation = "sigmoid"
+    n_rows, n_classes = scores.shape
+    one_hot = np.eye(n_classes)[examples.labels]
     # One made-up row of each class keeps the factor finite where the examples are all classed rightly.
-    targets = (rows * np.eye(classes)[examples.labels] + 1) / (rows + classes)
+    targets = (n_rows * one_hot + 1) / (n_rows + n_classes)
 
     def loss(log_factor: float) -> float:
-        return -examples.weights @ (targets * log_softmax(np.exp(log_factor) * scores, axis=1)).sum(axis=1)
+        log_probabilities = log_softmax(np.exp(log_factor) * scores, axis=1)
+        return -examples.weights @ (targets * log_probabilities).sum(axis=1)
 
-    best = minimize_scalar(loss, bounds=_LOG_FACTORS, method="bounded").x
-    scaled = readout.scaled(Fraction(f"{np.exp(best):.4g}"))
-    return replace(network, readout=replace(scaled, activation="sigmoid" if len(readout) == 1 else "softmax"))
+    best = minimize_scalar(loss, bounds=_LOG_FACTOR_BOUNDS, method="bounded").x
+    factor = Fraction(f"{np.exp(best):.4g}")  # Four digits keep the exact scores short.
+    scaled = replace(readout.scaled(factor), activation=activation)
+    return replace(network, readout=scaled)

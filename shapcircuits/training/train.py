@@ -23,8 +23,9 @@ from shapcircuits.features.matching import (
 )
 from shapcircuits.features.training_table import SPELLING, TrainingTable
 from shapcircuits.network.network import Network
-from shapcircuits.training.pitfalls import note_columns, note_results
+from shapcircuits.training.pitfalls import note_columns
 from shapcircuits.training.settings import DEFAULT_MAX_GATES, ClassWeight, Settings
+from shapcircuits.training.shortfalls import note_results
 from shapcircuits.training.split import feature_names, split_table
 from shapcircuits.training.targets import Target, read_target, read_weights
 
@@ -62,7 +63,7 @@ def train(
         max_categories: How many of a column's commonest categories are kept, up to 253; the others are pooled. By
             default 253 if wide; if narrow 32, and only those in 0.5% of the rows or more.
         seed: Fixes the split and the training.
-        hidden: Narrow only: the width of each hidden layer; [] gives a perceptron. The default is one layer.
+        hidden: Narrow only: the width of each hidden layer; `[]` gives a perceptron. The default is one layer.
         weights: Narrow only: "ternary" (-1, 0 or +1, and sparse) or "binary" (-1 or +1).
         max_gates: Narrow only: the network is made sparser until its circuit is this small. None skips the check.
         balanced: All classes weigh the same.
@@ -72,12 +73,24 @@ def train(
         binning: How numbers are cut into levels: "learned" (narrow's default), "quantile" (wide's) or "mean".
         bins: The most levels for a number: by default 8 if narrow, and 254 if wide.
 
-    Example:
-        >>> import shapcircuits as sc
-        >>> german = sc.datasets.load_german()
-        >>> network = train(german, "credit", wide=True, drop=["sex_and_status"])
-        >>> network.classes, network.probabilities(german).shape
-        (('bad', 'good'), (1000, 2))
+    Returns:
+        The network. Its `training` records the seed, the numbers of rows, the columns left out, and the held-out scores
+        that `score_table` shows.
+
+    Raises:
+        InputError: An option is not valid or does not go with the others, a named column is missing, a cell or a weight
+            cannot be read, or the target has only one value.
+        MissingExtraError: The network is narrow, and TensorFlow is not installed.
+        BudgetError: No narrow network was found that fits in `max_gates`, or `ulimit` leaves TensorFlow no room.
+
+    Examples:
+        >>> table = pd.DataFrame({"age": [20, 30, 50, 60] * 50, "plan": ["basic"] * 100 + ["full"] * 100})
+        >>> table["offer"] = np.where((table["age"] > 40) & (table["plan"] == "full"), "send", "skip")
+        >>> network = sc.train(table, "offer", wide=True, held_out=0)
+        >>> network.classes
+        ('send', 'skip')
+        >>> network.predict({"age": [60, 60, 20], "plan": ["full", "basic", "full"]}).tolist()
+        [0, 1, 1]
     """
     settings = Settings(
         seed=seed,
@@ -96,38 +109,45 @@ def train(
     table = _as_table(table)
     if not pd.api.types.is_scalar(target):
         raise InputError(f"target must be the name of a column of the table, not {type(target).__name__}")
-    labels = list(table.columns)
-    (position,) = locate([target], labels, "target column")
-    dropped = locate(() if drop is None else as_keys(drop), labels, "column to drop")
+    headings = list(table.columns)
+    (position,) = locate([target], headings, "target column")
+    drop_keys = () if drop is None else as_keys(drop)
+    dropped = locate(drop_keys, headings, "column to drop")
     if isinstance(sample_weight, str | int):
-        dropped += locate([sample_weight], labels, "column of weights")
-        sample_weight = table.iloc[:, dropped[-1]]
+        (weights_position,) = locate([sample_weight], headings, "column of weights")
+        dropped.append(weights_position)
+        sample_weight = table.iloc[:, weights_position]
     if position in dropped:
         raise InputError(f"the target {quoted([target])} can be neither dropped nor the column of weights")
-    is_offered = ~np.isin(np.arange(len(labels)), [position, *dropped])
+
+    is_offered = ~np.isin(np.arange(len(headings)), [position, *dropped])
     columns = table.iloc[:, is_offered]
-    network = fit_network(columns, read_target(table.iloc[:, position], task, wide=wide), sample_weight, settings)
-    names = np.array(list(map(str, labels)), object)
+    outcomes = read_target(table.iloc[:, position], task, wide=wide)
+    network = fit_network(columns, outcomes, sample_weight, settings)
+
+    names = np.array([str(heading) for heading in headings], object)
     names[is_offered] = feature_names(columns)
     return _remembering(network, table, tuple(names), position)
 
 
 def _as_table(table: object) -> pd.DataFrame:
-    if not (is_foreign_table(table) or is_sparse(table) or (isinstance(table, np.ndarray) and table.ndim == 2)):
+    is_matrix = isinstance(table, np.ndarray) and table.ndim == 2
+    if not (is_foreign_table(table) or is_sparse(table) or is_matrix):
         raise InputError(f"the table must be a DataFrame or a matrix, not {type(table).__name__}")
     return without_repeats(as_frame(table, ()))
 
 
 def _remembering(network: Network, table: pd.DataFrame, names: tuple[str, ...], position: int) -> Network:
     """The network with its record of the table, whose columns it knows by `names`, and the target at `position`."""
-    spelling = table.attrs.get(SPELLING, {})
+    spelling = table.attrs.get(SPELLING, {})  # What `read_table` found, if the table came from a file.
+    shown_order = _date_order(network, table, names)
     trained_on = TrainingTable(
         columns=names,
         target=names[position],
         has_header=has_names(table),
         index=None if table.index.name is None else str(table.index.name),
         decimal=spelling.get("decimal"),
-        day_first=spelling.get("day_first", _date_order(network, table, names)),
+        day_first=spelling.get("day_first", shown_order),
     )
     encoder = replace(network.encoder, trained_on=trained_on)
     facts = {"target": trained_on.target, "left out": encoder.left_out()}
@@ -145,7 +165,9 @@ def _date_order(network: Network, table: pd.DataFrame, names: tuple[str, ...]) -
 
 def fit_network(columns: pd.DataFrame, target: Target, sample_weight: ArrayLike | None, settings: Settings) -> Network:
     """`train`, for a target that has been read."""
-    weights = np.ones(len(columns)) if sample_weight is None else read_weights(sample_weight, columns.index)
+    weights = np.ones(len(columns))
+    if sample_weight is not None:
+        weights = read_weights(sample_weight, columns.index)
     random = np.random.default_rng(settings.seed)
     split = split_table(columns, target, weights, settings, random)
     note_columns(split, settings)

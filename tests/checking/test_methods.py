@@ -26,16 +26,20 @@ def solve_in_this_process(monkeypatch):
 
 def changed(gates, rng):
     """One gate gets another kind, literal or child."""
-    listed, gate = list(gates), int(rng.integers(len(gates)))
+    listed = list(gates)
+    gate = int(rng.integers(len(gates)))
     kind, args = listed[gate]
     if kind == LEAF:
         args = [int(rng.integers(gates.offsets[-1]))]
-    elif not args or (way := rng.integers(4)) == 0:
-        kind = AND + OR - kind
-    elif way == 1:
-        kind, args = NOT, args[:1]
     else:
-        args = [int(rng.integers(gate)), *args[way - 2 :]]
+        way = rng.integers(4) if args else 0
+        if way == 0:
+            kind = AND + OR - kind
+        elif way == 1:
+            kind = NOT
+            args = args[:1]
+        else:  # A new first child, beside the old one or in its place.
+            args = [int(rng.integers(gate)), *args[way - 2 :]]
     listed[gate] = kind, args
     starts = np.cumsum([0, *(len(args) for _, args in listed)])
     flat = np.array([arg for _, args in listed for arg in args], np.int32)
@@ -44,11 +48,13 @@ def changed(gates, rng):
 
 def by_definition(gates, levels):
     """The roots' truths, and for each OR where two children are true."""
-    truths, twice = [], {}
+    truths = []
+    twice = {}
     literals = [(variable, level) for variable, size in enumerate(gates.sizes) for level in range(size)]
     for gate, (kind, args) in enumerate(gates):
         if kind == LEAF:
-            truths.append(levels[:, literals[args[0]][0]] == literals[args[0]][1])
+            variable, level = literals[args[0]]
+            truths.append(levels[:, variable] == level)
             continue
         true = sum((truths[child].astype(int) for child in args), np.zeros(len(levels), int))
         truths.append({NOT: true == 0, AND: true == len(args), OR: true > 0}[kind])
@@ -57,26 +63,41 @@ def by_definition(gates, levels):
     return np.column_stack([truths[root] for root in gates.roots]), twice
 
 
+def classes_of_roots(network, label):
+    if label is not None:
+        return [label]
+    if len(network.classes) == 2:
+        return [1]
+    return range(len(network.classes))
+
+
 def assert_finds(found, bad, levels):
+    """An input is found exactly if some is `bad`, and it is one of those."""
     assert (found is not None) == bad.any()
     assert found is None or bad[(levels == found).all(axis=1)].item()
 
 
 @pytest.mark.parametrize("seed", range(60))
 def test_every_method_agrees_with_the_definitions(seed, monkeypatch):
-    rng, network, meter = np.random.default_rng(seed), oracles.random_network(seed), Meter(None)
+    rng = np.random.default_rng(seed)
+    network = oracles.random_network(seed)
+    meter = Meter(None)
     monkeypatch.setattr(walk, "_BLOCK_CELLS", int(rng.choice([64, 2**22])))
     levels = oracles.all_levels(network)
-    region, inside = oracles.random_region(network, seed) if seed % 5 > 1 else (None, np.ones(len(levels), bool))
+    region = None
+    inside = np.ones(len(levels), bool)
+    if seed % 5 > 1:
+        region, inside = oracles.random_region(network, seed)
     label = int(rng.integers(len(network.classes))) if rng.random() < 0.4 else None
-    circuit = sc.compile(network, label=label, region=region, **({"vtree": "balanced"} if seed % 7 == 0 else {}))
-    wanted = [label] if label is not None else [1] if len(network.classes) == 2 else range(len(network.classes))
-    due = network.classify(levels)[:, None] == np.array(wanted)
+    options = {"vtree": "balanced"} if seed % 7 == 0 else {}
+    circuit = sc.compile(network, label=label, region=region, **options)
+    due = network.classify(levels)[:, None] == np.array(classes_of_roots(network, label))
     assert sc.verify(circuit, network)
     assert circuit.diagram is None or not doubtful_gates(circuit.gates, meter)
     for gates in [circuit.gates, *(changed(circuit.gates, rng) for _ in range(4))]:
         truths, twice = by_definition(gates, levels)
-        wrong, stray = (truths != due).any(axis=1) & inside, truths.any(axis=1) & ~inside
+        wrong = (truths != due).any(axis=1) & inside
+        stray = truths.any(axis=1) & ~inside
         overlap = np.any([np.zeros_like(inside), *twice.values()], axis=0)
         claim = Claim(gates, circuit.encoder, circuit.region, network.layers, wanted_classes(circuit, network, None))
         blocks = enumeration.every_input(gates, circuit.region)
@@ -115,13 +136,16 @@ def test_blocks_hold_each_input_of_a_region_once(seed, monkeypatch):
 @pytest.mark.parametrize("scale", [2**57, 2**58, 2**70])
 def test_sums_past_64_bits_stay_exact(scale):
     small = sc.Network.from_dense([(np.array([[1, -1, 0], [1, 0, -1], [-2, 1, 1]]), np.zeros(3))])
-    circuit, levels, (layer,) = sc.compile(small), oracles.all_levels(small), small.layers
-    bits, weights = levels.astype(object), layer.weights.astype(object) * (scale // 3)
+    circuit = sc.compile(small)
+    levels = oracles.all_levels(small)
+    (layer,) = small.layers
+    bits = levels.astype(object)
+    weights = layer.weights.astype(object) * (scale // 3)
     for nudge, bias in itertools.product((0, 1, -1), ([0, 0, 0], layer.bias.astype(object) * (scale // 3))):
-        nudged, bias = weights + nudge * np.eye(3, dtype=object), np.array(bias, object)
-        claim = Claim(
-            circuit.gates, circuit.encoder, circuit.region, (layer.of(3, layer.sources, nudged, bias),), (0, 1, 2)
-        )
+        nudged = weights + nudge * np.eye(3, dtype=object)
+        bias = np.array(bias, object)
+        large = layer.of(3, layer.sources, nudged, bias)
+        claim = Claim(circuit.gates, circuit.encoder, circuit.region, layers=(large,), wanted=(0, 1, 2))
         wrong = small.classify(levels) != (bits @ nudged.T + bias).argmax(axis=1)
         assert_finds(walk.find_difference(claim, Meter(None)), wrong, levels)
         assert_finds(enumeration.find_difference(claim, [levels], Meter(None)), wrong, levels)

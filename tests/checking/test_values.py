@@ -34,7 +34,8 @@ def test_version_1_is_still_read(monkeypatch):
 def test_floats_and_fractions_of_any_model(seed):
     network = oracles.random_network(seed)
     rows = oracles.all_rows(network).sample(5, replace=True, random_state=seed)
-    explainer = sc.Explainer(network, **{"background" if seed % 2 else "marginals": rows[:3]})
+    distribution = "background" if seed % 2 else "marginals"
+    explainer = sc.Explainer(network, **{distribution: rows[:3]})
     verdict = verify(explainer(rows, exact=seed > 4), network)
     assert verdict and "positions 0, 2, 4" in str(verdict)
 
@@ -76,7 +77,8 @@ def test_a_network_alone_proves_any_output(monkeypatch, output):
 def test_labels_and_regions():
     network = sc.Network.from_dense(oracles.random_layers(np.random.default_rng(2), [6, 4, 3], "integer"))
     row = [1, 0, 1, 0, 0, 1]
-    region, whole = sc.Subcube(row, [0, 2, 3]), sc.Explainer(network, label=2)(row)
+    region = sc.Subcube(row, [0, 2, 3])
+    whole = sc.Explainer(network, label=2)(row)
     assert sc.verify(sc.compile(network, label=2), network, explanation=whole)
     circuit = sc.compile(network, region=region)
     for label in range(3):
@@ -103,7 +105,11 @@ def test_what_cannot_be_computed_again_is_refused():
 
 
 def places(item):
-    for key, value in item.items() if isinstance(item, dict) else enumerate(item) if isinstance(item, list) else ():
+    """Every value within a JSON document, as its holder and its key there."""
+    if not isinstance(item, dict | list):
+        return
+    entries = item.items() if isinstance(item, dict) else enumerate(item)
+    for key, value in entries:
         yield item, key
         yield from places(value)
 
@@ -120,6 +126,7 @@ def test_a_damaged_file_raises_only_input_errors(tmp_path, place, junk, backgrou
     found = list(places(document))
     holder, key = found[place % len(found)]
     holder[key] = junk
-    (path := tmp_path / "damaged.json").write_text(json.dumps(document))
+    path = tmp_path / "damaged.json"
+    path.write_text(json.dumps(document))
     with suppress(sc.InputError):
         str(verify(path)).encode()

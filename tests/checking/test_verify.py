@@ -60,7 +60,8 @@ def test_one_wrong_input_in_a_trillion_is_found():
 
 @pytest.mark.parametrize("radius", [None, 4])
 def test_regions_of_a_wide_network(radius):
-    network, row = dense([100, 4, 3], 1), np.random.default_rng(0).integers(2, size=100)
+    network = dense([100, 4, 3], 1)
+    row = np.random.default_rng(0).integers(2, size=100)
     region = sc.Subcube(row, range(0, 100, 4)) if radius is None else sc.Ball(row, radius, range(80))
     circuit = sc.compile(network, region=region)
     assert sc.verify(circuit, network)
@@ -127,7 +128,8 @@ def test_other_views_of_the_same_bits():
     assert_refuted_with_an_input(sc.compile(other.grouped(groups)), dense([6, 3, 1]))
     assert_refuted_with_an_input(sc.compile(other), plain.grouped(groups))
     assert_refuted_with_an_input(sc.compile(sc.to_cnf(other)), plain)
-    network, other = on_columns(), on_columns(1)
+    network = on_columns()
+    other = on_columns(1)
     assert sc.verify(sc.compile(network.on_bits()), network) and sc.verify(sc.compile(sc.to_cnf(network)), network)
     assert_refuted_with_an_input(sc.compile(other), network)
     assert_refuted_with_an_input(sc.compile(other.on_bits()), network)

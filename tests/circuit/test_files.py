@@ -67,10 +67,16 @@ def test_one_function_in_each_format(tmp_path, suffix, saved):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_own_format_keeps_everything(tmp_path, seed):
     network = random_network(seed)
-    region, inside = random_region(network, seed) if seed % 2 else (None, slice(None))
-    circuit = sc.compile(network, "sdd" if seed % 3 == 0 else "auto", 0 if seed > 8 else None, region)
+    region = None
+    inside = slice(None)
+    if seed % 2:
+        region, inside = random_region(network, seed)
+    route = "sdd" if seed % 3 == 0 else "auto"
+    label = 0 if seed > 8 else None
+    circuit = sc.compile(network, route, label, region)
     circuit.save(tmp_path / "c.circuit")
-    loaded, rows = sc.load_model(tmp_path / "c.circuit"), all_rows(network)[inside]
+    loaded = sc.load_model(tmp_path / "c.circuit")
+    rows = all_rows(network)[inside]
     for name in ("size", "encoder", "classes", "region", "label", "route"):
         assert getattr(loaded, name) == getattr(circuit, name)
     assert loaded.counts() == circuit.counts() and (loaded.predict(rows) == circuit.predict(rows)).all()
@@ -101,9 +107,8 @@ def test_exports_are_read_by_pysdd_and_by_the_package(tmp_path, route, table):
 
 def test_not_gates_and_held_features_survive_export(tmp_path):
     builder = sc.GateBuilder([2, 2])
-    nand = sc.Circuit.from_gates(
-        builder.finish([builder.negate(builder.conjoin([builder.leaf(0, 1), builder.leaf(1, 1)]))])
-    )
+    both = builder.conjoin([builder.leaf(0, 1), builder.leaf(1, 1)])
+    nand = sc.Circuit.from_gates(builder.finish([builder.negate(both)]))
     network = sc.Network.from_dense(random_layers(np.random.default_rng(2), [9, 5, 1]))
     for circuit in (nand, sc.compile(network, region=sc.Subcube([1] * 9, [0, 3, 4, 5]))):
         for suffix in (".nnf", ".sdd"):
@@ -139,6 +144,7 @@ def test_bad_files_name_the_file_place_and_cause(tmp_path, suffix, text, message
 
 
 def rezipped(source, target, change):
+    """A copy of a zip in which each member has gone through `change(name, data)`."""
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as new:
         for name in old.namelist():
             new.writestr(name, change(name, old.read(name)))
@@ -170,29 +176,10 @@ def assert_only_our_errors(path):
     assert (result.values.sum(axis=1) + result.base_values).item() == pytest.approx(result.outputs.item())
 
 
-WORDS = [
-    "",
-    "0",
-    "1",
-    "2",
-    "3",
-    "-1",
-    "-2",
-    "7",
-    "99999999999",
-    "A",
-    "O",
-    "L",
-    "D",
-    "T",
-    "o",
-    "a",
-    "f",
-    "x",
-    "\n",
-    "1.5",
-    "²",
-]
+NUMBERS = ["0", "1", "2", "3", "-1", "-2", "7", "99999999999"]
+KINDS = ["A", "O", "L", "D", "T", "o", "a", "f"]
+WORDS = ["", *NUMBERS, *KINDS, "x", "\n", "1.5", "²"]
+ODD_VALUES = [None, -1, 2, 2**70, "x", [], [0], [1, 1, 1], {}, True]
 
 
 @given(
@@ -211,12 +198,15 @@ def test_fuzzed_text(tmp_path, suffix, edits):
 @given(st.sampled_from(["gates", "diagram"]), st.integers(0, 10**6))
 @settings(max_examples=300)
 def test_fuzzed_archives(tmp_path, kind, seed):
-    rng, source = np.random.default_rng(seed), SAMPLES / f"circuit_version_1_{kind}.circuit"
+    rng = np.random.default_rng(seed)
+    source = SAMPLES / f"circuit_version_1_{kind}.circuit"
 
     def damaged(data):
         data = bytearray(data)
         data[rng.integers(len(data))] = rng.choice([0, 1, 2, 3, 5, 128, 255])
-        return bytes(data[: len(data) - (rng.random() < 0.1)])
+        if rng.random() < 0.1:
+            data.pop()
+        return bytes(data)
 
     def change(name, data):
         if rng.random() > 0.3:
@@ -225,7 +215,7 @@ def test_fuzzed_archives(tmp_path, kind, seed):
             return damaged(data)
         header = json.loads(data)
         part = [header, header["region"], header["encoder"]][rng.integers(3)]
-        part[rng.choice(list(part))] = [None, -1, 2, 2**70, "x", [], [0], [1, 1, 1], {}, True][rng.integers(10)]
+        part[rng.choice(list(part))] = ODD_VALUES[rng.integers(len(ODD_VALUES))]
         return json.dumps(header)
 
     path = rezipped(source, tmp_path / "f.circuit", change)

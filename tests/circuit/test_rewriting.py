@@ -31,7 +31,9 @@ def random_ddbc(builder, rng, variables):
     if shape == 2:
         parts = [random_ddbc(builder, rng, part) for part in ([first], rest[::2], rest[1::2])]
         return builder.conjoin(gate for gate, _ in parts), np.all([truth for _, truth in parts], axis=0)
-    tested, gates, table = [first, *rest[:1]], [], np.zeros(len(INPUTS), bool)
+    tested = [first, *rest[:1]]
+    gates = []
+    table = np.zeros(len(INPUTS), bool)
     for levels in itertools.product([0, 1], repeat=len(tested)):
         gate, truth = random_ddbc(builder, rng, rest[1 + rng.integers(2) :])
         gates.append(builder.conjoin([gate, *map(builder.leaf, tested, levels)]))
@@ -50,8 +52,10 @@ def test_algorithm_1_keeps_the_function_and_every_method_reads_its_result(seed):
         assert smooth.is_decomposable() and smooth.is_smooth() and smooth.has_fan_in_2()
         assert (rough.predict(INPUTS) == truth).all() and (smooth.predict(INPUTS) == truth).all()
         assert rough.count() == smooth.count() == truth.sum()
-        row, shares = INPUTS[rng.integers(len(INPUTS))], [[Fraction(3, 4), Fraction(1, 4)]] * COUNT
-        wanted = attributions(product_game(truth.reshape([2] * COUNT).astype(int), row, shares), COUNT)[0]
+        row = INPUTS[rng.integers(len(INPUTS))]
+        shares = [[Fraction(3, 4), Fraction(1, 4)]] * COUNT
+        game = product_game(truth.reshape([2] * COUNT).astype(int), row, shares)
+        wanted = attributions(game, COUNT)[0]
         explainer = sc.Explainer(rough, 0.25)
         assert explainer(row, exact=True).values.iloc[0].tolist() == wanted.tolist()
         np.testing.assert_allclose(explainer(row).values.iloc[0], wanted.astype(float), atol=1e-14)
@@ -59,7 +63,10 @@ def test_algorithm_1_keeps_the_function_and_every_method_reads_its_result(seed):
 
 def test_each_property_can_fail():
     builder = sc.GateBuilder([2, 2, 2])
-    x, y, z, not_x = builder.leaf(0, 1), builder.leaf(1, 1), builder.leaf(2, 1), builder.leaf(0, 0)
+    x = builder.leaf(0, 1)
+    y = builder.leaf(1, 1)
+    z = builder.leaf(2, 1)
+    not_x = builder.leaf(0, 0)
 
     def circuit(root):
         return sc.Circuit.from_gates(builder.finish([root]))

@@ -1,7 +1,9 @@
+import io
 import sys
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import shapcircuits as sc
@@ -12,6 +14,11 @@ NETWORK = sc.Network.from_dense(
     random_layers(np.random.default_rng(4), [6, 5, 1]), list("abcdef"), classes=["no", "yes"]
 )
 ROWS = all_rows(NETWORK)
+
+
+def table(text, **options):
+    """What a command printed, as a frame."""
+    return pd.read_csv(io.StringIO(text), **options)
 
 
 @pytest.fixture

@@ -1,4 +1,3 @@
-import io
 import os
 import pty
 import re
@@ -12,13 +11,9 @@ import pandas as pd
 import pytest
 
 import shapcircuits as sc
-from tests.cli.conftest import NETWORK, ROWS
+from tests.cli.conftest import NETWORK, ROWS, table
 
 NAMES = ["<script>", "[red]x[/red]", "$x$", "=1+1", 'say "a"', "\x1b[2J"]
-
-
-def table(text, **options):
-    return pd.read_csv(io.StringIO(text), **options)
 
 
 def test_demo(run):
@@ -65,34 +60,26 @@ def test_explain_exact_free_report_and_plot(run, tmp_path):
     exact = table(run("explain model.json rows.csv --exact"), dtype=str).map(Fraction)
     assert exact.equals(sc.Explainer(NETWORK)(ROWS, exact=True).values)
     held = table(run("explain model.json rows.csv --free a,2-3"))
-    assert (
-        held.iloc[9].tolist()
-        == sc.Explainer(NETWORK, region=sc.Subcube(ROWS.iloc[9], [0, 2, 3]))(ROWS.iloc[9]).values.iloc[0].tolist()
-    )
+    row = ROWS.iloc[9]
+    in_subcube = sc.Explainer(NETWORK, region=sc.Subcube(row, [0, 2, 3]))(row)
+    assert held.iloc[9].tolist() == in_subcube.values.iloc[0].tolist()
     run("explain model.json rows.csv -o out.parquet --report r.html --plot p.png --show 37 --protected b")
     assert len(pd.read_parquet("out.parquet")) == 64
-    assert "Row 37" in re.sub("<[^>]*>", "", (tmp_path / "r.html").read_text()) and (
-        tmp_path / "p.png"
-    ).read_bytes().startswith(b"\x89PNG")
+    assert "Row 37" in re.sub("<[^>]*>", "", (tmp_path / "r.html").read_text())
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_compile_then_verify(run):
-    assert table(run("compile model.json --route cnf -o c.circuit"))["stage"].tolist() == [
-        "CNF",
-        "SDD",
-        "dDBC",
-        "dDBCSFi(2)",
-    ]
+    stages = table(run("compile model.json --route cnf -o c.circuit"))
+    assert stages["stage"].tolist() == ["CNF", "SDD", "dDBC", "dDBCSFi(2)"]
     run("explain c.circuit rows.csv -o values.json")
     assert "roved" in run("verify model.json c.circuit --explanation values.json --row 3")
     sc.Network.from_dense([(np.ones((6, 1)), [0])], list("abcdef"), classes=["no", "yes"]).save("other.json")
     assert "efuted" in run("verify other.json c.circuit", code=1)
     for name in ("c.cnf", "c.nnf", "c.sdd"):
         run(f"compile model.json -o {name}")
-        assert (
-            table(run(f"robustness {name} --query counts"))["inputs"].tolist()
-            == np.bincount(NETWORK.predict(ROWS)).tolist()
-        )
+        counts = table(run(f"robustness {name} --query counts"))
+        assert counts["inputs"].tolist() == np.bincount(NETWORK.predict(ROWS)).tolist()
     run("compile model.json -o aux.cnf --auxiliary")
     run("explain aux.cnf rows.csv", code=2)
     assert "auxiliary variables" in run.err
@@ -111,24 +98,19 @@ def test_robustness_queries(run):
     distances = sc.robustness(NETWORK, ROWS)["distance"]
     assert table(run("robustness model.json rows.csv --plot d.svg"))["distance"].tolist() == distances.tolist()
     assert table(run("robustness model.json"))["inputs"].tolist() == np.bincount(distances)[1:].tolist()
-    assert (
-        table(run("robustness model.json rows.csv --tolerance 0"))["safe distance"].tolist() == (distances - 1).tolist()
-    )
-    changed = table(
-        run("robustness model.json rows.csv --query counterfactuals --target yes --hold a"), index_col="row"
-    )
+    safe = table(run("robustness model.json rows.csv --tolerance 0"))
+    assert safe["safe distance"].tolist() == (distances - 1).tolist()
+    printed = run("robustness model.json rows.csv --query counterfactuals --target yes --hold a")
+    changed = table(printed, index_col="row")
     assert NETWORK.predict(changed).all() and changed["a"].equals(ROWS["a"][changed.index])
     counts = table(run("robustness model.json rows.csv --query counts --radius 1"))
     assert counts.groupby("row")["inputs"].sum().tolist() == [7] * 64
-    assert (
-        table(run("robustness model.json --protected b"))["share"].item()
-        == sc.dependence(NETWORK, ["b"])["share"].item()
-    )
+    dependence = table(run("robustness model.json --protected b"))
+    assert dependence["share"].item() == sc.dependence(NETWORK, ["b"])["share"].item()
     assert len(table(run("robustness model.json rows.csv --query essential --free a,b"))) > 0
     for query in ("marginals", "unateness"):
-        assert list(
-            table(run(f"robustness model.json --query {query} --shape 2,3 --plot {query}.png")).columns[-2:]
-        ) == ["no", "yes"]
+        found = table(run(f"robustness model.json --query {query} --shape 2,3 --plot {query}.png"))
+        assert list(found.columns[-2:]) == ["no", "yes"]
 
 
 def test_reasons(run):

@@ -1,6 +1,5 @@
 """Scores, probabilities, players and estimates through the command. Whatever it writes says what it holds."""
 
-import io
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -10,12 +9,8 @@ import pandas as pd
 import pytest
 
 import shapcircuits as sc
-from tests.cli.conftest import NETWORK, ROWS
+from tests.cli.conftest import NETWORK, ROWS, table
 from tests.shapley.test_enumeration import dense
-
-
-def table(text):
-    return pd.read_csv(io.StringIO(text))
 
 
 @pytest.mark.parametrize(("output", "method"), [("score", "units"), ("probability", "enumeration")])
@@ -50,9 +45,8 @@ def test_players_by_name_and_as_patches(run):
 def test_a_regressor_on_the_screen(run, monkeypatch):
     replace(NETWORK, classes=()).save("model.json")
     monkeypatch.setattr("shapcircuits.cli.explaining.on_screen", lambda _: True)
-    assert f"Row 0 is predicted {NETWORK.scores(ROWS)[0, 0]:.0f}. Values for the prediction" in run(
-        "explain model.json rows.csv"
-    )
+    shown = run("explain model.json rows.csv")
+    assert f"Row 0 is predicted {NETWORK.scores(ROWS)[0, 0]:.0f}. Values for the prediction" in shown
 
 
 @pytest.mark.parametrize("options", ["--of score", "--of probability --player p=a,f", "--of score --exact"])

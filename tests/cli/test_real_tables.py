@@ -1,6 +1,5 @@
 """What a new user's own files hold, from training to explaining. The answers come from clean frames in Python."""
 
-import io
 import json
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import pytest
 
 import shapcircuits as sc
 from shapcircuits.tables import text as table_text
+from tests.cli.conftest import table
 
 pytestmark = pytest.mark.filterwarnings("default::shapcircuits.errors.ShapCircuitsWarning")
 
@@ -20,10 +20,6 @@ TRAIN = "--wide --held-out 0 -o m.json"
 @pytest.fixture(autouse=True)
 def few_rounds(monkeypatch):
     monkeypatch.setattr("shapcircuits.training.wide.stopping._MOST_ROUNDS", 32)
-
-
-def table(text):
-    return pd.read_csv(io.StringIO(text))
 
 
 def assert_explains(printed, clean):

@@ -1,6 +1,5 @@
 """Work that is done is kept: when the reader of a pipe leaves, and when the budget ends at some row."""
 
-import io
 import os
 import sys
 import time
@@ -13,7 +12,7 @@ import pytest
 import shapcircuits as sc
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.child import run_in_child
-from tests.cli.conftest import NETWORK, ROWS
+from tests.cli.conftest import NETWORK, ROWS, table
 
 
 @pytest.mark.parametrize("command", ["explain", "reasons"])
@@ -49,7 +48,7 @@ def hard_row(monkeypatch):
 
 @pytest.mark.parametrize(("options", "kept"), [("", [0, 1, 3]), ("--radius 6", [0, 1])])
 def test_the_finished_rows_of_reasons_are_written(run, hard_row, options, kept):
-    found = pd.read_csv(io.StringIO(run(f"reasons model.json some.csv {options}", code=3)), index_col="row")
+    found = table(run(f"reasons model.json some.csv {options}", code=3), index_col="row")
     assert found.index.tolist() == kept
     np.testing.assert_array_equal(found, sc.reasons(NETWORK, hard_row.loc[kept]))
     assert f"Kept: {len(kept)} of 5 rows. Missing: '2', " in run.err

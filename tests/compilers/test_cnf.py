@@ -10,14 +10,17 @@ from tests.oracles import all_levels, from_truth_table, random_layers, random_ne
 
 def falsified(clause, rows):
     """The rows on which a clause is false."""
-    return np.all(
-        [rows[:, abs(literal) - 1] != (literal > 0) for literal in clause] + [np.ones(len(rows), bool)], axis=0
-    )
+    is_false = np.ones(len(rows), bool)
+    for literal in clause:
+        is_false &= rows[:, abs(literal) - 1] != (literal > 0)
+    return is_false
 
 
 def assert_prime_and_irredundant(network, label):
-    rows, cnf = all_levels(network), sc.to_cnf(network, label)
-    holds, hits = network.predict(rows) == label, [falsified(clause, rows) for clause in cnf.clauses]
+    rows = all_levels(network)
+    cnf = sc.to_cnf(network, label)
+    holds = network.predict(rows) == label
+    hits = [falsified(clause, rows) for clause in cnf.clauses]
     times = np.sum([np.zeros(len(rows)), *hits], axis=0)
     assert cnf.nv == rows.shape[1]
     assert ((times == 0) == holds).all()
@@ -45,7 +48,8 @@ def test_the_worked_example_of_the_thesis():
 
 def test_the_thesis_network(shared):
     network = sc.load_network(shared / "thesis" / "BNN_weights.h5")
-    circuit, rows = sc.compile(network, "cnf"), all_levels(network)
+    circuit = sc.compile(network, "cnf")
+    rows = all_levels(network)
     assert circuit.stages[0].size <= 1300 and circuit.size <= 4500
     assert len(rows) == 8192 and (circuit.predict(rows) == network.predict(rows)).all()
     other = sc.load_circuit(shared / "thesis" / "BNN_CNFf_simplified.cnf")
@@ -68,7 +72,9 @@ def test_what_is_too_large_is_refused():
     with pytest.raises(sc.BudgetError, match="limited to 26 input bits"):
         sc.to_cnf(sc.Network.from_dense([(np.ones((40, 1)), [0])]))
     rng = np.random.default_rng(0)
-    hard = CNF(from_clauses=(rng.integers(1, 301, (900, 3)) * rng.choice([-1, 1], (900, 3))).tolist())
+    variables = rng.integers(1, 301, (900, 3))
+    signs = rng.choice([-1, 1], (900, 3))
+    hard = CNF(from_clauses=(variables * signs).tolist())
     with pytest.raises(sc.BudgetError, match=r"conjoining clause .* The CNF is too large"):
         sc.compile(hard, budget=sc.Budget(seconds=1.5))
 
@@ -76,5 +82,6 @@ def test_what_is_too_large_is_refused():
 @pytest.mark.parametrize(("clauses", "count"), [([], 8), ([[]], 0), ([[1, -1], [2, 2]], 4), ([[1], [-1]], 0)])
 def test_odd_clauses(clauses, count):
     cnf = CNF()
-    cnf.clauses, cnf.nv = clauses, 3
+    cnf.clauses = clauses
+    cnf.nv = 3
     assert sc.compile(cnf).count() == count

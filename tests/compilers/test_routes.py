@@ -1,9 +1,12 @@
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import shapcircuits as sc
+from shapcircuits.compilers.draft import Draft
 from tests.oracles import (
     all_levels,
     all_rows,
@@ -28,7 +31,8 @@ def assert_equal(circuit, network, inside=None, label=None):
     """The gates themselves, any diagram kept with them, and the counts all match the network."""
     levels = all_levels(network)
     classes = network.classify(levels)
-    inside = np.ones(len(levels), bool) if inside is None else inside
+    if inside is None:
+        inside = np.ones(len(levels), bool)
     if label is not None:
         classes = (classes == label).astype(int)
     wanted = (classes[:, None] == np.arange(len(circuit.classes))) & inside[:, None]
@@ -116,6 +120,10 @@ def test_a_region_must_lie_within_the_circuits_own():
         sc.compile(circuit, region=sc.Ball([1, 0, 0, 0, 0, 0], 2))
     with pytest.raises(sc.InputError, match="row 1: it lies outside the region"):
         circuit.predict([[0] * 6, [1] * 6])
+
+
+def test_pickles_that_name_a_draft_by_its_first_module_load():
+    assert pickle.loads(b"cshapcircuits.compilers.routes\nDraft\n.") is Draft
 
 
 @pytest.mark.parametrize("vtree", ["balanced", "right", "left", "vertical"])

@@ -39,7 +39,8 @@ def test_the_published_networks_that_cannot_compile(shared):
     ids=["one unit decides", "constant", "units that seldom fire", "units that move together"],
 )
 def test_a_wide_network_with_a_small_circuit_still_compiles(layers):
-    network, rows = sc.Network.from_dense(layers), np.random.default_rng(1).integers(2, size=(50, 120))
+    network = sc.Network.from_dense(layers)
+    rows = np.random.default_rng(1).integers(2, size=(50, 120))
     assert (sc.compile(network).predict(rows) == network.predict(rows)).all()
 
 

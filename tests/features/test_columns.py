@@ -35,7 +35,8 @@ def test_each_level_has_its_own_code_and_an_example_that_reads_back(feature):
     count = len(feature.levels)
     assert len(np.unique(feature.code, axis=0)) == count
     assert feature.code.shape == (count, len(feature.bit_names))
-    encoder, levels = Encoder((feature,)), np.arange(count, dtype=np.uint8)[:, None]
+    encoder = Encoder((feature,))
+    levels = np.arange(count, dtype=np.uint8)[:, None]
     assert encoder.levels(encoder.examples(levels)).tolist() == levels.tolist()
 
 

@@ -35,7 +35,8 @@ def test_the_mean_is_one_cut():
 def test_every_bin_holds_training_rows_and_its_example(values, binning):
     table = pd.DataFrame({"x": values})
     encoder = fit_encoder(table, np.arange(len(values)) % 2, binning=binning, bins=4)
-    feature, levels = encoder.features[0], np.arange(encoder.sizes[0])[:, None]
+    feature = encoder.features[0]
+    levels = np.arange(encoder.sizes[0])[:, None]
     expected = [feature.ranked if np.isnan(value) else sum(value >= cut for cut in feature.cuts) for value in values]
     assert encoder.levels(table)[:, 0].tolist() == encoder.levels(table.map(repr))[:, 0].tolist() == expected
     assert list(encoder.counts[0]) == np.bincount(expected).tolist() and min(encoder.counts[0]) > 0

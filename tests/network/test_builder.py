@@ -29,12 +29,9 @@ def windows(image, size, strides, pads, fill, dilation=(1, 1)):
     padded = np.full((top + height + bottom, left + width + right, channels), fill, object)
     padded[top : top + height, left : left + width] = image
     tall, wide = ((length - 1) * step + 1 for length, step in zip(size, dilation, strict=True))
-    return [
-        [padded[y : y + tall : dilation[0], x : x + wide : dilation[1]] for x in range(padded.shape[1] - wide + 1)][
-            :: strides[1]
-        ]
-        for y in range(0, len(padded) - tall + 1, strides[0])
-    ]
+    tops = range(0, padded.shape[0] - tall + 1, strides[0])
+    lefts = range(0, padded.shape[1] - wide + 1, strides[1])
+    return [[padded[y : y + tall : dilation[0], x : x + wide : dilation[1]] for x in lefts] for y in tops]
 
 
 class Pair:
@@ -53,7 +50,7 @@ class Pair:
     def two(self, low, high):
         return tuple(self.random.integers(low, high + 1, 2).tolist())
 
-    def dense(self, units):
+    def dense(self, units=2):
         weights = self.numbers(self.stack.shape[-1], units)
         bias = self.numbers(units)
         self.stack.dense(weights, bias)
@@ -72,7 +69,7 @@ class Pair:
         self.steps.append(lambda x: exact(scale) * x + exact(offset))
 
     def step(self):
-        (low, high) = [(-1, 1), (0, 1), (2, -3)][self.random.integers(3)]
+        low, high = [(-1, 1), (0, 1), (2, -3)][self.random.integers(3)]
         strict = self.random.random() < 0.5
         self.stack.threshold(low, high, strict=strict)
         self.steps.append(lambda x: exact(np.where(x > 0 if strict else x >= 0, high, low)))
@@ -96,11 +93,12 @@ class Pair:
         strides = self.two(1, 2)
         pads = ((0, 1), (1, 0))
         self.stack.max_pool((2, 2), strides=strides, padding=pads)
-        self.steps.append(
-            lambda x: np.array(
-                [[window.max(axis=(0, 1)) for window in row] for row in windows(x, (2, 2), strides, pads, -np.inf)]
-            )
-        )
+
+        def forward(x):
+            rows = windows(x, (2, 2), strides, pads, -np.inf)
+            return np.array([[window.max(axis=(0, 1)) for window in row] for row in rows])
+
+        self.steps.append(forward)
 
     def pad(self):
         pads = self.two(0, 1), self.two(0, 1)
@@ -124,7 +122,8 @@ class Pair:
         self.steps.append(forward)
 
     def forward(self, row):
-        x = exact(row if self.values is None else np.array(self.values)[row]).reshape(self.stack.input_shape)
+        fed = row if self.values is None else np.array(self.values)[row]
+        x = exact(fed).reshape(self.stack.input_shape)
         for step in self.steps:
             x = step(x)
         return x
@@ -142,7 +141,9 @@ class Pair:
 def test_dense_layers_with_batch_norm(seed, values, depth, outputs, last_norm):
     pair = Pair(seed, (5,), values)
     for _ in range(depth):
-        pair.dense(4), pair.norm(), pair.step()
+        pair.dense(4)
+        pair.norm()
+        pair.step()
     pair.dense(outputs)
     if last_norm:
         pair.norm()
@@ -165,8 +166,9 @@ def test_dense_layers_with_batch_norm(seed, values, depth, outputs, last_norm):
 def test_convolutions_and_pooling_in_any_order(order, seed):
     pair = Pair(seed, (3, 4, 2), (-1, 1))
     for name in order.split():
-        pair.dense(2) if name == "dense" else getattr(pair, name)()
-    pair.flatten(), pair.dense(3)
+        getattr(pair, name)()
+    pair.flatten()
+    pair.dense(3)
     pair.check(pair.random.integers(0, 2, (16, 24)))
 
 
@@ -186,8 +188,9 @@ def test_convolutions_and_pooling_in_any_order(order, seed):
 def test_inputs_that_are_numbers(tmp_path, order, is_numeric, seed):
     pair = Pair(seed, (3, 4, 2), None)
     for name in order.split():
-        pair.dense(2) if name == "dense" else getattr(pair, name)()
-    pair.flatten(), pair.dense(3)
+        getattr(pair, name)()
+    pair.flatten()
+    pair.dense(3)
     rows = pair.numbers(12, 24) / 2
     network = pair.check(rows)
     assert network.encoder.is_numeric == is_numeric
@@ -220,7 +223,7 @@ def test_a_lone_binary_output_is_class_1_at_its_larger_value(low, high, expected
 def test_irrational_class_scales_match_floats_and_equal_classes_tie():
     random = np.random.default_rng(1)
     weights = random.normal(size=(8, 4))
-    (gamma, beta, mean) = random.normal(size=(3, 4))
+    gamma, beta, mean = random.normal(size=(3, 4))
     variance = random.random(4)
     twin = [0, 1, 2, 3, 2, 0]
     stack = LayerStack((8,)).dense(weights[:, twin]).batch_norm(gamma[twin], beta[twin], mean[twin], variance[twin], 0)

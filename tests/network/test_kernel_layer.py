@@ -58,11 +58,12 @@ def test_a_large_convolution_is_never_expanded(tmp_path):
     stack = sc.LayerStack((26, 26, 3), None).conv2d(first).threshold().conv2d(second).threshold()
     sc.Network.from_stack(stack.flatten().dense(last)).save(tmp_path / "a.json")
     network = pickle.loads(pickle.dumps(sc.load_network(tmp_path / "a.json")))
-    images = x = rng.integers(0, 256, (2, 26, 26, 3))
+    images = rng.integers(0, 256, (2, 26, 26, 3))
+    signals = images
     for kernel in (first, second):
-        windows = np.lib.stride_tricks.sliding_window_view(x.astype(float), (3, 3), axis=(1, 2))
-        x = np.where(np.tensordot(windows, kernel.transpose(2, 0, 1, 3), 3) >= 0, 1, -1)
-    assert np.array_equal(network.scores(images), x.reshape(2, -1) @ last)
+        windows = np.lib.stride_tricks.sliding_window_view(signals.astype(float), (3, 3), axis=(1, 2))
+        signals = np.where(np.tensordot(windows, kernel.transpose(2, 0, 1, 3), 3) >= 0, 1, -1)
+    assert np.array_equal(network.scores(images), signals.reshape(2, -1) @ last)
     assert not any({"sources", "weights"} & vars(layer).keys() for layer in network.layers[:-1])
 
 

@@ -24,7 +24,8 @@ NUMBERS = [
 
 @st.composite
 def dense_layers(draw):
-    number, widths = draw(st.sampled_from(NUMBERS)), [4, *draw(st.lists(st.integers(1, 4), min_size=1, max_size=3))]
+    number = draw(st.sampled_from(NUMBERS))
+    widths = [4, *draw(st.lists(st.integers(1, 4), min_size=1, max_size=3))]
     return [
         ([[draw(number) for _ in range(units)] for _ in range(inputs)], [draw(number) for _ in range(units)])
         for inputs, units in itertools.pairwise(widths)
@@ -43,7 +44,8 @@ def forward(layers, row):
 
 @given(layers=dense_layers())
 def test_from_dense_is_exact_and_survives_a_file(layers, tmp_path):
-    network, expected = Network.from_dense(layers), [forward(layers, row) for row in ROWS]
+    network = Network.from_dense(layers)
+    expected = [forward(layers, row) for row in ROWS]
     network.save(tmp_path / "network.json")
     assert network.predict(ROWS).tolist() == expected
     assert load_network(tmp_path / "network.json").predict(ROWS).tolist() == expected
@@ -73,9 +75,11 @@ def test_version_1_of_the_file_format_still_loads():
 def test_rounding_says_so_and_keeps_more_of_the_function_with_more_digits(outputs):
     random = np.random.default_rng(0)
     layers = [(random.normal(size=(10, 7)), random.normal(size=7)), (random.normal(size=(7, outputs)), 0.1)]
-    network, rows = Network.from_dense(layers), list(itertools.product((0, 1), repeat=10))
+    network = Network.from_dense(layers)
+    rows = list(itertools.product((0, 1), repeat=10))
     with pytest.warns(ShapCircuitsWarning, match="may change"):
-        coarse, fine = network.rounded(1), network.rounded(9)
+        coarse = network.rounded(1)
+        fine = network.rounded(9)
     assert np.abs(coarse.layers[0].weights).max() == 9
     assert 0.8 < (coarse.predict(rows) == network.predict(rows)).mean() < 1
     assert (fine.predict(rows) == network.predict(rows)).all()

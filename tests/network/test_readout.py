@@ -27,7 +27,8 @@ def forward(layers, bits):
 def test_scores_are_the_last_sums_and_survive_saving(tmp_path_factory, seed, weights, outputs):
     rng = np.random.default_rng(seed)
     layers = random_layers(rng, [5, *[4] * (seed % 3), outputs], weights)
-    network, path = sc.Network.from_dense(layers), tmp_path_factory.mktemp("saved") / "network.json"
+    network = sc.Network.from_dense(layers)
+    path = tmp_path_factory.mktemp("saved") / "network.json"
     bits = all_levels(network)
     expected = forward(layers, bits)
     np.testing.assert_allclose(network.scores(bits), expected, rtol=0, atol=1e-12)
@@ -40,7 +41,8 @@ def test_scores_are_the_last_sums_and_survive_saving(tmp_path_factory, seed, wei
 @pytest.mark.parametrize("outputs", [1, 2, 3])
 def test_a_last_batch_norm_is_kept(outputs):
     rng = np.random.default_rng(outputs)
-    weights, (gamma, beta, mean) = rng.normal(size=(4, outputs)), rng.normal(size=(3, outputs))
+    weights = rng.normal(size=(4, outputs))
+    gamma, beta, mean = rng.normal(size=(3, outputs))
     variance = rng.uniform(0.5, 2, outputs)
     network = sc.Network.from_stack(sc.LayerStack((4,)).dense(weights).batch_norm(gamma, beta, mean, variance, 1e-3))
     bits = all_levels(network)

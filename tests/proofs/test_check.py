@@ -85,7 +85,9 @@ def test_acas_xu(proofs):
 def test_short_lemmas_count_only_when_trusted(check, proofs):
     rejected = 0
     for file in proofs.glob("coav/*[0-9]s.json"):
-        trusting, strict, bare = check_proof(file, trust_lemmas=True), check_proof(file), load(file)
+        trusting = check_proof(file, trust_lemmas=True)
+        strict = check_proof(file)
+        bare = load(file)
         for _, node in nodes(bare):
             node.pop("lemmas", None)
         assert str(trusting).startswith("Valid if the trusted lemmas hold")
@@ -108,7 +110,8 @@ def test_a_negated_leaf_vector_is_rejected(check, widened):
 @pytest.mark.parametrize("kept", [[0], [1], [0, 0], [1, 1], [0, 1, 1], []])
 def test_a_missing_or_repeated_child_is_rejected(check, widened, kept):
     for path, node in nodes(widened):
-        if children := node.get("children"):
+        children = node.get("children")
+        if children:
             node["children"] = [children[i] for i in kept]
             assert check(widened).where == path
             node["children"] = children
@@ -219,7 +222,8 @@ def test_supplied_bounds_replace_the_files_own(check, proofs, name):
     assert verdict
     assert wide.name in str(verdict)
     assert "only that box" not in str(verdict)
-    own, bounds = load(raw), load(wide)
+    own = load(raw)
+    bounds = load(wide)
     assert verdict.bounds_wider == sum(
         a != b for side in ("lowerBounds", "upperBounds") for a, b in zip(own[side], bounds[side], strict=True)
     )
@@ -233,7 +237,9 @@ def test_supplied_bounds_replace_the_files_own(check, proofs, name):
 
 def test_unbounded_sides(check, example):
     bounds = {side: list(example[side]) for side in ("lowerBounds", "upperBounds")}
-    bounds["upperBounds"][Y], bounds["lowerBounds"][X1], bounds["upperBounds"][X1] = None, -float("inf"), float("inf")
+    bounds["upperBounds"][Y] = None
+    bounds["lowerBounds"][X1] = -float("inf")
+    bounds["upperBounds"][X1] = float("inf")
     assert check(example, bounds=bounds).bounds_wider == 3
     assert check(example, bounds=bounds)
     bounds["upperBounds"][F2] = None
@@ -243,9 +249,11 @@ def test_unbounded_sides(check, example):
 def spoil(document, chance):
     """Change one bound, weight, index or side."""
     tree = [node for _, node in nodes(document)]
-    splits, lemmas = ([each for node in tree for each in node.get(key, [])] for key in ("split", "lemmas"))
+    splits = [bound for node in tree for bound in node.get("split", [])]
+    lemmas = [each for node in tree for each in node.get("lemmas", [])]
     entries = [entry for row in document["tableau"] for entry in row]
-    step, j = chance.choice([0.25, 1, 4, 20]), chance.randrange(len(document["upperBounds"]))
+    step = chance.choice([0.25, 1, 4, 20])
+    j = chance.randrange(len(document["upperBounds"]))
     match chance.randrange(6):
         case 0:
             document["upperBounds"][j] += step
@@ -262,7 +270,8 @@ def spoil(document, chance):
 
 
 def test_no_query_with_a_solution_is_ever_refuted(check, widened):
-    chance, outcomes = random.Random(0), set()
+    chance = random.Random(0)
+    outcomes = set()
     for _ in range(120):
         document = copy.deepcopy(widened)
         for _ in range(chance.randint(1, 6)):

@@ -35,8 +35,16 @@ def plain_bound(rows, each, limits, side):
     for i, weight in zip(each.indices, each.weights, strict=True):
         for j, entry in zip(rows[i].indices, rows[i].numerators, strict=True):
             coefficients[j] += Fraction(weight * entry, each.denominator * rows[i].denominator)
-    corner = [limits["U" if (c > 0) == (side == "U") else "L"][j] if c else 0 for j, c in enumerate(coefficients)]
-    return None if None in corner else sum(c * x for c, x in zip(coefficients, corner, strict=True))
+    total = 0
+    for j, coefficient in enumerate(coefficients):
+        if not coefficient:
+            continue
+        takes_upper = (coefficient > 0) == (side == "U")
+        value = limits["U" if takes_upper else "L"][j]
+        if value is None:
+            return None
+        total += coefficient * value
+    return total
 
 
 @pytest.mark.parametrize(
@@ -103,7 +111,8 @@ def test_vectors_and_simple_fields_are_read_exactly(whole, separators):
     document = {"real": f"<{whole}.01>", "whole": 0, "word": "U", "empty": "", "vector": entries}
     text = json.dumps(document, separators=separators).replace('"<', "").replace('>"', "")
     read = parse(text, Meter(None))
-    if isinstance(vector := read["vector"], Vector):
+    vector = read["vector"]
+    if isinstance(vector, Vector):
         pairs = zip(vector.indices, vector.numerators, strict=True)
         read["vector"] = [{"var": j, "val": Fraction(top, vector.denominator)} for j, top in pairs]
     assert read == json.loads(text, parse_float=Fraction)

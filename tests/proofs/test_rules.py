@@ -69,7 +69,8 @@ def test_the_cases_of_one_variable_cover_the_line(side):
 
 @pytest.mark.parametrize(("j", "side", "k", "other_side"), list(itertools.product([0, 1], "UL", [0, 1], "UL")))
 def test_a_bound_implies_another_exactly_when_it_says_so(j, side, k, other_side):
-    x, (v, w) = z3.RealVector("x", 2), z3.Reals("v w")
+    x = z3.RealVector("x", 2)
+    v, w = z3.Reals("v w")
     for path, implied in paths(lambda wrap: Bound(j, side, wrap(v)).implies(Bound(k, other_side, wrap(w)))):
         assert follows([*path, meets(x[j], side, v)], meets(x[k], other_side, w)) == implied
 

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shapcircuits as sc
-from tests.oracles import all_levels, all_rows, random_layers, random_network, random_region
+from tests.oracles import all_levels, all_rows, random_layers, random_network
+from tests.queries.definitions import all_reasons, features_of, nearest, region_and_mask
 
 seeds = st.integers(0, 10**6)
 
@@ -16,25 +17,19 @@ class Case:
     """A random network, half the time in a random region, with every input of that region listed."""
 
     def __init__(self, seed, whole=False):
-        self.network, self.rng = random_network(seed), np.random.default_rng(seed)
-        self.region, inside = random_region(self.network, seed) if seed // 4 % 2 and not whole else (None, slice(None))
-        self.levels, self.rows = all_levels(self.network)[inside], all_rows(self.network)[inside]
-        self.classes, self.labels = self.network.classify(self.levels), range(len(self.network.classes))
+        self.network = random_network(seed)
+        self.rng = np.random.default_rng(seed)
+        self.region, inside = region_and_mask(self.network, seed, in_region=seed // 4 % 2 and not whole)
+        self.levels = all_levels(self.network)[inside]
+        self.rows = all_rows(self.network)[inside]
+        self.classes = self.network.classify(self.levels)
+        self.labels = range(len(self.network.classes))
         self.differs = self.levels[:, None] != self.levels
         self.picks = self.rng.integers(len(self.levels), size=4)
 
-    def nearest(self, allowed):
-        return np.where(allowed, self.differs.sum(axis=2), np.inf).min(axis=1)
-
     def reasons(self, pick):
         """Every set of features that forces the class and has none to spare."""
-        escapes, count = self.differs[pick, self.classes != self.classes[pick]], self.levels.shape[1]
-        subsets = (set(s) for size in range(count + 1) for s in itertools.combinations(range(count), size))
-        found = []
-        for subset in subsets:
-            if not any(other <= subset for other in found) and escapes[:, list(subset)].any(axis=1).all():
-                found.append(subset)
-        return found
+        return all_reasons(self.differs[pick, self.classes != self.classes[pick]])
 
     def neighbours(self, feature):
         """Pairs of inputs that differ in this feature alone."""
@@ -44,10 +39,12 @@ class Case:
 @given(seeds)
 def test_counts_marginals_and_essential_features(seed):
     for case in map(Case, range(seed, seed + 4)):
-        network, wanted = case.network, np.bincount(case.classes, minlength=len(case.labels)).tolist()
+        network = case.network
+        wanted = np.bincount(case.classes, minlength=len(case.labels)).tolist()
         assert sc.class_counts(network, case.region).tolist() == wanted
         assert sc.class_counts(sc.compile(network, region=case.region)).tolist() == wanted
-        marginals, essential = sc.feature_marginals(network, case.region), []
+        marginals = sc.feature_marginals(network, case.region)
+        essential = []
         for label, (index, feature) in itertools.product(case.labels, enumerate(network.encoder)):
             counts = np.bincount(case.levels[case.classes == label, index], minlength=len(feature.levels))
             np.testing.assert_allclose(marginals.loc[feature.name, label], counts / (counts.sum() or np.nan))
@@ -70,16 +67,19 @@ def test_counts_that_split_into_many_tasks(widths, weights, radius):
 
 
 def check_robustness(case):
-    network, rows, picks = case.network, case.rows.iloc[case.picks], case.picks
-    hold, target = np.flatnonzero(case.rng.random(len(network.encoder)) < 0.3).tolist(), case.rng.choice(case.labels)
-    for options, allowed in (
-        ({}, case.classes[:, None] != case.classes),
-        ({"target": target, "hold": hold}, (case.classes == target) & ~case.differs[..., hold].any(axis=2)),
-    ):
-        wanted = case.nearest(allowed)[picks]
+    network = case.network
+    picks = case.picks
+    rows = case.rows.iloc[picks]
+    hold = np.flatnonzero(case.rng.random(len(network.encoder)) < 0.3).tolist()
+    target = case.rng.choice(case.labels)
+    is_other = case.classes[:, None] != case.classes
+    is_target = (case.classes == target) & ~case.differs[..., hold].any(axis=2)
+    for options, allowed in (({}, is_other), ({"target": target, "hold": hold}, is_target)):
+        wanted = nearest(case.differs, allowed)[picks]
         result = sc.robustness(network, rows, region=case.region, **options)
         assert result["distance"].tolist() == wanted.tolist()
-        changed, found = sc.counterfactuals(network, rows, region=case.region, **options), np.isfinite(wanted)
+        changed = sc.counterfactuals(network, rows, region=case.region, **options)
+        found = np.isfinite(wanted)
         assert network.predict(changed).tolist() == result["new class"][found].tolist()
         for pick, distance, row in zip(picks[found], wanted[found], network.encoder.levels(changed), strict=True):
             assert (row != case.levels[pick]).sum() == distance
@@ -102,16 +102,15 @@ def test_robustness_of_a_network_too_large_to_compile(seed, monkeypatch):
 def test_reasons(seed):
     case = Case(seed)
     rows = case.rows.iloc[case.picks].reset_index(drop=True)
-    shortest, minimal, first = (
-        sc.reasons(case.network, rows, region=case.region, **options) for options in ({}, {"kind": "minimal"}, {"k": 5})
-    )
+    shortest = sc.reasons(case.network, rows, region=case.region)
+    minimal = sc.reasons(case.network, rows, region=case.region, kind="minimal")
+    first_five = sc.reasons(case.network, rows, region=case.region, k=5)
     for index, pick in enumerate(case.picks):
         wanted = case.reasons(pick)
-        one, any_one, *listed = (
-            set(np.flatnonzero(row))
-            for row in (shortest.iloc[index], minimal.iloc[index], *first.loc[index].to_numpy())
-        )
-        assert one in wanted and len(one) == len(wanted[0]) and any_one in wanted
+        one = features_of(shortest.iloc[index])
+        assert one in wanted and len(one) == len(wanted[0])
+        assert features_of(minimal.iloc[index]) in wanted
+        listed = [features_of(mask) for mask in first_five.loc[index].to_numpy()]
         assert all(reason in wanted and listed.count(reason) == 1 for reason in listed)
         assert list(map(len, listed)) == list(map(len, wanted[:5]))
 
@@ -133,32 +132,42 @@ def test_no_reason_is_called_shortest_without_proof():
 @pytest.mark.parametrize("seed", range(16))
 def test_model_robustness_unateness_and_dependence(seed):
     case = Case(seed)
-    network, other_class = case.network, case.classes[:, None] != case.classes
+    network = case.network
+    other_class = case.classes[:, None] != case.classes
     model = sc.compile(network, "sdd" if seed % 5 == 0 else "auto", region=case.region)
-    distances, result = case.nearest(other_class), sc.model_robustness(model)
+    distances = nearest(case.differs, other_class)
+    result = sc.model_robustness(model)
     assert (result.mean, result.maximum) == (pytest.approx(distances.mean()), distances.max())
     assert result.histogram.tolist() == np.bincount(distances[np.isfinite(distances)].astype(int))[1:].tolist()
-    dependence, unateness = sc.dependence(model), sc.unateness(model)
+    dependence = sc.dependence(model)
+    unateness = sc.unateness(model)
     for index, feature in enumerate(network.encoder):
         flips = case.neighbours(index) & other_class
         assert dependence.loc[feature.name].tolist() == [flips.any(axis=1).sum(), len(flips), flips.any(axis=1).mean()]
         rises = flips & (case.levels[:, None, index] < case.levels[:, index])
         for label in case.labels:
-            enters, leaves = rises[:, case.classes == label].any(), rises[case.classes == label].any()
+            enters = rises[:, case.classes == label].any()
+            leaves = rises[case.classes == label].any()
             wanted = ["unused", "positive", "negative", "mixed"][enters + 2 * leaves]
-            assert unateness.loc[feature.name, label] == (
-                "unordered" if len(feature.levels) > 2 and wanted != "unused" else wanted
-            )
+            if len(feature.levels) > 2 and wanted != "unused":
+                wanted = "unordered"
+            assert unateness.loc[feature.name, label] == wanted
 
 
 @given(seeds, st.sampled_from([0, 0.1, 0.3]), st.integers(0, 4))
 def test_safe_distance(seed, tolerance, start):
     case = Case(seed, whole=True)
-    pick, count = case.picks[0], len(case.network.encoder)
-    distances, leaves = case.differs[pick].sum(axis=1), case.classes != case.classes[pick]
+    pick = case.picks[0]
+    count = len(case.network.encoder)
+    distances = case.differs[pick].sum(axis=1)
+    leaves = case.classes != case.classes[pick]
     safe = [leaves[distances <= radius].mean() <= tolerance for radius in range(count + 1)] + [False]
     start = min(start, count)
-    wanted = safe.index(False, start) - 1 if safe[start] else max(radius for radius in range(start) if safe[radius])
+    if safe[start]:
+        first_unsafe = safe.index(False, start)
+        wanted = first_unsafe - 1
+    else:
+        wanted = max(radius for radius in range(start) if safe[radius])
     assert sc.safe_distance(case.network, case.rows.iloc[pick], tolerance, start=start) == wanted
 
 

@@ -6,15 +6,22 @@ import shapcircuits as sc
 
 
 def cases(shared):
+    """Each published count, as its network, its region and the counts."""
     folder = shared / "bnnquanalyst"
     with (folder / "class_counts.csv").open() as stream:
-        for model, instance, region, *counts in list(csv.reader(stream))[1:]:
-            row, (kind, _, argument) = np.loadtxt(folder / "inputs" / f"{instance}.txt"), region.partition(" ")
-            if kind == "free":
-                inside = sc.Subcube(row, np.loadtxt(folder / "inputs" / f"{argument}.txt", int))
-            else:
-                inside = sc.Ball(row, int(argument)) if kind == "radius" else None
-            yield sc.load_network(folder / "models" / model), inside, list(map(int, counts))
+        for model, instance, words, *counts in list(csv.reader(stream))[1:]:
+            row = np.loadtxt(folder / "inputs" / f"{instance}.txt")
+            network = sc.load_network(folder / "models" / model)
+            yield network, region_around(row, words, folder), list(map(int, counts))
+
+
+def region_around(row, words, folder):
+    kind, _, argument = words.partition(" ")
+    if kind == "free":
+        return sc.Subcube(row, np.loadtxt(folder / "inputs" / f"{argument}.txt", int))
+    if kind == "radius":
+        return sc.Ball(row, int(argument))
+    return None
 
 
 def test_every_known_count(shared):
@@ -24,7 +31,7 @@ def test_every_known_count(shared):
 
 
 def test_compiled_circuits_give_the_known_counts(shared):
-    small = [case for case in cases(shared) if sum(case[2]) < 2 * 10**6]
+    small = [(network, region, counts) for network, region, counts in cases(shared) if sum(counts) < 2 * 10**6]
     assert len(small) == 14
     for network, region, counts in small:
         assert sc.compile(network, region=region).counts() == counts

@@ -13,10 +13,14 @@ def holds(condition, table):
     """A condition in words, read back by a reader who knows nothing of levels."""
     if condition.startswith("("):
         return np.any([holds(part, table) for part in condition[1:-1].split(" or ")], axis=0)
-    if found := re.fullmatch(r"(\w+) is (missing|present)", condition):
-        return table[found[1]].isna() == (found[2] == "missing")
-    if found := re.fullmatch(r"(\w+) (=|!=|in|not in) \{?(.*?)\}?", condition):
-        return table[found[1]].astype(str).isin(found[3].split(", ")) == (found[2] in ("=", "in"))
+    presence = re.fullmatch(r"(\w+) is (missing|present)", condition)
+    if presence:
+        column, word = presence.groups()
+        return table[column].isna() == (word == "missing")
+    membership = re.fullmatch(r"(\w+) (=|!=|in|not in) \{?(.*?)\}?", condition)
+    if membership:
+        column, relation, listed = membership.groups()
+        return table[column].astype(str).isin(listed.split(", ")) == (relation in ("=", "in"))
     return table.eval(condition, engine="python")
 
 
@@ -26,7 +30,8 @@ def fires(rule, table):
     head, _, listed = rule.rpartition(" of: ")
     parts = [re.fullmatch(r"(?:(\d+) for )?(.*)", part) for part in re.split(r", (?![^{]*\})", listed)]
     points = sum(int(part[1] or 1) * np.asarray(holds(part[2], table), int) for part in parts)
-    return points >= (int(head.split()[2]) if head.startswith("at least") else len(parts))
+    need = int(head.split()[2]) if head.startswith("at least") else len(parts)
+    return points >= need
 
 
 @pytest.mark.parametrize("n_classes", [0, 2])

@@ -1,4 +1,3 @@
-import itertools
 import multiprocessing
 import subprocess
 import sys
@@ -13,7 +12,8 @@ import shapcircuits as sc
 from shapcircuits.queries import flips
 from shapcircuits.queries.solver.arithmetic import Arithmetic
 from tests import solver_process
-from tests.oracles import all_levels, all_rows, random_layers, random_network, random_region
+from tests.oracles import all_levels, all_rows, random_layers, random_network
+from tests.queries.definitions import all_reasons, features_of, nearest, region_and_mask
 from tests.wide_samples import people, small_wide
 
 
@@ -51,7 +51,7 @@ def as_wide(network):
 
 def check_against_enumeration(network, seed, in_region=False):
     rng = np.random.default_rng(seed)
-    region, inside = random_region(network, seed) if in_region else (None, slice(None))
+    region, inside = region_and_mask(network, seed, in_region)
     levels = all_levels(network)[inside]
     classes = network.classify(levels)
     picks = rng.integers(len(levels), size=3)
@@ -63,7 +63,7 @@ def check_against_enumeration(network, seed, in_region=False):
     target = int(rng.integers(len(network.classes)))
     is_target = (classes == target) & ~differs[..., hold].any(axis=2)
     for options, allowed in (({}, is_other), ({"target": target, "hold": hold}, is_target)):
-        wanted = np.where(allowed, differs.sum(axis=2), np.inf).min(axis=1)
+        wanted = nearest(differs, allowed)
         result = sc.robustness(network, rows, region=region, **options)
         assert list(result.columns) == ["class", "distance", "new class", "changes"]
         assert result["distance"].tolist() == wanted.tolist()
@@ -78,20 +78,10 @@ def check_against_enumeration(network, seed, in_region=False):
     listed = sc.reasons(network, rows, k=3, region=region)
     for index in range(len(rows)):
         wanted = all_reasons(differs[index, is_other[index]])
-        assert set(np.flatnonzero(minimal.loc[index])) in wanted
-        found = [set(np.flatnonzero(mask)) for mask in listed.loc[index].to_numpy()]
+        assert features_of(minimal.loc[index]) in wanted
+        found = [features_of(mask) for mask in listed.loc[index].to_numpy()]
         assert all(reason in wanted and found.count(reason) == 1 for reason in found)
         assert list(map(len, found)) == list(map(len, wanted[:3]))
-
-
-def all_reasons(escapes):
-    """Shortest first, the sets of features that meet every escape and have none to spare."""
-    found = []
-    for size in range(escapes.shape[1] + 1):
-        for subset in map(set, itertools.combinations(range(escapes.shape[1]), size)):
-            if not any(other <= subset for other in found) and escapes[:, list(subset)].any(axis=1).all():
-                found.append(subset)
-    return found
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -145,7 +135,8 @@ def hard():
     """A dense network, and an input that is many changes away from the other class."""
     rng = np.random.default_rng(0)
     weights = np.where(rng.random((200, 41)) < 0.62, 1, -1)
-    return as_wide(sc.Network.from_dense([(weights, np.zeros(41)), (np.ones((41, 1)), [0])])), np.ones((1, 200), int)
+    network = sc.Network.from_dense([(weights, np.zeros(41)), (np.ones((41, 1)), [0])])
+    return as_wide(network), np.ones((1, 200), int)
 
 
 def test_a_distance_that_is_not_proved_says_so(hard, one_child):

@@ -28,7 +28,8 @@ def gathered(explainer, cuts=(7, 20), rows=None, **options):
 
 @given(st.lists(st.integers(0, 40), max_size=4).map(sorted))
 def test_any_chunks_give_the_whole_tables_totals(explainer, cuts):
-    data, whole = gathered(explainer, cuts), explainer(ROWS)
+    data = gathered(explainer, cuts)
+    whole = explainer(ROWS)
     np.testing.assert_allclose(data.importance(), whole.values.abs().mean())
     for label, values in whole.values.groupby(whole.labels.to_numpy()):
         np.testing.assert_allclose(data.mean(label), values.mean(), atol=1e-14)
@@ -48,7 +49,8 @@ def test_rows_are_chosen_across_chunks(explainer):
 
 
 def test_what_is_kept_does_not_grow(explainer):
-    data, chunk = gathered(explainer), explainer(ROWS)
+    data = gathered(explainer)
+    chunk = explainer(ROWS)
     before = len(pickle.dumps(data))
     for _ in range(100):
         data.add(chunk)

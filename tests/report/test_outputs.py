@@ -52,7 +52,8 @@ def test_an_estimate_has_its_errors_everywhere(tmp_path):
 
 
 def test_results_of_different_ways_do_not_mix(tmp_path):
-    explainer, data = sc.Explainer(NETWORK, output="score"), sc.ReportData()
+    explainer = sc.Explainer(NETWORK, output="score")
+    data = sc.ReportData()
     data.add(explainer(ROWS))
     for other in (sc.Explainer(NETWORK)(ROWS), sc.estimate(NETWORK, ROWS, output="score", error=9)):
         with pytest.raises(sc.InputError, match="in another way"):
@@ -62,7 +63,9 @@ def test_results_of_different_ways_do_not_mix(tmp_path):
 
 
 def test_a_players_value_is_painted_over_its_pixels(tmp_path):
-    network, labels, image = convolutional(), sc.patches((4, 4), 2), np.eye(4) + np.eye(4, k=1)
+    network = convolutional()
+    labels = sc.patches((4, 4), 2)
+    image = np.eye(4) + np.eye(4, k=1)
     explainer = sc.Explainer(network, background=np.zeros(16), output="score", players=labels)
     result = explainer(image)
     colours = sc.plots.shap_grid(network, result.values.iloc[0], image, players=labels).images[0].get_array()

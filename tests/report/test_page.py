@@ -47,7 +47,8 @@ def test_the_overview_has_the_explanations_numbers(table):
 
 def test_each_row_has_its_values_counterfactual_and_reason(table):
     network, rows, result, page = table
-    distances, reasons = sc.robustness(network, rows), sc.reasons(network, rows)
+    distances = sc.robustness(network, rows)
+    reasons = sc.reasons(network, rows)
     for name, article in zip("fbc", page.iter("article"), strict=True):
         assert text(article.find("h3")).startswith(f"Row {name} is classed {network.classes[result.predictions[name]]}")
         base, *steps, output = lines(article)
@@ -95,7 +96,8 @@ def test_the_models_behaviour_is_that_of_the_queries(table):
 
 def test_levels_have_their_shares_means_and_marginals(table):
     network, rows, result, page = table
-    marginals, levels = sc.feature_marginals(network), network.encoder.levels(rows)
+    marginals = sc.feature_marginals(network)
+    levels = network.encoder.levels(rows)
     cards = {text(card.find("h4/bdi")): lines(card) for card in part(page, "features").find("div")}
     for feature, column in zip(network.encoder, levels.T, strict=True):
         assert [line[0] for line in cards[feature.name]] == list(feature.levels)
@@ -123,16 +125,20 @@ def test_users_text_stays_text_and_nothing_is_loaded(tmp_path):
 
 def test_an_image_of_three_classes_in_a_subcube(tmp_path):
     network, rows = image_model(3)
-    rows[:, 4], rows[:, 0] = 1, 0
+    rows[:, 4] = 1
+    rows[:, 0] = 0
     region = sc.Subcube(rows[0], [1, 2, 3, 5])
     explainer = sc.Explainer(sc.compile(network), region=region)
     page = report(tmp_path, explainer, explainer(rows), rows=range(12), shape=(2, 3))
     distances = sc.robustness(network, rows, region=region)["distance"]
-    lengths, inputs = sc.reasons(network, rows, region=region).sum(axis=1), all_rows(network).to_numpy()
+    lengths = sc.reasons(network, rows, region=region).sum(axis=1)
+    inputs = all_rows(network).to_numpy()
     for row, distance, length, article in zip(rows, distances, lengths, page.iter("article"), strict=True):
         _, flip, reason = article.iter("figure")
-        new, fixed = row.copy(), painted(reason, pixels.INK) + painted(reason, pixels.GOLD)
-        new[painted(flip, pixels.UP)], new[painted(flip, pixels.DOWN)] = 1, 0
+        new = row.copy()
+        fixed = painted(reason, pixels.INK) + painted(reason, pixels.GOLD)
+        new[painted(flip, pixels.UP)] = 1
+        new[painted(flip, pixels.DOWN)] = 0
         assert ((new != row).sum(), len(fixed)) == (distance, length)
         assert network.predict(new) != network.predict(row)
         alike = inputs[(inputs == row)[:, [0, 4, *fixed]].all(axis=1)]
@@ -230,7 +236,8 @@ def test_784_features_without_a_shape_stay_short(tmp_path):
 )
 def test_bad_options_leave_the_old_file(tmp_path, options, cause):
     network, rows = table_model()
-    explainer, path = sc.Explainer(network), tmp_path / "report.html"
+    explainer = sc.Explainer(network)
+    path = tmp_path / "report.html"
     path.write_text("old")
     with pytest.raises(sc.InputError, match=cause):
         sc.write_report(path, explainer, explainer(rows), **options)

@@ -34,7 +34,8 @@ def redness(ax):
 
 def test_grids_colour_the_right_pixels():
     network, rows = image_model()
-    row, values = rows[0], sc.Explainer(network)(rows).values.iloc[0]
+    row = rows[0]
+    values = sc.Explainer(network)(rows).values.iloc[0]
     ax = Figure().add_subplot()
     assert sc.plots.shap_grid(network, values, row, shape=SHAPE, ax=ax) is ax
     assert colours(ax).shape == SHAPE
@@ -68,7 +69,8 @@ def test_channels_lie_side_by_side_and_outlines_close():
 
 def test_charts_have_the_answers_numbers():
     network, rows = table_model()
-    result, whole = sc.Explainer(network)(rows), sc.model_robustness(network)
+    result = sc.Explainer(network)(rows)
+    whole = sc.model_robustness(network)
     bars = sc.plots.waterfall(result, 2).patches
     assert sorted(bar.get_width() for bar in bars) == pytest.approx(sorted(result.values.iloc[2]))
     assert bars[0].get_x() == pytest.approx(result.base_values.iloc[2])
@@ -89,7 +91,8 @@ def test_save_plot_draws_every_answer(tmp_path, kind):
         "image": (*image_model(3), SHAPE),
         "constant": (from_truth_table(0, 2), np.eye(2), (1, 2)),
     }[kind]
-    rows, explainer = rows[:2], sc.Explainer(network)
+    rows = rows[:2]
+    explainer = sc.Explainer(network)
     answers = explainer(rows), explainer(rows[:1]), sc.robustness(network, rows), sc.reasons(network, rows, k=2)
     changed = sc.counterfactuals(network, rows)
     for number, answer in enumerate(answers):
@@ -101,7 +104,8 @@ def test_save_plot_draws_every_answer(tmp_path, kind):
 
 def test_ranked_reasons_are_drawn_on_their_own_rows(tmp_path, monkeypatch):
     network, rows = image_model()
-    reasons, saved = sc.reasons(network, rows, k=2), []
+    reasons = sc.reasons(network, rows, k=2)
+    saved = []
     monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: (saved.append(figure), path.touch()))
     sc.plots.save_plot(tmp_path / "reasons.svg", network, reasons, rows=rows, shape=SHAPE)
     for ax, ((position, _), fixed) in zip(saved[0].axes, reasons.head(8).iterrows(), strict=True):

@@ -50,10 +50,12 @@ def python(code, **options):
 
 def wait_for(condition):
     deadline = time.monotonic() + 60
-    while not (found := condition()):
+    while True:
+        found = condition()
+        if found:
+            return found
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)
-    return found
 
 
 def test_ctrl_c_stops_every_long_step():
@@ -83,7 +85,12 @@ def hard_network():
 
 def test_a_killed_child_is_an_error():
     before = set(psutil.Process().children())
-    killer = threading.Thread(target=lambda: wait_for(lambda: set(psutil.Process().children()) - before).pop().kill())
+
+    def kill_the_new_child():
+        started = wait_for(lambda: set(psutil.Process().children()) - before)
+        started.pop().kill()
+
+    killer = threading.Thread(target=kill_the_new_child)
     killer.start()
     with pytest.raises(sc.WorkerError, match="killed by signal 9"):
         sc.compile(hard_network(), "sdd")
@@ -124,7 +131,8 @@ def test_a_full_disk_loses_nothing(tmp_path):
 def test_threads_and_forks_share_an_explainer(background):
     network = sc.Network.from_dense(random_layers(np.random.default_rng(0), [13, 13, 1]))
     rows = all_levels(network)
-    explainer, parts = sc.Explainer(network, background=rows[::999] if background else None), np.split(rows, 4)
+    explainer = sc.Explainer(network, background=rows[::999] if background else None)
+    parts = np.split(rows, 4)
     wanted = explainer(rows).values.to_numpy()
     assert wanted.any()
     with ThreadPoolExecutor(4) as threads, multiprocessing.get_context("fork").Pool(2) as forks:

@@ -29,17 +29,24 @@ class Case(NamedTuple):
 
 
 def random_case(network, seed, distribution, *, players=False, region=False):
-    rng, encoder, every = np.random.default_rng(seed), network.encoder, all_levels(network)
+    """Two rows, and a random distribution of this kind. On request, random players and a subcube too."""
+    rng = np.random.default_rng(seed)
+    encoder = network.encoder
+    every = all_levels(network)
     levels = every[rng.integers(len(every), size=2)]
     if distribution == "background":
         drawn = every[rng.integers(len(every), size=rng.integers(1, 5))]
-        options, shares = {"background": encoder.examples(drawn)}, np.full(len(drawn), 1 / len(drawn))
+        options = {"background": encoder.examples(drawn)}
+        shares = np.full(len(drawn), 1 / len(drawn))
     elif distribution == "uniform":
-        options, drawn, shares = {"marginals": "uniform"}, every, np.full(len(every), 1 / len(every))
+        options = {"marginals": "uniform"}
+        drawn = every
+        shares = np.full(len(every), 1 / len(every))
     else:
         # Frequencies in a few rows: some levels never occur, so marginals of 0 and 1 are common.
         table = every[rng.integers(len(every), size=rng.integers(1, 6))]
-        options, drawn = {"marginals": encoder.examples(table)}, every
+        options = {"marginals": encoder.examples(table)}
+        drawn = every
         shares = (every[:, None] == table).mean(axis=1).prod(axis=1)
     if region:
         free = np.flatnonzero(rng.random(len(encoder)) < 0.7)
@@ -51,7 +58,15 @@ def random_case(network, seed, distribution, *, players=False, region=False):
     if players:
         options["players"] = rng.integers(4, size=len(encoder)) * 10
         owners = np.unique(options["players"], return_inverse=True)[1]
-    return Case(network, options, drawn[shares > 0], shares[shares > 0], owners, levels)
+    is_possible = shares > 0
+    return Case(
+        network=network,
+        options=options,
+        drawn=drawn[is_possible],
+        shares=shares[is_possible],
+        owners=owners,
+        levels=levels,
+    )
 
 
 def plain_output(network, output, rows):
@@ -61,43 +76,64 @@ def plain_output(network, output, rows):
     if output == "probability":
         return network.probabilities(rows)
     scores = network.scores(rows)
-    return np.hstack([-scores, scores]) if scores.shape[1] == 1 and network.classes else scores
+    if scores.shape[1] == 1 and network.classes:
+        return np.hstack([-scores, scores])
+    return scores
 
 
 def worths(case, output, row, label):
     """Every coalition's worth. Bit p of the position says whether player p is in."""
+    encoder = case.network.encoder
     count = case.owners.max() + 1
     members = np.arange(2**count)[:, None] >> np.arange(count) & 1
     mixed = np.where(members[:, None, case.owners], row, case.drawn).reshape(-1, len(row))
-    numbers = np.ravel_multi_index(mixed.T, case.network.encoder.sizes)
+    # The network is asked once about each distinct mixture.
+    numbers = np.ravel_multi_index(mixed.T, encoder.sizes)
     _, firsts, inverse = np.unique(numbers, return_index=True, return_inverse=True)
-    distinct = mixed[firsts]
-    values = plain_output(case.network, output, case.network.encoder.examples(distinct))[inverse.ravel(), label]
+    outputs = plain_output(case.network, output, encoder.examples(mixed[firsts]))
+    values = outputs[inverse.ravel(), label]
     return values.reshape(len(members), -1) @ case.shares
+
+
+class Attributions(NamedTuple):
+    shap: np.ndarray
+    banzhaf: np.ndarray
+    interactions: np.ndarray
+
+
+def joining_weights(count):
+    """For each k, the chance that a player follows a given k others in a random order of `count` players."""
+    orders = [math.factorial(k) * math.factorial(count - k - 1) for k in range(count)]
+    return np.array([Fraction(ways, math.factorial(count)) for ways in orders], float)
 
 
 def definition(worth):
     """Shapley values, Banzhaf values, and Shapley interactions in shap's convention."""
-    count, f = len(worth).bit_length() - 1, math.factorial
-    sets = np.arange(len(worth))
-    shap, banzhaf, pairs = np.zeros(count), np.zeros(count), np.zeros((count, count))
+    count = len(worth).bit_length() - 1
+    coalitions = np.arange(len(worth))
+    shap = np.zeros(count)
+    banzhaf = np.zeros(count)
+    pairs = np.zeros((count, count))
     for i in range(count):
-        s = sets[sets >> i & 1 == 0]
-        weights = np.array([Fraction(f(k) * f(count - k - 1), f(count)) for k in range(count)], float)
-        shap[i] = weights[np.bitwise_count(s)] @ (worth[s | 1 << i] - worth[s])
-        banzhaf[i] = np.mean(worth[s | 1 << i] - worth[s])
+        others = coalitions[coalitions >> i & 1 == 0]
+        gains = worth[others | 1 << i] - worth[others]
+        shap[i] = joining_weights(count)[np.bitwise_count(others)] @ gains
+        banzhaf[i] = np.mean(gains)
     for i, j in itertools.permutations(range(count), 2):
-        s = sets[sets & (1 << i | 1 << j) == 0]
-        weights = np.array([Fraction(f(k) * f(count - k - 2), 2 * f(count - 1)) for k in range(count - 1)], float)
-        gains = worth[s | 1 << i | 1 << j] - worth[s | 1 << i] - worth[s | 1 << j] + worth[s]
-        pairs[i, j] = weights[np.bitwise_count(s)] @ gains
-    return shap, banzhaf, pairs + np.diag(shap - pairs.sum(axis=1))
+        both = 1 << i | 1 << j
+        others = coalitions[coalitions & both == 0]
+        gains = worth[others | both] - worth[others | 1 << i] - worth[others | 1 << j] + worth[others]
+        # The pair joins as one player, and its interaction is halved between two cells.
+        pairs[i, j] = joining_weights(count - 1)[np.bitwise_count(others)] @ gains / 2
+    return Attributions(shap=shap, banzhaf=banzhaf, interactions=pairs + np.diag(shap - pairs.sum(axis=1)))
 
 
 def assert_as_defined(case, output, method, *, exact=True, label=None):
     """Every kind of value that an explainer with this method gives for the case."""
     explainer = sc.Explainer(case.network, label=label, output=output, method=method, **case.options)
-    result, banzhaf, pairs = explainer(case.rows), explainer.banzhaf(case.rows), explainer.interactions(case.rows)
+    result = explainer(case.rows)
+    banzhaf = explainer.banzhaf(case.rows)
+    pairs = explainer.interactions(case.rows)
     assert (result.method, result.output) == (method, output) and not result.errors.any(axis=None)
     for position, row in enumerate(case.levels):
         worth = worths(case, output, row, result.labels.iloc[position])

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 import shapcircuits as sc
 from shapcircuits.shapley.coalitions import enumeration
+from shapcircuits.shapley.coalitions.program import HALVED, SUM_BITS, build_program
+from shapcircuits.shapley.coalitions.scratch import KEPT_PLANES
 from tests.oracles import all_levels, random_layers, random_network
 from tests.shapley.games import DISTRIBUTIONS, Case, assert_as_defined, definition, random_case
 
@@ -33,7 +35,14 @@ def against_opposite(network, flips):
     rng = np.random.default_rng(1)
     row = rng.integers(2, size=(1, len(network.encoder)), dtype=np.uint8)
     other = row ^ (rng.permutation(row.size) < flips)
-    return Case(network, {"background": other}, other, np.ones(1), np.arange(row.size), row)
+    return Case(
+        network=network,
+        options={"background": other},
+        drawn=other,
+        shares=np.ones(1),
+        owners=np.arange(row.size),
+        levels=row,
+    )
 
 
 @pytest.mark.parametrize("output", OUTPUTS)
@@ -79,7 +88,8 @@ def test_a_tie_that_only_long_weights_settle(monkeypatch, place, output):
     close = [[huge], [-huge], *[[1]] * 10], [0]
     same = np.eye(12, dtype=int), [0] * 12
     layers = {"first": [close, ([[1]], [0])], "later": [same, close, ([[1]], [0])], "last": [same, close]}[place]
-    redone, plainly = [], enumeration._Runner._add_plainly
+    redone = []
+    plainly = enumeration._Runner._add_plainly
     monkeypatch.setattr(enumeration._Runner, "_add_plainly", lambda *given: redone.append(plainly(*given)))
     assert_as_defined(against_opposite(sc.Network.from_dense(layers), 12), output, "enumeration", exact=False)
     assert redone
@@ -100,7 +110,8 @@ def test_players_that_do_not_differ_cost_nothing_and_get_nothing():
 
 
 def test_the_values_do_not_depend_on_the_number_of_threads(monkeypatch):
-    case, found = against_opposite(dense(40, 30, 30, 3), 19), []
+    case = against_opposite(dense(40, 30, 30, 3), 19)
+    found = []
     for threads in ("1", "3"):
         monkeypatch.setenv("SHAPCIRCUITS_THREADS", threads)
         found.append(sc.Explainer(case.network, output="score", **case.options)(case.levels).values)
@@ -147,11 +158,31 @@ def test_a_probability_needs_rows_unless_the_inputs_are_few():
         sc.Explainer(dense(5, 4, 1), output="probability", exact=True)([0] * 5)
 
 
-@pytest.mark.parametrize("widths", [(33, 47), (48, 32), (255, 62), (256, 129)])
-def test_dense_layers_of_every_remainder(widths):
-    """Their units are counted in groups of 16 sources, then pairs, and one more."""
-    network = sc.Network.from_dense(random_layers(np.random.default_rng(0), [12, *widths, 2]))
+@pytest.mark.parametrize("weights", ["binary", "ternary"])
+@pytest.mark.parametrize("widths", [(33, 47), (48, 32), (255, 62), (256, 129), (32, 63, 64, 40)])
+def test_dense_layers_of_every_remainder(widths, weights):
+    """Their units are counted in groups of 16 sources, then pairs, and one more; or by halves, in groups of 8."""
+    assert_all_inputs_as_defined(dense(12, *widths, 2, weights=weights))
+
+
+def test_halves_of_units_whose_weights_lean_to_one_sign():
+    rng = np.random.default_rng(0)
+    first, _, last = random_layers(rng, [12, 40, 41, 2])
+    leaning = np.where(np.arange(40)[:, None] < np.arange(41), 1, -1)  # Unit u has u weights of +1.
+    network = sc.Network.from_dense([first, (leaning, rng.integers(-6, 7, size=41)), last])
+    program = build_program(sc.Explainer(network, background=[[0] * 12], method="enumeration").game_for(None))
+    assert (program.later.kinds == HALVED).all()
+    assert_all_inputs_as_defined(network)
+
+
+def test_more_first_layer_sums_than_can_be_kept():
+    network = dense(13, 200, 2, weights="real")
+    assert 200 * SUM_BITS > 2 * KEPT_PLANES
+    assert_all_inputs_as_defined(network)
+
+
+def assert_all_inputs_as_defined(network):
     inputs = all_levels(network)
     worths = network.score_levels(inputs)[:, 1]
     explainer = sc.Explainer(network, background=inputs[:1], output="score", label=1, method="enumeration")
-    np.testing.assert_allclose(explainer(inputs[-1:]).values.iloc[0], definition(worths)[0][::-1], 0, 1e-9)
+    np.testing.assert_allclose(explainer(inputs[-1:]).values.iloc[0], definition(worths).shap[::-1], 0, 1e-9)

@@ -21,16 +21,18 @@ def adds_up(result):
 
 
 def test_the_intervals_hold_on_200_networks():
-    misses, moved = [], []
+    misses = []
+    moved = []
     for seed in range(200):
         output = OUTPUTS[seed // 3 % 3]
-        case = random_case(
-            random_network(seed), seed, DISTRIBUTIONS[seed % 3], players=seed % 7 < 2, region=seed % 5 == 0
-        )
-        error = 0.05 * (1 + np.ptp(case.network.scores(all_rows(case.network))) * (output == "score"))
+        network = random_network(seed)
+        case = random_case(network, seed, DISTRIBUTIONS[seed % 3], players=seed % 7 < 2, region=seed % 5 == 0)
+        error = 0.05
+        if output == "score":
+            error *= 1 + np.ptp(network.scores(all_rows(network)))
         result = sc.estimate(case.network, case.rows[:1], output=output, error=error, seed=seed, **case.options)
         worth = worths(case, output, case.levels[0], result.labels[0])
-        gaps = np.abs(result.values.iloc[0] - definition(worth)[0])
+        gaps = np.abs(result.values.iloc[0] - definition(worth).shap)
         assert adds_up(result) and result.errors.max(axis=None) <= error
         base_gap = abs(result.base_values[0] - worth[0])
         misses.append((gaps > result.errors.iloc[0] + 1e-12).any() or base_gap > result.base_errors[0] + 1e-12)
@@ -40,11 +42,13 @@ def test_the_intervals_hold_on_200_networks():
 
 def test_the_intervals_hold_for_a_class_that_one_input_in_4096_reaches():
     """Most runs see no gain at all for some player, where a normal approximation would claim an error of 0."""
-    misses, blind = [], []
+    misses = []
+    blind = []
     for seed in range(40):
         network, reaching = rare(seed)
         rows = np.vstack([reaching ^ (np.arange(12) < flips) for flips in (0, 1, 6, 12)])
-        result, exact = sc.estimate(network, rows, error=0.1, seed=seed), sc.Explainer(network)(rows).values
+        result = sc.estimate(network, rows, error=0.1, seed=seed)
+        exact = sc.Explainer(network)(rows).values
         misses += ((result.values - exact).abs() > result.errors).any(axis=1).tolist()
         blind.append(((result.values == 0) & (exact != 0)).any(axis=None))
     assert np.mean(misses) <= 0.05 and np.mean(blind) > 0.5
@@ -63,15 +67,18 @@ def test_orders_of_any_length_give_the_exact_values_in_the_end(inputs, flips):
 
 def test_a_tie_that_only_long_weights_settle(monkeypatch):
     network = sc.Network.from_dense([([[2**80], [-(2**80)], [1], [2]], [0]), ([[1]], [0])])
-    redone, plainly = [], orders.Sampler._walk_plainly
+    redone = []
+    plainly = orders.Sampler._walk_plainly
     monkeypatch.setattr(orders.Sampler, "_walk_plainly", lambda *given: redone.append(plainly(*given)))
     options = {"background": [[0, 0, 0, 0]]}
-    result, exact = sc.estimate(network, [1] * 4, error=0.2, **options), sc.Explainer(network, **options)([1] * 4)
+    result = sc.estimate(network, [1] * 4, error=0.2, **options)
+    exact = sc.Explainer(network, **options)([1] * 4)
     assert redone and np.allclose(result.values, exact.values, rtol=0, atol=0.01)
 
 
 def test_the_seed_alone_decides(monkeypatch):
-    network, rows = dense(30, 20, 10, 3), np.random.default_rng(0).integers(2, size=(6, 30))
+    network = dense(30, 20, 10, 3)
+    rows = np.random.default_rng(0).integers(2, size=(6, 30))
 
     def values(threads, seed=0, part=slice(3)):
         monkeypatch.setenv("SHAPCIRCUITS_THREADS", threads)
@@ -83,7 +90,8 @@ def test_the_seed_alone_decides(monkeypatch):
 
 
 def test_a_budget_that_ends_says_what_error_was_reached():
-    network, rows = dense(10, 8, 3), np.random.default_rng(0).integers(2, size=(3, 10))
+    network = dense(10, 8, 3)
+    rows = np.random.default_rng(0).integers(2, size=(3, 10))
     with pytest.warns(sc.ShapCircuitsWarning, match=r"ended at an error of [\d.e-]+, not the 1e-09 asked for"):
         result = sc.estimate(network, rows, error=1e-9, budget=sc.Budget(0.5))
     exact = sc.Explainer(network)(rows).values

@@ -1,3 +1,5 @@
+"""`Explainer` against the definition, the thesis and shap; and its arguments, good and bad."""
+
 import pickle
 from fractions import Fraction
 
@@ -39,14 +41,18 @@ def random_marginals(network, rng):
     shares = [[Fraction(int(count), int(row.sum())) for count in row] for row in counts]
     given = {}
     for feature, row in zip(network.encoder, shares, strict=True):
-        given |= dict(zip(feature.columns, row if feature.kind == "one-hot" else row[1:], strict=False))
+        by_column = row if feature.kind == "one-hot" else row[1:]
+        given |= dict(zip(feature.columns, by_column, strict=False))
     return shares, given
 
 
 def assert_matches_definition(explainer, network, picks, game_of):
-    rows, count = all_rows(network).iloc[picks], len(network.encoder)
-    result, exact = explainer(rows), explainer(rows, exact=True)
-    banzhaf, pairs = explainer.banzhaf(rows).values.to_numpy(), explainer.interactions(rows).values.to_numpy()
+    rows = all_rows(network).iloc[picks]
+    count = len(network.encoder)
+    result = explainer(rows)
+    exact = explainer(rows, exact=True)
+    banzhaf = explainer.banzhaf(rows).values.to_numpy()
+    pairs = explainer.interactions(rows).values.to_numpy()
     assert result.predictions.tolist() == network.predict(rows).tolist()
     for index, row in enumerate(all_levels(network)[picks]):
         game = game_of(truth_of(network, result.labels.iloc[index]), row)
@@ -71,13 +77,15 @@ def test_all_functions_of_three_variables():
     shares = [[Fraction(2, 3), Fraction(1, 3)], [Fraction(1, 2)] * 2, [Fraction(1, 10), Fraction(9, 10)]]
     for table in range(256):
         network = from_truth_table(table, 3)
-        levels, truth = all_levels(network), truth_of(network, 1)
+        levels = all_levels(network)
+        truth = truth_of(network, 1)
         wanted = [attributions(product_game(truth, row, shares), 3)[0].astype(float) for row in levels]
         np.testing.assert_allclose(sc.Explainer(network, [1 / 3, 0.5, 0.9])(levels).values, wanted, atol=1e-14)
 
 
 def check_marginals(seed, route):
-    network, rng = small_network(seed), np.random.default_rng(seed)
+    network = small_network(seed)
+    rng = np.random.default_rng(seed)
     shares, given = random_marginals(network, rng)
     label = None if seed % 3 else seed % len(network.classes)
     picks = rng.integers(len(all_levels(network)), size=2)
@@ -101,9 +109,11 @@ def test_independent_marginals_on_an_sdd(seed):
 @given(st.integers(0, 10**6))
 @settings(max_examples=30)
 def test_background_rows(seed):
-    network, rng = small_network(seed), np.random.default_rng(seed)
+    network = small_network(seed)
+    rng = np.random.default_rng(seed)
     picks, others = rng.integers(len(all_levels(network)), size=(2, 4))
-    background, levels = all_rows(network).iloc[others], all_levels(network)[others]
+    background = all_rows(network).iloc[others]
+    levels = all_levels(network)[others]
     explainer = sc.Explainer(network, background=background)
     result = assert_matches_definition(
         explainer, network, picks[:2], lambda truth, x: background_game(truth, x, levels)
@@ -137,8 +147,10 @@ def test_a_background_without_a_diagram_takes_full_passes(monkeypatch):
 
 
 def test_marginals_and_background_differ_as_designed():
-    both, table = sc.Network.from_dense([([[1], [1]], [-1])]), [[0, 0], [1, 1]]
-    independent, whole = sc.Explainer(both, table)([1, 1]), sc.Explainer(both, background=table)([1, 1])
+    both = sc.Network.from_dense([([[1], [1]], [-1])])
+    table = [[0, 0], [1, 1]]
+    independent = sc.Explainer(both, table)([1, 1])
+    whole = sc.Explainer(both, background=table)([1, 1])
     assert (independent.base_values[0], whole.base_values[0]) == (0.25, 0.5)
     assert "frequencies in 2 rows" in str(independent.distribution)
     assert "background of 2 rows" in str(whole.distribution)
@@ -147,13 +159,16 @@ def test_marginals_and_background_differ_as_designed():
 @pytest.mark.parametrize("background", [None, [[0] * 7, [1] * 7, [0, 1, 0, 1, 0, 1, 0]]])
 def test_a_subcube_explains_its_free_features(background):
     network = sc.Network.from_dense(random_layers(np.random.default_rng(5), [7, 5, 1]))
-    row, free = np.array([1, 0, 1, 1, 0, 0, 1]), [0, 2, 3, 6]
-    truth = truth_of(network, 1)[tuple(slice(None) if j in free else row[j] for j in range(7))]
+    row = np.array([1, 0, 1, 1, 0, 0, 1])
+    free = [0, 2, 3, 6]
+    subcube = tuple(slice(None) if feature in free else row[feature] for feature in range(7))
+    truth = truth_of(network, 1)[subcube]
     if background is None:
         game = product_game(truth, row[free], [[Fraction(1, 2)] * 2] * 4)
     else:
         game = background_game(truth, row[free], np.array(background)[:, free])
-    wanted, region = np.zeros(7), sc.Subcube(row, free)
+    wanted = np.zeros(7)
+    region = sc.Subcube(row, free)
     wanted[free] = attributions(game, 4)[0]
     assert wanted.any()
     for model, asked in ((network, region), (sc.compile(network, region=region), None), (sc.compile(network), region)):
@@ -169,10 +184,12 @@ def test_a_subcube_explains_its_free_features(background):
 @pytest.mark.parametrize("dropped", [False, True])
 def test_groups_are_players(compiled, dropped):
     plain = sc.Network.from_dense(random_layers(np.random.default_rng(3), [6, 3, 1], "integer"))
-    names, groups = list("uavbcw"), {"colour": ["a", "b", "c"]}
+    names = list("uavbcw")
+    groups = {"colour": ["a", "b", "c"]}
     grouped = plain.grouped({"colour": [1, 3, 4, *[None] * dropped]})
     table = all_rows(grouped).set_axis(names, axis=1)
-    truth, uniform = truth_of(grouped, 1), [[Fraction(1, k)] * k for k in grouped.encoder.sizes]
+    truth = truth_of(grouped, 1)
+    uniform = [[Fraction(1, k)] * k for k in grouped.encoder.sizes]
     wanted = [attributions(product_game(truth, row, uniform), 4)[0].astype(float) for row in all_levels(grouped)]
     model = sc.compile(plain) if compiled else plain
     declared = {"colour": [*groups["colour"], *[None] * dropped]}
@@ -269,10 +286,12 @@ def test_a_background_agrees_with_shap():
 
     rng = np.random.default_rng(4)
     network = sc.Network.from_dense(random_layers(rng, [8, 5, 1]))
-    rows, background = rng.integers(2, size=(3, 8)).astype(float), rng.integers(2, size=(150, 8)).astype(float)
+    rows = rng.integers(2, size=(3, 8)).astype(float)
+    background = rng.integers(2, size=(150, 8)).astype(float)
     peer = shap.ExactExplainer(lambda x: network.predict(x).astype(float), shap.maskers.Independent(background, 150))
     explainer = sc.Explainer(network, background=background)
-    ours, theirs = explainer(rows).to_shap(), peer(rows)
+    ours = explainer(rows).to_shap()
+    theirs = peer(rows)
     np.testing.assert_allclose(ours.values, theirs.values, atol=1e-10)
     np.testing.assert_allclose(ours.base_values, theirs.base_values, atol=1e-10)
     table = sc.compare(network, rows, background=background).loc["background"]

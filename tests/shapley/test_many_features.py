@@ -1,3 +1,5 @@
+"""Games of hundreds of features, which need long rules and large tables."""
+
 import numpy as np
 import pytest
 
@@ -17,7 +19,8 @@ def test_the_rule_integrates_every_power_below_its_degree(degree):
 
 
 def test_features_of_a_long_conjunction_share_equally_against_any_background_row():
-    count, absent = 600, np.array([1, 16, 17, 128, 129, 145, 161, 400, 599, 600])
+    count = 600
+    absent = np.array([1, 16, 17, 128, 129, 145, 161, 400, 599, 600])
     background = np.arange(count) >= absent[:, None]
     values = sc.Explainer(conjunction(count), background=background)(np.ones(count)).values.to_numpy()
     np.testing.assert_allclose(values[0], (~background / absent[:, None]).mean(axis=0), rtol=1e-12)

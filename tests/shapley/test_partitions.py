@@ -1,3 +1,5 @@
+"""Values on a local Dask cluster equal those of one process."""
+
 import os
 import signal
 import subprocess
@@ -59,13 +61,15 @@ def test_other_outputs_on_a_cluster_equal_those_of_one_process(client, tmp_path,
     for arguments in (f"rows -o values --scheduler {client.scheduler.address}", "rows.parquet -o values.parquet"):
         words = f"explain model.json {arguments} --background rows.parquet {options}".split()
         assert CliRunner().invoke(app, words, catch_exceptions=False).exit_code == 0
-    spread, alone = pd.read_parquet("values"), pd.read_parquet("values.parquet").set_index("key")
+    spread = pd.read_parquet("values")
+    alone = pd.read_parquet("values.parquet").set_index("key")
     assert list(spread) == list(alone) and spread["method"].tolist() == alone["method"].tolist()
     np.testing.assert_allclose(spread.select_dtypes(float), alone.select_dtypes(float), rtol=0, atol=1e-12)
 
 
 def test_a_worker_killed_mid_run_changes_nothing(client, tmp_path):
-    marker, pids = tmp_path / "killed", client.run(os.getpid)
+    marker = tmp_path / "killed"
+    pids = client.run(os.getpid)
 
     def die_once(part, partition_info=None):
         if partition_info and partition_info["number"] == 5 and not marker.exists():

@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import shapcircuits as sc
-from shapcircuits.shapley.units import crossings, method
+from shapcircuits.shapley.units import crossings, method, spreading, votes
 from tests.oracles import random_layers, random_network
-from tests.shapley.games import DISTRIBUTIONS, assert_as_defined, random_case
+from tests.shapley.games import DISTRIBUTIONS, Case, assert_as_defined, random_case
 
 WEIGHTS = ("binary", "ternary", "integer", "real")
 SEEDS = st.integers(0, 10**6)
@@ -29,10 +29,12 @@ def shallow(seed, weights, inputs=7):
 @pytest.fixture
 def kernels_used(monkeypatch):
     """Tables would take every small unit. This turns them off, and records the kernels that are chosen instead."""
-    used, choose = set(), method.UnitsPlan._kernel_for
+    used = set()
+    choose = method.UnitsPlan._kernel_for
 
     def recording(plan, unit):
-        used.add(kernel := choose(plan, unit))
+        kernel = choose(plan, unit)
+        used.add(kernel)
         return kernel
 
     monkeypatch.setattr(method, "_SMALL_TABLE", 0)
@@ -59,8 +61,13 @@ def test_the_other_kernels_agree_with_the_definition(kernels_used, weights, dist
             network = network.grouped({"colour": ["x0", "x3", "x4", None]})
         case = random_case(network, seed, distribution, players=seed in (4, 5), region=seed in (3, 5))
         assert_as_defined(case, "score", "units")
-    is_vote = weights in ("binary", "ternary") and distribution != "independent"
-    assert ("votes" if is_vote else "circuits" if weights == "real" else "polynomials") in kernels_used
+    if weights in ("binary", "ternary") and distribution != "independent":
+        expected = "votes"
+    elif weights == "real":
+        expected = "circuits"
+    else:
+        expected = "polynomials"
+    assert expected in kernels_used
 
 
 def test_a_regressor_is_explained_in_its_own_units():
@@ -73,7 +80,8 @@ def test_a_regressor_is_explained_in_its_own_units():
 
 def plain_totals(ups, downs, need):
     """The sum over the number of the up-features that come first; the down-features share the rest."""
-    count, gain = ups + downs, (ups - downs >= need) - (need <= 0)
+    count = ups + downs
+    gain = (ups - downs >= need) - (need <= 0)
     terms = [
         Fraction(math.comb(ups - 1, i) * math.comb(downs, i - need + 1), count * math.comb(count - 1, 2 * i - need + 1))
         for i in range(ups)
@@ -104,7 +112,8 @@ def test_wide_units_agree_with_their_own_circuits(weights, options):
     rng = np.random.default_rng(0)
     (first, bias), (last, offset) = random_layers(rng, [60, 3, 1], weights)
     last = last + 0.5
-    network, rows = sc.Network.from_dense([(first, bias), (last, offset)]), rng.integers(2, size=(2, 60))
+    network = sc.Network.from_dense([(first, bias), (last, offset)])
+    rows = rng.integers(2, size=(2, 60))
     explainer = sc.Explainer(network, output="score", **options)
     units = [sc.Explainer(sc.Network.from_dense([(first[:, [u]], bias[[u]])]), **options) for u in range(3)]
     for kind in ("__call__", "banzhaf"):
@@ -117,16 +126,17 @@ def test_wide_units_agree_with_their_own_circuits(weights, options):
 
 def test_votes_and_polynomials_agree_on_more_features_than_the_tables_hold(monkeypatch):
     rng = np.random.default_rng(0)
-    network, row = sc.Network.from_dense(random_layers(rng, [1100, 1, 1])), rng.integers(2, size=1100)
+    network = sc.Network.from_dense(random_layers(rng, [1100, 1, 1]))
+    row = rng.integers(2, size=1100)
 
     def values():
         explainers = [sc.Explainer(network, output="score", **given) for given in ({}, {"background": 1 - row})]
         return [ask(row).values for explainer in explainers for ask in (explainer, explainer.banzhaf)]
 
-    votes = values()
+    by_votes = values()
     monkeypatch.setattr(method, "is_vote", lambda *_: False)
-    assert np.abs(votes).min() > 1e-5
-    np.testing.assert_allclose(votes, values(), rtol=0, atol=1e-12)
+    assert np.abs(by_votes).min() > 1e-5
+    np.testing.assert_allclose(by_votes, values(), rtol=0, atol=1e-12)
 
 
 def test_more_units_than_one_matrix_holds():
@@ -134,6 +144,24 @@ def test_more_units_than_one_matrix_holds():
     network = sc.Network.from_dense(random_layers(rng, [12, 300, 3]))
     case = random_case(network, 3, "background")
     assert_as_defined(case, "score", "units", exact=False)
+
+
+@pytest.mark.parametrize("weights", ["binary", "ternary"])
+@pytest.mark.parametrize("one_batch_a_task", [False, True])
+def test_votes_against_several_batches_of_like_features(kernels_used, monkeypatch, weights, one_batch_a_task):
+    """Neighbours mostly agree, so a feature's sum is made from the one before. One feature never differs."""
+    if one_batch_a_task:
+        monkeypatch.setattr(votes, "spans", lambda count, *_: [(task, task + 1) for task in range(count)])
+    rng = np.random.default_rng(0)
+    network = sc.Network.from_dense(random_layers(rng, [10, 40, 2], weights))
+    flips = rng.random((600, 10)) < [0.5, 0.1, 0.1, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5]
+    drawn = (np.cumsum(flips, axis=1) % 2).astype(np.uint8)
+    drawn[:, 5] = 1
+    assert len(np.unique(drawn, axis=0)) > spreading.BATCH
+    case = Case(network, {"background": drawn}, drawn, np.full(600, 1 / 600), np.arange(10), drawn[:2])
+    assert_as_defined(case, "score", "units", exact=False)
+    assert kernels_used == {"votes"}
+    assert not sc.Explainer(network, background=drawn, output="score")(drawn[:20]).values.iloc[:, 5].any()
 
 
 def test_every_published_network_with_one_hidden_layer(shared):

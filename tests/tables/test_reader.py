@@ -243,7 +243,8 @@ def test_parquet_keeps_its_index(save, index):
 
 
 def workbook(**sheets):
-    book, stream = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    stream = io.BytesIO()
     for title, rows in sheets.items():
         sheet = book.create_sheet(title)
         for row in rows:
@@ -264,7 +265,8 @@ def test_the_sheet_with_the_table_is_found(save):
 
 
 def test_a_formula_gives_its_stored_result_or_an_error(save):
-    content, stream = workbook(rows=[["a", "b"], [1, "=A2+1"]]), io.BytesIO()
+    content = workbook(rows=[["a", "b"], [1, "=A2+1"]])
+    stream = io.BytesIO()
     with pytest.raises(InputError, match="cell B2: the formula has no stored result"):
         read_table(save(content))
     with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(stream, "w") as copy:

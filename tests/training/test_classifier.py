@@ -27,7 +27,8 @@ def test_it_takes_raw_columns_gives_the_original_labels_and_pickles():
     pytest.importorskip("tensorflow")
     X = pd.DataFrame({"colour": ["red", "green", "blue", None] * 10, "size": np.arange(40) % 5 + 0.5})
     y = np.where(X["colour"] == "red", "A", "a")
-    fitted = pickle.loads(pickle.dumps(clone(BinarizedClassifier(hidden=[], random_state=3)).fit(X, y)))
+    classifier = clone(BinarizedClassifier(hidden=[], random_state=3)).fit(X, y)
+    fitted = pickle.loads(pickle.dumps(classifier))
     assert fitted.predict(X).tolist() == y.tolist()
     assert (fitted.network_.widths[1:], fitted.network_.feature_names) == ((1,), ["colour", "size"])
     with pytest.raises(InputError, match="size"):

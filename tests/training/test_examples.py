@@ -22,7 +22,8 @@ def test_only_rare_classes_are_weighted_up():
 
 
 def test_thinning_and_drawing_keep_the_weight_of_each_class():
-    full, random = examples([50_000, 300]), np.random.default_rng(0)
+    full = examples([50_000, 300])
+    random = np.random.default_rng(0)
     thin = full.thinned(5000, random)
     assert len(thin.labels) < 5000
     assert shares(thin) == pytest.approx([1, 0.25], rel=0.05)

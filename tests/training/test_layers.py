@@ -10,6 +10,7 @@ from shapcircuits.loading import load_network
 from shapcircuits.training import models
 from shapcircuits.training.backend import keras, tf
 from shapcircuits.training.layers import QuantConv2D, QuantDense, Quantizer
+from shapcircuits.training.snapping import exact_network, keras_classes, snapped_weights
 
 POINTS = [-2, -0.5, -0.01, 0, 0.01, 0.5, 1e9]
 
@@ -67,11 +68,12 @@ def test_a_saved_model_is_the_same_function_in_keras_and_as_a_network(tmp_path):
         ]
     )
     randomise(model, 0)
-    images, path = all_inputs(9).reshape(-1, 3, 3, 1), tmp_path / "model.keras"
-    expected = models.keras_classes(model, images)
+    images = all_inputs(9).reshape(-1, 3, 3, 1)
+    path = tmp_path / "model.keras"
+    expected = keras_classes(model, images)
     model.save(path)
     assert len(set(expected)) > 1
-    assert (models.keras_classes(keras.saving.load_model(path), images) == expected).all()
+    assert (keras_classes(keras.saving.load_model(path), images) == expected).all()
     assert (load_network(path, inputs="0/1").predict(images) == expected).all()
 
 
@@ -86,14 +88,15 @@ def test_a_saved_model_is_the_same_function_in_keras_and_as_a_network(tmp_path):
     ],
 )
 def test_an_exported_network_equals_its_keras_model_on_every_input(build):
-    model, varied = build(), 0
+    model = build()
+    varied = 0
     inputs = all_inputs(9).reshape(-1, *model.input_shape[1:])
     for seed in range(3):
         randomise(model, seed)
         if seed % 2:
             centre(model, inputs, seed)
-        network = models.export(model, models.snapped_weights(model, 9999), inputs[:1])
-        expected = models.keras_classes(model, inputs)
+        network = exact_network(model, snapped_weights(model, 9999), inputs[:1])
+        expected = keras_classes(model, inputs)
         assert (network.predict(inputs) == expected).all()
         varied += len(set(expected)) > 1
     assert varied
@@ -101,12 +104,12 @@ def test_an_exported_network_equals_its_keras_model_on_every_input(build):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_snapping_keeps_the_function_of_a_model_without_ties(seed):
-    model, inputs, random = (
-        models.table_model(9, [7, 5], 2, ternary=True, l1=0),
-        all_inputs(9),
-        np.random.default_rng(seed),
-    )
+    model = models.table_model(9, [7, 5], 2, ternary=True, l1=0)
+    inputs = all_inputs(9)
+    random = np.random.default_rng(seed)
     for variable in model.weights:
-        variable.assign(random.uniform(0.1 if "variance" in variable.name else -1, 1, variable.shape))
-    before = models.keras_classes(model, inputs)
-    assert (models.export(model, models.snapped_weights(model, 99), inputs).predict(inputs) == before).all()
+        low = 0.1 if "variance" in variable.name else -1
+        variable.assign(random.uniform(low, 1, variable.shape))
+    before = keras_classes(model, inputs)
+    network = exact_network(model, snapped_weights(model, 99), inputs)
+    assert (network.predict(inputs) == before).all()

@@ -29,8 +29,14 @@ def notes_of(call):
 def column_notes(columns, target, **options):
     """The notes that come before any training."""
     settings = Settings(seed=0, held_out=0, **options)
-    read = read_target(pd.Series(target), "regression" if target.dtype.kind == "f" else None, wide=settings.wide)
-    return notes_of(lambda: note_columns(split_table(columns, read, np.ones(len(columns)), settings, RANDOM), settings))
+    task = "regression" if target.dtype.kind == "f" else None
+    read = read_target(pd.Series(target), task, wide=settings.wide)
+
+    def prepare():
+        split = split_table(columns, read, np.ones(len(columns)), settings, RANDOM)
+        note_columns(split, settings)
+
+    return notes_of(prepare)
 
 
 def test_an_ordinary_table_gets_no_note():

@@ -26,15 +26,22 @@ def truth_table(count, function):
     return table.assign(y=function(table).astype(int))
 
 
+def global_random_states():
+    _, keys, position, *_ = np.random.get_state()
+    return random.getstate(), keys.tolist(), position
+
+
 @trains
 def test_adult_is_accurate_on_its_test_part_and_compiles_small(tmp_path):
     sc.train(datasets.load_adult(), "income").save(tmp_path / "model.json")
-    network, test = sc.load_network(tmp_path / "model.json"), datasets.load_adult("test")
+    network = sc.load_network(tmp_path / "model.json")
+    test = datasets.load_adult("test")
     assert (np.array(network.classes)[network.predict(test)] == test["income"]).mean() > 0.85
     assert network.training["gates"] == sc.compile(network).size < 20_000
     assert network.training["rows"] == {"training": 26_049, "held out": 6512, "without target": 0}
     assert set(network.layers[0].weights.ravel()) == {-1, 0, 1}
-    chances, truth = network.probabilities(test), test["income"] == network.classes[1]
+    chances = network.probabilities(test)
+    truth = test["income"] == network.classes[1]
     assert (chances.argmax(axis=1) == network.predict(test)).all()
     assert log_loss(truth, chances[:, 1]) < 0.4  # The classes' shares alone give 0.55.
     scores = score_table(network)
@@ -52,9 +59,9 @@ def test_german_credit_beats_the_majority_class_on_average():
 @trains
 def test_the_seed_alone_decides_and_held_out_rows_only_score(shared):
     votes = pd.read_csv(shared / "uci" / "votes" / "house-votes-84.data", header=None)
-    states = random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2]
+    states = global_random_states()
     first = sc.train(votes, 0, seed=1)
-    assert states == (random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2])
+    assert states == global_random_states()
 
     held = hold_out((votes[0] == "republican").to_numpy(int), 0.2, np.random.default_rng(1))
     right = np.array(first.classes)[first.predict(votes.drop(columns=0))] == votes[0]

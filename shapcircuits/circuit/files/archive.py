@@ -4,15 +4,17 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError
 from shapcircuits.runtime.documents import check_version, parse_json
 from shapcircuits.runtime.files import PathLike, reading, replacing
 
-FORMAT, VERSION = "shapcircuits-circuit", 1
+FORMAT = "shapcircuits-circuit"
+VERSION = 1
+_ZIP_START = b"PK"
 _HEADER = "header.json"
 _TYPES = {
     "kinds": "u1",
@@ -23,22 +25,27 @@ _TYPES = {
     "widths": "<i8",
     "children": "<i4",
 }
-_MAX_HEADER_BYTES, _MAX_ARRAY_BYTES, _MAX_RATIO = 2**26, 2**31, 200
+_MAX_HEADER_BYTES = 2**26
+_MAX_ARRAY_BYTES = 2**31
+# An array may expand to so many times the file's size, and a little more. That stops a zip bomb.
+_MAX_RATIO = 200
+_SPARE_BYTES = 2**20
 
 
-def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+def write_archive(path: PathLike, header: Mapping[str, Json], arrays: Mapping[str, np.ndarray]) -> None:
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_HEADER, json.dumps({"format": FORMAT, "version": VERSION, **header}))
         for name, array in arrays.items():
+            # With a plain byte for each gate, the file is never so small that it is taken for a zip bomb.
             method = zipfile.ZIP_STORED if name == "kinds" else None
             archive.writestr(name, array.astype(_TYPES[name]).tobytes(), method)
 
 
-def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: PathLike) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     """The header and whichever known arrays the file holds. Their content is not yet validated."""
     with reading(path) as file:
         with file.open("rb") as stream:
-            if stream.read(2) != b"PK":
+            if stream.read(2) != _ZIP_START:
                 raise InputError(
                     "this is no model in a known format. Circuits: .circuit, .cnf, .nnf, .sdd. Networks: .json, "
                     ".keras, .h5, .onnx, .neuron, or a BNNQuanalyst folder"
@@ -47,18 +54,22 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]
             with zipfile.ZipFile(file) as archive:
                 header = parse_json(_member(archive, _HEADER, _MAX_HEADER_BYTES))
                 check_version(header, FORMAT, VERSION)
-                limit = min(_MAX_ARRAY_BYTES, _MAX_RATIO * file.stat().st_size + 2**20)
-                names = [name for name in archive.namelist() if name in _TYPES]
-                return header, {
-                    name: np.frombuffer(_member(archive, name, limit), _TYPES[name]).copy() for name in names
-                }
+                limit = min(_MAX_ARRAY_BYTES, _MAX_RATIO * file.stat().st_size + _SPARE_BYTES)
+                arrays = {name: _array(archive, name, limit) for name in archive.namelist() if name in _TYPES}
+                return header, arrays
         except InputError:
             raise
         except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, RuntimeError, OverflowError) as error:
             raise InputError(f"this circuit file is damaged or cut short: {error}") from error
 
 
+def _array(archive: zipfile.ZipFile, name: str, limit: int) -> np.ndarray:
+    content = _member(archive, name, limit)
+    return np.frombuffer(content, _TYPES[name]).copy()
+
+
 def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
+    """The content of one file in the zip, unless it is longer than `limit` bytes."""
     info = archive.getinfo(name)
     if info.file_size > limit or info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise InputError(f"it expands past the limit of {limit:,} bytes, or is packed in an unknown way", place=name)

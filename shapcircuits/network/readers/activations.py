@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from shapcircuits.network.staircase import Staircase
+from shapcircuits.network.staircase import Cut, Staircase
 
 Activation = Staircase | str
 """A staircase, "linear", or the name of one of the curves below."""
@@ -17,7 +17,9 @@ THREE_VALUED_SIGN = Staircase.step(-1, 1, at_zero=0)
 STEP = Staircase.step(0, 1, at_zero=1)
 HEAVISIDE = Staircase.step(0, 1, at_zero=0)
 
+# Curves that a step at 0 cannot tell from no curve at all.
 KEEPS_SIGN = ("tanh", "softsign", "hard_tanh", "leaky_tanh", "clip")
+# Curves that may end a model, since the class can be told from the scores before them.
 KEEPS_CLASS = ("tanh", "softsign", "sigmoid", "softmax", "log_softmax")
 
 
@@ -25,8 +27,8 @@ def ternary_sign(threshold: float) -> Staircase:
     """The sign of a number whose size reaches the threshold, and 0 for any other."""
     if not threshold:
         return THREE_VALUED_SIGN
-    below, above = THREE_VALUED_SIGN.cuts
-    cuts = (above._replace(at=-Fraction(threshold)), below._replace(at=Fraction(threshold)))
+    size = Fraction(threshold)
+    cuts = (Cut(-size, strict=True), Cut(size, strict=False))
     return Staircase(cuts, THREE_VALUED_SIGN.values)
 
 
@@ -35,7 +37,9 @@ def applied(activation: Activation, numbers: np.ndarray) -> np.ndarray:
     if isinstance(activation, str):
         return numbers
     exact = numbers.astype(np.float64)
-    always = np.array([float(cut.at) for cut in activation.cuts if not cut.strict])
-    above = np.array([float(cut.at) for cut in activation.cuts if cut.strict])
-    passed = np.searchsorted(always, exact, side="right") + np.searchsorted(above, exact, side="left")
-    return np.where(np.isnan(exact), np.nan, np.array(activation.values, float)[passed])
+    cuts_to_reach = np.array([float(cut.at) for cut in activation.cuts if not cut.strict])
+    cuts_to_exceed = np.array([float(cut.at) for cut in activation.cuts if cut.strict])
+    n_reached = np.searchsorted(cuts_to_reach, exact, side="right")
+    n_exceeded = np.searchsorted(cuts_to_exceed, exact, side="left")
+    values = np.array(activation.values, float)[n_reached + n_exceeded]
+    return np.where(np.isnan(exact), np.nan, values)

@@ -13,6 +13,7 @@ from shapcircuits.network.rationals import finite_array
 from shapcircuits.network.readers.activations import SIGN
 from shapcircuits.network.readers.damage import damage
 from shapcircuits.network.readers.importer import Importer
+from shapcircuits.network.readers.request import Request
 from shapcircuits.runtime.files import read_text
 
 MAX_CSV_BYTES = 2**27
@@ -20,28 +21,37 @@ _DENSE_FILES = ("lin_weight.csv", "lin_bias.csv")
 _NORM_FILES = ("bn_weight.csv", "bn_bias.csv", "bn_mean.csv", "bn_var.csv")
 
 
-def folder_stack(folder: Path) -> LayerStack:
+def folder_stack(request: Request) -> LayerStack:
     """Hidden blocks are a dense layer, a batch norm with no epsilon, and a sign; inputs are -1/+1."""
+    folder = request.path
+    blocks = _block_names(folder)
+    _check_all_read(folder, blocks)
+    first_weights = _matrix(folder / blocks[0] / "lin_weight.csv")
+    importer = Importer(first_weights.shape[1:], "-1/+1")
+    for block in blocks:
+        weights = first_weights if block == blocks[0] else _matrix(folder / block / "lin_weight.csv")
+        n_units = len(weights)
+        bias = _vector(folder / block / "lin_bias.csv", n_units)
+        norm = []
+        if block != "out_blk":
+            norm = [_vector(folder / block / name, n_units) for name in _NORM_FILES]
+        with importer.layer(block, "block"):
+            stack = importer.weighted().dense(weights.T, bias)
+            if norm:
+                gamma, beta, mean, variance = norm
+                stack.batch_norm(gamma, beta, mean, variance, epsilon=0)
+                importer.activate(SIGN, block)
+    return importer.finish()
+
+
+def _block_names(folder: Path) -> list[str]:
     if not (folder / "out_blk").is_dir():
         raise InputError(
             "this folder is no BNNQuanalyst model: it has no out_blk. Save a TensorFlow SavedModel as .keras or .h5"
         )
-    count = sum(bool(re.fullmatch(r"blk\d+", path.name)) for path in folder.iterdir())
-    names = [*(f"blk{number}" for number in range(1, count + 1)), "out_blk"]
-    _check_all_read(folder, names)
-    first = _matrix(folder / names[0] / "lin_weight.csv")
-    importer = Importer(first.shape[1:], "-1/+1")
-    for name in names:
-        weights = first if name == names[0] else _matrix(folder / name / "lin_weight.csv")
-        bias = _vector(folder / name / "lin_bias.csv", len(weights))
-        parts = () if name == "out_blk" else _NORM_FILES
-        norm = [_vector(folder / name / part, len(weights)) for part in parts]
-        with importer.layer(name, "block"):
-            stack = importer.weighted().dense(weights.T, bias)
-            if norm:
-                stack.batch_norm(norm[0], norm[1], norm[2], norm[3], 0)
-                importer.activate(SIGN, name)
-    return importer.finish()
+    n_hidden = sum(1 for path in folder.iterdir() if re.fullmatch(r"blk\d+", path.name))
+    hidden = [f"blk{number}" for number in range(1, n_hidden + 1)]
+    return [*hidden, "out_blk"]
 
 
 def _check_all_read(folder: Path, blocks: list[str]) -> None:
@@ -49,7 +59,8 @@ def _check_all_read(folder: Path, blocks: list[str]) -> None:
     read = {folder / block / name for block in blocks for name in _DENSE_FILES}
     read |= {folder / block / name for block in blocks[:-1] for name in _NORM_FILES}
     stored = {*folder.glob("*/lin_*.csv"), *folder.glob("*/bn_*.csv")}
-    if left := sorted(path.relative_to(folder) for path in stored - read):
+    left = sorted(path.relative_to(folder) for path in stored - read)
+    if left:
         raise InputError(
             f"the arrays {quoted(left)} have no place in the model: blocks run from blk1 without a gap, and out_blk "
             "has no batch norm. Remove them if they are not part of it"
@@ -62,7 +73,8 @@ def _matrix(path: Path) -> np.ndarray:
         if not lines:
             raise InputError("the file is empty")
         with damage("expected rows of numbers between commas"):
-            return finite_array(np.loadtxt(lines, delimiter=",", ndmin=2, comments=None), "numbers")
+            matrix = np.loadtxt(lines, delimiter=",", ndmin=2, comments=None)
+            return finite_array(matrix, "numbers")
 
 
 def _vector(path: Path, size: int) -> np.ndarray:

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from shapcircuits.errors import InputError, ShapCircuitsError
 
+_CHARACTERS_SHOWN = 120
+
 
 @contextmanager
 def damage(cause: str) -> Iterator[None]:
@@ -14,4 +16,5 @@ def damage(cause: str) -> Iterator[None]:
     except ShapCircuitsError:
         raise
     except Exception as error:
-        raise InputError(f"{cause} ({str(error)[:120]!r})") from error
+        detail = str(error)[:_CHARACTERS_SHOWN]
+        raise InputError(f"{cause} ({detail!r})") from error

@@ -33,12 +33,13 @@ class Declared:
             return cls(option, {})
         if not isinstance(given, Mapping):
             raise InputError(f'{option} must map names to kinds, as in {{"my_sign": "sign"}}')
-        if unknown := [kind for kind in given.values() if not isinstance(kind, str) or kind not in KINDS]:
+        unknown = [kind for kind in given.values() if not isinstance(kind, str) or kind not in KINDS]
+        if unknown:
             raise InputError(f"unknown kind {quoted(unknown)} in {option}; the kinds are {quoted(KINDS)}")
         return cls(option, {str(name): KINDS[kind] for name, kind in given.items()})
 
     def find(self, *names: str) -> Activation | None:
-        """The kind of the first of these names that is declared."""
+        """The kind of the first of these names that is declared. All that are declared now count as used."""
         declared = [name for name in names if name in self.kinds]
         self._used.update(declared)
         return self.kinds[declared[0]] if declared else None
@@ -50,12 +51,15 @@ class Declared:
     def advice(self, name: str) -> str:
         """How to declare this name, in Python and on the command line."""
         argument = f"{self.option}={{{quoted([name])}: KIND}}"
-        flag = f"--{self.option.removesuffix('s')} {quoted([f'{name}=KIND'])}"
-        return f"pass {argument} ({flag}), with KIND one of {quoted(KINDS)}"
+        flag = "--" + self.option.removesuffix("s")
+        assignment = quoted([f"{name}=KIND"])
+        return f"pass {argument} ({flag} {assignment}), with KIND one of {quoted(KINDS)}"
 
 
 @dataclass(frozen=True)
 class Declarations:
+    """The options `inputs`, `activations` and `kernels`, checked."""
+
     inputs: str | None
     activations: Declared
     kernels: Declared
@@ -71,14 +75,20 @@ class Declarations:
         choices = (*BIT_VALUES, NUMBERS)
         if inputs is not None and (not isinstance(inputs, str) or inputs not in choices):
             raise InputError(f"inputs must be one of {quoted(choices)}, not {quoted([inputs])}")
-        return cls(inputs, Declared.of("activations", activations), Declared.of("kernels", kernels))
+        return cls(
+            inputs=inputs,
+            activations=Declared.of("activations", activations),
+            kernels=Declared.of("kernels", kernels),
+        )
 
     def check_used(self) -> None:
         """A misspelt kernel would leave latent weights in use, so that is an error. An activation is only noted."""
-        if unused := self.kernels.unused:
+        unused = self.kernels.unused
+        if unused:
             raise InputError(
                 f"kernels names {quoted(unused)}, but no layer with a kernel has that name, class or quantizer; "
                 "correct it or leave it out"
             )
-        if unused := self.activations.unused:
+        unused = self.activations.unused
+        if unused:
             note(f"activations names {quoted(unused)}, but the model has no such function: it had no effect.")

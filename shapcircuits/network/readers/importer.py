@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
@@ -17,54 +16,30 @@ from shapcircuits.features.encoder import MAX_FEATURES
 from shapcircuits.network.builder import LayerStack
 from shapcircuits.network.rationals import finite_array, rationals
 from shapcircuits.network.readers.activations import KEEPS_CLASS, KEEPS_SIGN, Activation
-from shapcircuits.network.readers.declarations import BIT_VALUES, NUMBERS, Declared
+from shapcircuits.network.readers.advice import AS_BITS, AS_NUMBERS, UndeclaredInputsError, how_to_declare, not_binary
+from shapcircuits.network.readers.declarations import BIT_VALUES
 from shapcircuits.network.staircase import Staircase
 
 MAX_LAYERS = 2000
+MAX_INPUT_AXES = 8  # With the batch's.
 _EITHER_SIDE = (-(2**300), 2**300)  # Past any cut that float32 numbers can describe.
-_AS_BITS = 'pass inputs="0/1" or inputs="-1/+1" (--inputs=0/1 or --inputs=-1/+1)'
-_AS_NUMBERS = 'pass inputs="numbers" (--inputs numbers)'
 _RETRAIN = "Only units of two values can be read: train the model with a sign or a step there"
 
 
-class _UndeclaredInputsError(InputError):
-    """The model cannot be read until the user says what it is fed."""
+class _WaitingCurve(NamedTuple):
+    """A curve, such as tanh, which never goes on the stack: a step must follow it, or it must end the model."""
 
-
-class _Waiting(NamedTuple):
-    """A function that is not on the stack yet, since what follows decides what it amounts to.
-
-    `name` is the one under which the user can declare it to be something else.
-    """
-
-    function: Activation
-    name: str
+    function: str
+    name: str  # Under this name the user can declare it to be something else.
     place: str
 
 
-def read_with_advice(read: Callable[[str | None], LayerStack], inputs: str | None) -> LayerStack:
-    """`read(inputs)`. If the inputs have to be declared, the error offers only what has been seen to work."""
-    try:
-        return read(inputs)
-    except _UndeclaredInputsError as undeclared:
-        either = f"If you feed it numbers, {_AS_NUMBERS}. If you feed it only bits, {_AS_BITS}"
-        on_numbers = _refusal(read, NUMBERS)
-        if on_numbers is None:
-            raise InputError(f"{undeclared.cause}. {either}", place=undeclared.place) from None
-        if _refusal(read, "-1/+1") is None:
-            cause = f"{undeclared.cause}. If you feed it only bits, {_AS_BITS}. It is not read on numbers: {on_numbers}"
-            raise InputError(cause, place=undeclared.place) from None
-        cause = f"{undeclared.cause}. {either}. Whichever you declare, there is more to mend: {on_numbers}"
-        raise InputError(cause, place=undeclared.place) from None
+class _WaitingStaircase(NamedTuple):
+    """A staircase of several cuts that is not on the stack yet, since what follows may bring it down to one."""
 
-
-def _refusal(read: Callable[[str | None], LayerStack], inputs: str) -> InputError | None:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            read(inputs)
-    except InputError as error:
-        return error
-    return None
+    function: Staircase
+    name: str
+    place: str
 
 
 class Importer:
@@ -80,18 +55,19 @@ class Importer:
         values = _EITHER_SIDE if inputs is None else BIT_VALUES.get(inputs)
         self.stack = LayerStack(shape, values, single=single)
         self._inputs = inputs
-        self._count = 0
-        self._place = ""
-        self._weighted_place = ""
+        self._n_layers = 0
+        self._place = ""  # The layer that is being added, as errors name it.
+        self._weighted_place = ""  # The latest dense layer or convolution.
         self._undeclared = inputs is None  # Until the model has cut its inputs in two.
-        self._curve: _Waiting | None = None
-        self._staircase: _Waiting | None = None
+        self._curve: _WaitingCurve | None = None
+        self._staircase: _WaitingStaircase | None = None
 
     @contextmanager
     def layer(self, name: str, noun: str = "layer") -> Iterator[None]:
+        """Count one more layer, and name it in the errors of the block. `noun` is the format's word for a layer."""
         self._place = f"{noun} {quoted([name])}"
-        self._count += 1
-        if self._count > MAX_LAYERS:
+        self._n_layers += 1
+        if self._n_layers > MAX_LAYERS:
             raise InputError(f"the model has more than the limit of {MAX_LAYERS} layers")
         with located(place=self._place):
             yield
@@ -100,7 +76,7 @@ class Importer:
         """The stack, ready for a dense layer or a convolution."""
         self._settle()
         if self._undeclared:
-            raise _UndeclaredInputsError("it takes real-valued inputs")
+            raise UndeclaredInputsError("it takes real-valued inputs")
         if not self.stack.takes_weights:
             raise InputError(
                 f"its units are not binary: no sign or step activation comes between it and {self._place}. {_RETRAIN}",
@@ -113,7 +89,7 @@ class Importer:
         """The stack, ready for padding, pooling, or a scale and shift by these parameters."""
         self._settle()
         if self._undeclared and any(len(np.unique(values)) > 1 for values in parameters):
-            raise _UndeclaredInputsError("it treats each real-valued input in its own way")
+            raise UndeclaredInputsError("it treats each real-valued input in its own way")
         return self.stack
 
     def moved(self) -> LayerStack:
@@ -138,13 +114,9 @@ class Importer:
     def activate(self, activation: Activation, name: str) -> None:
         """Apply a staircase or a curve, which the user could declare to be something else under `name`."""
         if isinstance(activation, Staircase):
-            self._begin_staircase(_Waiting(activation, name, self._place))
+            self._begin_staircase(_WaitingStaircase(function=activation, name=name, place=self._place))
         elif activation != "linear":
-            self._settle_staircase()
-            if self._curve is not None and not {self._curve.function, activation} <= set(KEEPS_SIGN):
-                self._refuse_curve()
-            # Two curves that keep the sign still keep it, but they are no longer a last activation with a name.
-            self._curve = _Waiting(activation if self._curve is None else "clip", name, self._place)
+            self._begin_curve(activation, name)
 
     def quantize(self, staircases: Sequence[Staircase], which: np.ndarray, name: str) -> None:
         """Apply `staircases[which]`, with `which` broadcast over the current shape."""
@@ -161,29 +133,46 @@ class Importer:
         self._settle_staircase()
         if not self._weighted_place:
             raise InputError("the model has no dense or convolution layer; save the whole model, not a part of it")
-        curve = "linear" if self._curve is None else str(self._curve.function)
-        if curve not in KEEPS_CLASS:
-            self._refuse_curve()
-        count = math.prod(self.stack.shape)
-        with located(place=self._place if self._curve is None else self._curve.place):
-            if max(self.stack.shape) < count:
-                raise InputError(
-                    f"its output has shape {self.stack.shape}, not one score for each class; end it in a dense layer"
-                )
-            if curve.endswith("softmax") and (count == 1 or self.stack.shape[-1] < count):
-                raise InputError("a softmax over one unit is constant; end the model in a sigmoid, or in nothing")
-            self.stack.check_output()
-        if curve == "sigmoid" and count == 1 and self.stack.may_be_zero():
+        curve = "linear"
+        place = self._place
+        if self._curve is not None:
+            curve = self._curve.function
+            place = self._curve.place
+            if curve not in KEEPS_CLASS:
+                self._refuse_curve()
+        with located(place=place):
+            self._check_output(curve)
+        is_lone = math.prod(self.stack.shape) == 1
+        if curve == "sigmoid" and is_lone and self.stack.may_be_zero():
             note("The sigmoid output may be exactly 0.5. That is class 1 here, but class 0 in Keras's accuracy.")
         self.stack.last_activation = curve
         return self.stack
 
+    def _check_output(self, curve: str) -> None:
+        shape = self.stack.shape
+        n_outputs = math.prod(shape)
+        if max(shape) < n_outputs:
+            raise InputError(f"its output has shape {shape}, not one score for each class; end it in a dense layer")
+        if curve.endswith("softmax") and (n_outputs == 1 or shape[-1] < n_outputs):
+            raise InputError("a softmax over one unit is constant; end the model in a sigmoid, or in nothing")
+        self.stack.check_output()
+
     def _settle(self) -> None:
+        """Leave nothing waiting: a staircase goes on the stack, and a curve is refused."""
         self._settle_staircase()
         self._refuse_curve()
 
-    def _begin_staircase(self, waiting: _Waiting) -> None:
-        assert isinstance(waiting.function, Staircase)
+    def _begin_curve(self, curve: str, name: str) -> None:
+        self._settle_staircase()
+        if self._curve is not None:
+            if self._curve.function not in KEEPS_SIGN or curve not in KEEPS_SIGN:
+                self._refuse_curve()
+            # Two curves that keep the sign still keep it, but they are no longer a last activation with a name.
+            curve = "clip"
+        self._curve = _WaitingCurve(function=curve, name=name, place=self._place)
+
+    def _begin_staircase(self, waiting: _WaitingStaircase) -> None:
+        """Join it to the staircase or the curve that waits. A result with one cut is a step, and need not wait."""
         if self._staircase is not None:
             self._extend_staircase(self._staircase, waiting.function)
             return
@@ -193,11 +182,11 @@ class Importer:
         if len(staircase.cuts) == 1:
             self._settle_staircase()
 
-    def _extend_staircase(self, waiting: _Waiting, function: Callable[[Fraction], Fraction]) -> None:
+    def _extend_staircase(self, waiting: _WaitingStaircase, function: Callable[[Fraction], Fraction]) -> None:
         """Sign(Sign(x) + 0.1) has three values after its first node, and two after its last."""
-        assert isinstance(waiting.function, Staircase)
         self._staircase = None
-        self._begin_staircase(waiting._replace(function=waiting.function.then(function)))
+        extended = waiting.function.then(function)
+        self._begin_staircase(waiting._replace(function=extended))
 
     def _before_curve(self, staircase: Staircase) -> Staircase:
         """The staircase that does to a signal what this one does to the waiting curve of that signal."""
@@ -206,7 +195,7 @@ class Importer:
         if self._curve.function in KEEPS_SIGN and not any(cut.at for cut in staircase.cuts):
             return staircase
         if self._curve.function == "sigmoid" and all(0 < cut.at < 1 for cut in staircase.cuts):
-            cuts = tuple(cut._replace(at=Fraction(math.log(cut.at / (1 - cut.at)))) for cut in staircase.cuts)
+            cuts = tuple(cut._replace(at=_logit(cut.at)) for cut in staircase.cuts)
             return Staircase(cuts, staircase.values)
         raise not_binary(self._curve.name, self._curve.place)
 
@@ -214,16 +203,16 @@ class Importer:
         if self._staircase is None:
             return
         staircase, name, place = self._staircase
-        assert isinstance(staircase, Staircase)
         self._staircase = None
         with located(place=place):
             self._add_staircases([staircase], np.array(0), name)
 
     def _add_staircases(self, staircases: Sequence[Staircase], which: np.ndarray, name: str) -> None:
+        """Put `staircases[which]` on the stack: as a quantizer of inputs or of bits, or as the steps of new units."""
         levels = max(len(staircase.values) for staircase in staircases)
         if self._undeclared and levels > 2:
             bits = (levels - 1).bit_length()
-            raise _UndeclaredInputsError(
+            raise UndeclaredInputsError(
                 f"it is not binary: it gives real-valued inputs {levels:,} levels, or {bits} bits"
             )
         if self.stack.takes_quantizer:
@@ -233,8 +222,8 @@ class Importer:
         if self._undeclared:
             note(
                 f"The model cuts its inputs in two at {self._place}: a 1 bit is read as an input above the cut, and "
-                f"a 0 or -1 bit as one below it. For rows of the numbers that the model is fed, {_AS_NUMBERS}. To "
-                f"have bits fed as numbers, {_AS_BITS}."
+                f"a 0 or -1 bit as one below it. For rows of the numbers that the model is fed, {AS_NUMBERS}. To "
+                f"have bits fed as numbers, {AS_BITS}."
             )
         elif not self._weighted_place and self._inputs in BIT_VALUES and self.stack.is_constant:
             note(f"With inputs of {self._inputs}, {self._place} gives both bits the same value: the model is constant.")
@@ -244,13 +233,14 @@ class Importer:
         """On sums, a staircase must have one cut, or a third value that no sum can take."""
         widest = max(staircases, key=lambda staircase: len(staircase.cuts))
         has_third_value_at_zero = len(widest.cuts) == 2 and not any(cut.at for cut in widest.cuts)
+        differ_in_strictness = len({staircase.cuts[0].strict for staircase in staircases}) > 1
         if has_third_value_at_zero and len(staircases) == 1:
             if self.stack.may_be_zero():
                 raise InputError(
                     f"its activation gives a third value, {float(widest.values[1]):g}, at exactly 0, and a unit's sum "
-                    f"may be 0. To read it with two values, {_how_to_declare(name)}"
+                    f"may be 0. To read it with two values, {how_to_declare(name)}"
                 )
-        elif len(widest.cuts) > 1 or len({staircase.cuts[0].strict for staircase in staircases}) > 1:
+        elif len(widest.cuts) > 1 or differ_in_strictness:
             raise InputError(f"its units are not binary: they take {len(widest.values):,} values. {_RETRAIN}")
         lows = np.array([staircase.values[0] for staircase in staircases], object)
         highs = np.array([staircase.values[-1] for staircase in staircases], object)
@@ -258,15 +248,11 @@ class Importer:
         self.stack.threshold(lows[which], highs[which], strict=widest.cuts[0].strict, cut=cuts[which])
 
     def _refuse_curve(self) -> None:
+        """Refuse the model if a curve is waiting."""
         if self._curve is not None:
             raise not_binary(self._curve.name, self._curve.place)
 
 
-def not_binary(name: str, place: str | None = None) -> InputError:
-    """The refusal of a function that is not a step, or that nothing proves to be one."""
-    cause = f"its activation {quoted([name])} is not binary, or nothing proves that it is"
-    return InputError(f"{cause}. If it is a step at 0, or is to be read as one, {_how_to_declare(name)}", place=place)
-
-
-def _how_to_declare(name: str) -> str:
-    return Declared.of("activations", None).advice(name)
+def _logit(probability: Fraction) -> Fraction:
+    """Where the sigmoid takes this value, to the precision of a float."""
+    return Fraction(math.log(probability / (1 - probability)))

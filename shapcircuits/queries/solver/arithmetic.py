@@ -11,6 +11,7 @@ from shapcircuits.network.layer import Layer
 from shapcircuits.network.network import Network
 
 _MOST_BITS = 36  # The solver multiplies and adds these numbers, and must stay within 64 bits.
+_SHORT_BITS = 15  # Sums of fewer bits than this, and their differences, fit int16.
 
 
 class Sums(NamedTuple):
@@ -25,12 +26,16 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, layer: Layer) -> Sums:
-        bits = int((np.abs(layer.weights).sum(axis=1) + np.abs(layer.bias)).max()).bit_length()
+        largest_sums = np.abs(layer.weights).sum(axis=1) + np.abs(layer.bias)
+        bits = int(largest_sums.max()).bit_length()
         dropped = max(bits - _MOST_BITS, 0)
-        dtype = np.int16 if bits < 15 else np.int64  # A wide first layer is large, but its numbers are tiny.
-        short = Layer(layer.n_inputs, layer.sources, (layer.weights >> dropped).astype(dtype), layer.bias)
+        dtype = np.int16 if bits < _SHORT_BITS else np.int64  # A wide first layer is large, but its numbers are tiny.
+        weights = (layer.weights >> dropped).astype(dtype)
+        bias = (layer.bias >> dropped).astype(np.int64)
+        short = Layer(layer.n_inputs, layer.sources, weights, layer.bias)
+        # A shift rounds down, so each weight and the bias lose less than 1.
         slack = layer.sources.shape[1] + 1 if dropped else 0
-        return cls(short.dense(), (layer.bias >> dropped).astype(np.int64), slack)
+        return cls(weights=short.dense(), bias=bias, slack=slack)
 
 
 @dataclass(frozen=True)
@@ -66,5 +71,7 @@ class Arithmetic:
         """For each feature, a rough measure of how far it can move the outputs."""
         reach = (self.highs - self.lows).astype(float)
         for layer in self.layers[1:]:
-            reach = reach / np.maximum(reach.sum(axis=0), 1) @ np.abs(layer.weights)
+            # A feature inherits a unit's weights by its share of all that moves the unit.
+            shares = reach / np.maximum(reach.sum(axis=0), 1)
+            reach = shares @ np.abs(layer.weights)
         return reach.sum(axis=1)

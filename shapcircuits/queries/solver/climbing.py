@@ -14,7 +14,8 @@ from shapcircuits.queries.solver.arithmetic import Arithmetic
 from shapcircuits.queries.solver.question import Question
 
 _CELLS_A_BATCH = 2**22
-_FEW_FEATURES = 8
+_FEW_FEATURES = 8  # Units that read more than this on average are softened.
+_COST_OF_MISSING = 2  # Any other change costs at most 1.
 
 
 class Climber:
@@ -24,7 +25,9 @@ class Climber:
         self._network = network
         self._output = arithmetic.layers[-1]
         features_read = (arithmetic.lows != arithmetic.highs).sum(axis=0)
-        self._softened = arithmetic.layers[:-1] if features_read.mean() > _FEW_FEATURES else []
+        is_dense = features_read.mean() > _FEW_FEATURES
+        self._softened = arithmetic.layers[:-1] if is_dense else []
+        # Every literal, as its feature and its level.
         sizes = network.encoder.sizes
         self._features = np.repeat(np.arange(len(sizes)), sizes)
         self._levels = np.concatenate([np.arange(size, dtype=np.uint8) for size in sizes])
@@ -35,15 +38,17 @@ class Climber:
         The first step is always taken, so if one change serves, the answer has just one.
         """
         current = question.row
-        height = -np.inf
+        best_margin = -np.inf
         while True:
             best = None
             for neighbours in self._neighbours(question, current):
                 margins, classes = self._evaluate(question, neighbours)
-                if (is_wanted := question.is_wanted(classes)).any():
-                    return self.tidied(question, self._least_moved(neighbours[is_wanted], question.row))
-                if len(margins) and margins.max() > height:
-                    height = margins.max()
+                is_wanted = question.is_wanted(classes)
+                if is_wanted.any():
+                    answer = self._least_moved(neighbours[is_wanted], question.row)
+                    return self.tidied(question, answer)
+                if len(margins) and margins.max() > best_margin:
+                    best_margin = margins.max()
                     best = neighbours[margins.argmax()]
             if best is None or time.monotonic() > deadline:
                 return None
@@ -56,13 +61,15 @@ class Climber:
             levels = np.arange(self._network.encoder.sizes[feature])
             trials = np.tile(answer, (len(levels), 1))
             trials[:, feature] = levels
-            serves = question.is_wanted(self._network.classify(trials)) & question.region.contains(trials)
+            classes = self._network.classify(trials)
+            serves = question.is_wanted(classes) & question.region.contains(trials)
             answer = self._least_moved(trials[serves], question.row)
         return answer
 
     def _neighbours(self, question: Question, current: np.ndarray) -> Iterator[np.ndarray]:
         """The inputs of the region that differ from `current` in one free feature, in batches."""
-        moves = np.flatnonzero(question.free[self._features] & (current[self._features] != self._levels))
+        is_change = current[self._features] != self._levels
+        moves = np.flatnonzero(question.free[self._features] & is_change)
         size = max(_CELLS_A_BATCH // max(self._network.widths), 1)
         for start in range(0, len(moves), size):
             batch = moves[start : start + size]
@@ -80,22 +87,26 @@ class Climber:
             scores[batch, -len(self._output.bias) :] = signals @ self._output.weights + self._output.bias
             classes[batch] = self._network.layers[-1].elect(bits)
         is_wanted = question.is_wanted(np.arange(scores.shape[1]))
-        return scores[:, is_wanted].max(axis=1) - scores[:, ~is_wanted].max(axis=1), classes
+        margins = scores[:, is_wanted].max(axis=1) - scores[:, ~is_wanted].max(axis=1)
+        return margins, classes
 
     def _soft_signals(self, levels: np.ndarray) -> np.ndarray:
         """The last hidden layer with ramps for steps. One change seldom flips a unit that reads many features."""
         signals = self._network.encoder.bits(levels).astype(float)
         for layer in self._softened:
             weights = layer.weights.astype(float)
-            scores = (signals @ weights + layer.bias) / np.maximum(np.linalg.norm(weights, axis=0) / 2, 1)
-            signals = (1 + scores / (1 + np.abs(scores))) / 2
+            spreads = np.maximum(np.linalg.norm(weights, axis=0) / 2, 1)  # Standard deviations, on fair random bits.
+            scores = (signals @ weights + layer.bias) / spreads
+            softsign = scores / (1 + np.abs(scores))
+            signals = (1 + softsign) / 2
         return signals
 
     def _least_moved(self, inputs: np.ndarray, row: np.ndarray) -> np.ndarray:
         """The input whose levels move least, each by its share of the feature's range."""
         costs = np.zeros(len(inputs))
         for feature in np.flatnonzero((inputs != row).any(axis=0)):
-            costs += _move_costs(self._network.encoder.features[feature], int(row[feature]))[inputs[:, feature]]
+            by_level = _move_costs(self._network.encoder.features[feature], int(row[feature]))
+            costs += by_level[inputs[:, feature]]
         return inputs[costs.argmin()]
 
 
@@ -105,6 +116,6 @@ def _move_costs(feature: Feature, level: int) -> np.ndarray:
     if level < feature.ranked:
         costs[: feature.ranked] = np.abs(np.arange(feature.ranked) - level) / feature.ranked
     if feature.levels[-1] == MISSING_LEVEL:
-        costs[-1] = 2
+        costs[-1] = _COST_OF_MISSING
     costs[level] = 0
     return costs

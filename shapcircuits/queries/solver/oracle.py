@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 from shapcircuits.network.network import Network
 from shapcircuits.queries.solver.arithmetic import Arithmetic
 from shapcircuits.queries.solver.climbing import Climber
-from shapcircuits.queries.solver.question import Outcome, Question
+from shapcircuits.queries.solver.question import NO_ANSWER, Outcome, Question
 
 if TYPE_CHECKING:
     from shapcircuits.queries.solver.program import Program
+
+_BEYOND_ONE_CHANGE = 2
 
 
 class Oracle:
@@ -28,23 +30,29 @@ class Oracle:
         climbed = self.climbed(question, deadline)
         if climbed.found is not None or math.isinf(climbed.least) or time.monotonic() > deadline:
             return climbed
-        return self._tidied(question, self._program(question).any_answer(deadline))
+        solved = self._program(question).any_answer(deadline)
+        return self._tidied(question, solved)
 
     def climbed(self, question: Question, deadline: float) -> Outcome:
         """What is known without the solver. Climbing tries every single change, so it proves distances of 1 and 2."""
         if question.goal == question.own:
-            return Outcome(question.row, 0)
+            return Outcome(found=question.row, least=0)
         found = self._climber.climb(question, deadline)
         if found is not None:
-            return Outcome(found, min(question.distance(found), 2))
-        return Outcome(None, 2 if question.free.sum() > 1 else math.inf)
+            return Outcome(found=found, least=min(question.distance(found), _BEYOND_ONE_CHANGE))
+        if question.free.sum() > 1:
+            return Outcome(found=None, least=_BEYOND_ONE_CHANGE)
+        return NO_ANSWER
 
     def improved(self, question: Question, known: Outcome, deadline: float) -> Outcome:
         """A nearer answer than the known one, or a higher bound, as far as the solver gets."""
         to_beat = math.inf if known.found is None else question.distance(known.found)
         most = int(min(to_beat - 1, question.free.sum()))
-        outcome = self._tidied(question, self._program(question).nearest_answer(deadline, int(known.least), most))
-        return Outcome(known.found if outcome.found is None else outcome.found, min(outcome.least, to_beat))
+        solved = self._program(question).nearest_answer(deadline, int(known.least), most)
+        nearer = self._tidied(question, solved)
+        best = known.found if nearer.found is None else nearer.found
+        # A proof that nothing is nearer makes the known distance the least.
+        return Outcome(found=best, least=min(nearer.least, to_beat))
 
     def _program(self, question: Question) -> Program:
         # Only a child may load OR-Tools: it crashes beside TensorFlow. It also takes longer to load than most climbs.

@@ -23,9 +23,13 @@ class Question(NamedTuple):
     region: Region
 
     def is_wanted(self, classes: np.ndarray) -> np.ndarray:
-        return classes != self.own if self.goal is None else classes == self.goal
+        """Which of these classes an answer may have."""
+        if self.goal is None:
+            return classes != self.own
+        return classes == self.goal
 
     def distance(self, levels: np.ndarray) -> int:
+        """The number of features in which an input differs from the row."""
         return int(np.count_nonzero(levels != self.row))
 
 
@@ -42,3 +46,6 @@ class Outcome(NamedTuple):
     def is_open(self) -> bool:
         """Whether it is not even known if there is an answer."""
         return self.found is None and not math.isinf(self.least)
+
+
+NO_ANSWER = Outcome(found=None, least=math.inf)

@@ -37,9 +37,11 @@ def end_of(meter: Meter) -> float:
     return time.time() + _WORKING_SHARE * meter.seconds_left
 
 
-def is_proved(question: Question, outcome: Outcome) -> bool:
+def _is_proved(question: Question, outcome: Outcome) -> bool:
     """Whether the outcome has the nearest answer, or proves that there is none."""
-    return outcome.least >= (math.inf if outcome.found is None else question.distance(outcome.found))
+    if outcome.found is None:
+        return math.isinf(outcome.least)
+    return outcome.least >= question.distance(outcome.found)
 
 
 def nearest_answers(
@@ -48,12 +50,17 @@ def nearest_answers(
     """The best outcome for each question, whose answer is `known` to need at least so many changes."""
     oracle = Oracle(network)
     deadline = _on_own_clock(end)
+    # Climbing is quick, so every row has its climb before the solver gets any. Each is half of the progress shown.
     outcomes = []
     for index, (question, least) in enumerate(zip(questions, known, strict=True)):
         report(f"trying changes of distinct row {index + 1:,} of {len(questions):,}", index / len(questions) / 2)
         climbed = oracle.climbed(question, deadline)
         outcomes.append(climbed._replace(least=max(climbed.least, least)))
-    for index, until in _turns(len(questions), lambda index: is_proved(questions[index], outcomes[index]), deadline):
+
+    def is_done(index: int) -> bool:
+        return _is_proved(questions[index], outcomes[index])
+
+    for index, until in _turns(len(questions), is_done, deadline):
         stage = f"solving for distinct row {index + 1:,}, whose distance is at least {outcomes[index].least}"
         report(stage, (1 + index / len(questions)) / 2)
         outcomes[index] = oracle.improved(questions[index], outcomes[index], until)
@@ -65,10 +72,14 @@ def minimal_reasons(network: Network, questions: Sequence[Question], end: float,
     oracle = Oracle(network)
     weakest_first = np.argsort(oracle.arithmetic.influences(), kind="stable")
     searches = [_Release(oracle, question, weakest_first) for question in questions]
-    for index, until in _turns(len(searches), lambda index: not searches[index].unsure, _on_own_clock(end)):
+
+    def is_done(index: int) -> bool:
+        return not searches[index].unsure
+
+    for index, until in _turns(len(searches), is_done, _on_own_clock(end)):
         report(f"finding a reason for distinct row {index + 1:,} of {len(searches):,}", index / len(searches))
         searches[index].run(until)
-    return [Reason(search.held, not search.unsure) for search in searches]
+    return [Reason(held=search.held, is_minimal=not search.unsure) for search in searches]
 
 
 def shortest_reasons(
@@ -77,15 +88,19 @@ def shortest_reasons(
     """Up to `count` reasons for each question, shortest first. They come only once they are proved."""
     oracle = Oracle(network)
     for index, question in enumerate(questions):
-        reasons = by_length(
-            partial(_escape, oracle, question), len(question.row), row_ticker(report, index, len(questions))
-        )
+        escape_from = partial(_escape, oracle, question)
+        tick = row_ticker(report, index, len(questions))
+        reasons = by_length(escape_from, len(question.row), tick)
         yield list(islice(reasons, count))
 
 
 def _escape(oracle: Oracle, question: Question, held: np.ndarray) -> list[int] | None:
-    found = oracle.any_answer(question._replace(free=question.free & ~held), math.inf).found
-    return None if found is None else np.flatnonzero(found != question.row).tolist()
+    """An `Escape` for `by_length`. It has no deadline, since an open outcome would pass for a proof."""
+    narrowed = question._replace(free=question.free & ~held)
+    found = oracle.any_answer(narrowed, math.inf).found
+    if found is None:
+        return None
+    return np.flatnonzero(found != question.row).tolist()
 
 
 class _Release:
@@ -108,13 +123,13 @@ class _Release:
             free[trial] = True
             until = _fair_deadline(deadline, len(waiting) / len(trial))
             outcome = self._oracle.any_answer(self._question._replace(free=free), until)
-            if math.isinf(outcome.least):
+            if math.isinf(outcome.least):  # The class is forced without them.
                 self.held[trial] = False
                 size *= 2
-            elif len(trial) > 1:
+            elif len(trial) > 1:  # One of them may be needed.
                 size = len(trial) // 2
                 continue
-            elif outcome.found is None:
+            elif outcome.found is None:  # The time ran out. With an answer, the feature would be needed for good.
                 self.unsure += trial
             waiting = waiting[len(trial) :]
         self.unsure += waiting
@@ -122,7 +137,10 @@ class _Release:
 
 def _turns(count: int, is_done: Callable[[int], bool], deadline: float) -> Iterator[tuple[int, float]]:
     """Jobs by number, each with the end of its turn, round after round. So one hard row cannot starve the others."""
-    while pending := [index for index in range(count) if not is_done(index)]:
+    while True:
+        pending = [index for index in range(count) if not is_done(index)]
+        if not pending:
+            return
         for place, index in enumerate(pending):
             if time.monotonic() >= deadline:
                 return
@@ -130,9 +148,11 @@ def _turns(count: int, is_done: Callable[[int], bool], deadline: float) -> Itera
 
 
 def _fair_deadline(deadline: float, jobs_left: float) -> float:
+    """The end of the next job's turn. The last job gets all the time that is left."""
     now = time.monotonic()
     return now + (deadline - now) * _FAIR_SHARES / (jobs_left + _FAIR_SHARES - 1)
 
 
 def _on_own_clock(end: float) -> float:
+    """A reading of `time.time` as one of this process's `time.monotonic`."""
     return time.monotonic() + end - time.time()

@@ -14,6 +14,7 @@ BLOCK = 2**BLOCK_BITS
 WORDS = BLOCK // 64
 HELD_PLANES = 3
 GROUP = 2**HELD_PLANES
+_FIRST_SPARE = 7  # The lowest plane that `twice_reaches` keeps in memory.
 load_slice, splat_slice = of_width(WORDS)
 
 Slice = np.ndarray  # In a kernel, a vector of WORDS words.
@@ -27,9 +28,7 @@ def add_listed(literals: np.ndarray, count: int, slices: np.ndarray, planes: np.
     fours = load_slice(planes, 2 * WORDS)
     for first in range(0, count, GROUP):
         ones, twos, fours, carry = _add_eight(literals, first, slices, ones, twos, fours)
-        for plane in range(HELD_PLANES, n_planes):
-            bits, carry = _half_adder(load_slice(planes, plane * WORDS), carry)
-            store(planes, plane * WORDS, bits)
+        _carry_into(planes, HELD_PLANES, n_planes, carry)
     store(planes, 0, ones)
     store(planes, WORDS, twos)
     store(planes, 2 * WORDS, fours)
@@ -64,6 +63,67 @@ def count_all(literals: np.ndarray, count: int, slices: np.ndarray, planes: np.n
     store(planes, 5 * WORDS, bit_5)
     store(planes, 6 * WORDS, bit_6)
     store(planes, 7 * WORDS, bit_7)
+
+
+@kernel
+def at_least(planes: np.ndarray, n_planes: int, need: int) -> Slice:
+    """Where the sum in `planes` reaches `need`."""
+    reached = splat_slice(planes, -1 if need < 1 << n_planes else 0)
+    if 0 < need < 1 << n_planes:
+        for plane in range(n_planes):
+            reached = _compared(reached, load_slice(planes, plane * WORDS), need >> plane, planes)
+    return reached
+
+
+@kernel
+def twice_reaches(
+    literals: np.ndarray, count: int, slices: np.ndarray, base: np.ndarray, n_planes: int, need: int, spare: np.ndarray
+) -> Slice:
+    """Where the sum in `base`, plus twice that of the listed literals, reaches `need`, which is below 2^n_planes.
+
+    `count` is a whole number of GROUPs. Adding starts at plane 1, which doubles the literals. Planes 1 to 6 stay in
+    registers, and any above them in `spare`.
+    """
+    bit_1 = load_slice(base, WORDS)
+    bit_2 = load_slice(base, 2 * WORDS)
+    bit_3 = load_slice(base, 3 * WORDS)
+    bit_4 = load_slice(base, 4 * WORDS)
+    bit_5 = load_slice(base, 5 * WORDS)
+    bit_6 = load_slice(base, 6 * WORDS)
+    for plane in range(_FIRST_SPARE, n_planes):
+        store(spare, plane * WORDS, load_slice(base, plane * WORDS))
+    for first in range(0, count, GROUP):
+        bit_1, bit_2, bit_3, carry = _add_eight(literals, first, slices, bit_1, bit_2, bit_3)
+        bit_4, carry = _half_adder(bit_4, carry)
+        bit_5, carry = _half_adder(bit_5, carry)
+        bit_6, carry = _half_adder(bit_6, carry)
+        _carry_into(spare, _FIRST_SPARE, n_planes, carry)
+    reached = _compared(splat_slice(base, -1), load_slice(base, 0), need, base)
+    reached = _compared(reached, bit_1, need >> 1, base)
+    reached = _compared(reached, bit_2, need >> 2, base)
+    reached = _compared(reached, bit_3, need >> 3, base)
+    reached = _compared(reached, bit_4, need >> 4, base)
+    reached = _compared(reached, bit_5, need >> 5, base)
+    reached = _compared(reached, bit_6, need >> 6, base)
+    for plane in range(_FIRST_SPARE, n_planes):
+        reached = _compared(reached, load_slice(spare, plane * WORDS), need >> plane, base)
+    return reached
+
+
+@kernel
+def _compared(reached: Slice, bits: Slice, need: int, like: np.ndarray) -> Slice:
+    # One plane of a comparison from the lowest up: the sum so far reaches the need so far if its bit is the larger,
+    # or is equal and it did before. That is the carry of a full adder. Only the lowest bit of `need` is read.
+    where_need_is_0 = splat_slice(like, (need & 1) - 1)
+    _, carry = full_adder(reached, bits, where_need_is_0)
+    return carry
+
+
+@kernel
+def _carry_into(planes: np.ndarray, lowest: int, n_planes: int, carry: Slice) -> None:
+    for plane in range(lowest, n_planes):
+        bits, carry = _half_adder(load_slice(planes, plane * WORDS), carry)
+        store(planes, plane * WORDS, bits)
 
 
 @kernel

@@ -8,8 +8,14 @@ from shapcircuits.shapley.coalitions.adders import BLOCK_BITS
 from shapcircuits.shapley.coalitions.program import FIRST_SHARE, Outputs, Program, Sums
 
 # Nanoseconds on one core with AVX2, rounded up.
-_CONNECTION, _ADDER, _UNIT, _SKIPPED_UNIT, _OUTPUT, _EXPONENTIALS = 1.2, 1.6, 25.0, 0.7, 1200.0, 3000.0
-_FIRST_CONNECTION, _PAIR = 2.5, 1500.0
+_CONNECTION = 1.2
+_ADDER = 1.6
+_UNIT = 25.0
+_SKIPPED_UNIT = 0.7
+_OUTPUT = 1200.0
+_EXPONENTIALS = 3000.0
+_FIRST_CONNECTION = 2.5
+_PAIR = 1500.0
 
 
 class Costs(NamedTuple):
@@ -21,22 +27,12 @@ class Costs(NamedTuple):
 
     @classmethod
     def of(cls, program: Program, outputs: Outputs) -> "Costs":
-        first, later = program.first, program.later
-        # Bit (player mod 64) of `reach` says which players a node depends on.
-        reach = np.zeros(program.n_players + len(first.needs) + len(later.needs), np.uint64)
-        reach[: program.n_players] = np.uint64(1) << (np.arange(program.n_players, dtype=np.uint64) % np.uint64(64))
-        first_nodes = slice(program.n_players, program.n_players + len(first.needs))
-        reach[first_nodes] = _any_of(reach[first.players], first.starts)
-        while True:
-            deeper = _any_of(reach[later.literals >> 1], later.starts)
-            if np.array_equal(deeper, reach[first_nodes.stop :]):
-                break
-            reach[first_nodes.stop :] = deeper
-        players = np.bitwise_count(reach[program.n_players :])
+        first = program.first
+        players = _players_reaching(program)
         # A player's step is a sum of weights times inputs; about half of its bits are set.
         step_bits = 1 + np.log2(1 + np.abs(first.weights).max(initial=0)) / 2
         first_adders = np.minimum(players[: len(first.needs)], BLOCK_BITS) * step_bits
-        units = _UNIT + np.concatenate([first_adders * 2 * _ADDER, _adding(later)])
+        units = _UNIT + np.concatenate([first_adders * 2 * _ADDER, _adding(program.later)])
         exponentials = _EXPONENTIALS * (outputs.kind == FIRST_SHARE)
         ending = _adding(outputs.sums).sum() + len(outputs.scales) * (_OUTPUT + exponentials)
         redone = players / min(program.n_players, 64)
@@ -50,6 +46,22 @@ class Costs(NamedTuple):
         """The cost of enumerating pairs of rows in which so many players differ."""
         later_blocks = np.exp2(np.clip(players - BLOCK_BITS, 0, 500)) - 1
         return np.where(players > 0, self.pair + self.full_block + later_blocks * self.next_block, 0)
+
+
+def _players_reaching(program: Program) -> np.ndarray:
+    """On how many players each unit depends. Players that are 64 apart count as one."""
+    first = program.first
+    later = program.later
+    # Bit (player mod 64) of `reach` says which players a node depends on.
+    reach = np.zeros(program.n_players + len(first.needs) + len(later.needs), np.uint64)
+    reach[: program.n_players] = np.uint64(1) << (np.arange(program.n_players, dtype=np.uint64) % np.uint64(64))
+    first_nodes = slice(program.n_players, program.n_players + len(first.needs))
+    reach[first_nodes] = _any_of(reach[first.players], first.starts)
+    while True:  # Each round settles one more layer.
+        deeper = _any_of(reach[later.literals >> 1], later.starts)
+        if np.array_equal(deeper, reach[first_nodes.stop :]):
+            return np.bitwise_count(reach[program.n_players :])
+        reach[first_nodes.stop :] = deeper
 
 
 def _any_of(masks: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ running totals, so no table of worths is kept.
 import threading
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,19 +24,17 @@ from shapcircuits.runtime.simd import store, total
 from shapcircuits.runtime.threads import in_parallel, thread_count
 from shapcircuits.shapley.coalitions.adders import BLOCK, BLOCK_BITS, WORDS, load_slice
 from shapcircuits.shapley.coalitions.costs import Costs
+from shapcircuits.shapley.coalitions.pairs import find_reach, start_pair
 from shapcircuits.shapley.coalitions.program import Outputs, Program, build_outputs, build_program
+from shapcircuits.shapley.coalitions.scratch import Scratch, new_scratch
 from shapcircuits.shapley.coalitions.slices import (
     EVERY_PLAYER,
     FLOATS,
-    Scratch,
     evaluate,
-    find_reach,
     load_floats,
-    new_scratch,
     set_constant,
     set_slice,
     splat_floats,
-    start_pair,
 )
 from shapcircuits.shapley.game import Game
 from shapcircuits.shapley.methods import Workload, unhurried
@@ -43,7 +42,10 @@ from shapcircuits.shapley.rules import Rule
 
 MOST_PLAYERS = 48  # Far past any budget, and block numbers still fit 64 bits.
 _COMPARED_CELLS = 2**22
+_TASKS = 32
+_SHORTEST_TASK_NANOSECONDS = 1e6
 _TASK_NANOSECONDS = 3e7
+# The low players are those that vary within a block. Lane i has low player k if bit k of i is set.
 _LANE_PLAYERS = np.arange(BLOCK) >> np.arange(BLOCK_BITS)[:, None] & 1
 _LANE_SIZES = _LANE_PLAYERS.sum(axis=0)
 _LOW_SLICES = np.packbits(_LANE_PLAYERS, bitorder="little").view(np.int64)
@@ -103,16 +105,27 @@ class Enumeration:
 
     def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
         game = self._game
-        program = build_program(game, np.vstack([levels, self._others])) if self._is_numeric else self._program
+        program = self._program
+        if self._is_numeric:
+            # The scale that makes products whole depends on all the numbers that are fed.
+            program = build_program(game, np.vstack([levels, self._others]))
         runner = _Runner(game, label, program)
         weights = rule.by_size(MOST_PLAYERS)
         values = np.zeros((len(levels), game.n_players))
         for rows, counts in self._differing(levels, rule.pin):
             blocks = np.where(counts > 0, 1 << np.maximum(counts - BLOCK_BITS, 0), 0).ravel()
             own = np.ascontiguousarray(levels[rows])
-            job = _Job(own, self._others, self._shares, np.cumsum(blocks), weights, rule.pin, rule.pinned)
+            job = _Job(
+                rows=own,
+                others=self._others,
+                shares=self._shares,
+                ends=np.cumsum(blocks),
+                weights=weights,
+                pin=rule.pin,
+                pinned=rule.pinned,
+            )
             tasks = self._tasks(counts, int(job.ends[-1]))
-            results = in_parallel(lambda task, job=job: runner.run(job, task), tasks, "Enumerating coalitions")  # type: ignore[misc]
+            results = in_parallel(partial(runner.run, job), tasks, "Enumerating coalitions")
             for done, (first_row, part) in enumerate(results):
                 values[rows][first_row : first_row + len(part)] += part
                 meter.stage = f"enumerating coalitions, {done / len(tasks):.0%} through {len(own):,} of the rows"
@@ -141,8 +154,9 @@ class Enumeration:
     def _tasks(self, counts: np.ndarray, blocks: int) -> list[tuple[int, int]]:
         """Ranges of blocks. They do not depend on the number of threads, so neither does the order of the sums."""
         nanoseconds = self._costs.of_pairs(counts).sum()
+        # Each task starts its pair anew, which should stay a small part of it.
         longest = max(_TASK_NANOSECONDS, 8 * (self._costs.pair + self._costs.full_block))
-        each = min(max(nanoseconds / 32, 1e6), longest)
+        each = min(max(nanoseconds / _TASKS, _SHORTEST_TASK_NANOSECONDS), longest)
         step = max(int(blocks * each / max(nanoseconds, 1)), 1)
         return [(start, min(start + step, blocks)) for start in range(0, blocks, step)]
 
@@ -161,8 +175,12 @@ class _Runner:
         """The first row that the range touches, and what it adds to the values from that row on."""
         if not hasattr(self._local, "scratch"):
             self._local.scratch = new_scratch(self._program, self._outputs)
-            inside, outside = (aligned_zeros((MOST_PLAYERS + 1) * BLOCK) for _ in range(2))
-            self._local.totals = _Totals(inside, outside, aligned_zeros(BLOCK), np.zeros(MOST_PLAYERS))
+            self._local.totals = _Totals(
+                inside=aligned_zeros((MOST_PLAYERS + 1) * BLOCK),
+                outside=aligned_zeros((MOST_PLAYERS + 1) * BLOCK),
+                lanes=aligned_zeros(BLOCK),
+                highs=np.zeros(MOST_PLAYERS),
+            )
         start, stop = task
         first_row, last_row = np.searchsorted(job.ends, [start, max(stop - 1, start)], "right") // len(job.others)
         part = np.zeros((last_row + 1 - first_row, self._program.n_players))
@@ -194,9 +212,9 @@ class _Runner:
 
 @kernel
 def _enumerate(
-    p: Program,
+    program: Program,
     outputs: Outputs,
-    s: Scratch,
+    scratch: Scratch,
     totals: _Totals,
     job: _Job,
     pair: int,
@@ -211,18 +229,20 @@ def _enumerate(
         last = min(job.ends[pair], stop)
         if block < last:
             row, other = divmod(pair, len(job.others))
-            for feature in range(len(s.row)):
-                s.row[feature] = job.rows[row, feature]
-                s.other[feature] = job.others[other, feature]
-                if p.spelling.owners[feature] == job.pin:
-                    s.row[feature] = s.other[feature] = s.row[feature] if job.pinned else s.other[feature]
-            count = start_pair(p, s)
+            for feature in range(len(scratch.row)):
+                scratch.row[feature] = job.rows[row, feature]
+                scratch.other[feature] = job.others[other, feature]
+                if program.spelling.owners[feature] == job.pin:
+                    held = scratch.row[feature] if job.pinned else scratch.other[feature]
+                    scratch.row[feature] = scratch.other[feature] = held
+            count = start_pair(program, scratch)
             if count != weighted_for:
                 _weigh_lanes(totals, job.weights[count], count)
                 weighted_for = count
             first = job.ends[pair - 1] if pair else 0
             values = out[row - first_row]
-            block = first + _walk(p, outputs, s, totals, count, block - first, last - first, job.shares[other], values)
+            share = job.shares[other]
+            block = first + _walk(program, outputs, scratch, totals, count, block - first, last - first, share, values)
             if block < last:
                 return block
         pair += 1
@@ -241,9 +261,9 @@ def _weigh_lanes(totals: _Totals, weights: np.ndarray, count: int) -> None:
 
 @kernel
 def _walk(
-    p: Program,
+    program: Program,
     outputs: Outputs,
-    s: Scratch,
+    scratch: Scratch,
     totals: _Totals,
     count: int,
     start: int,
@@ -255,27 +275,28 @@ def _walk(
     low = min(count, BLOCK_BITS)
     lanes = max(1 << low, FLOATS)
     for rank in range(low):
-        set_slice(s, s.active[rank], load_slice(_LOW_SLICES, rank * WORDS))
+        set_slice(scratch, scratch.active[rank], load_slice(_LOW_SLICES, rank * WORDS))
     for rank in range(count):
         totals.highs[rank] = 0
     for lane in range(lanes):
         totals.lanes[lane] = 0
     if stop - start > 1:
-        find_reach(p, s, count)
-    outside = splat_floats(s.worths, 0)
+        find_reach(program, scratch, count)
+    outside = splat_floats(scratch.worths, 0)
     block = start
     while block < stop:
+        # In Gray order one high player changes a step: the one at the lowest set bit of the block's number.
         coalition = (block ^ block >> 1) << BLOCK_BITS
         size = 0
         for rank in range(low, count):
-            set_constant(s, s.active[rank], coalition >> rank & 1 == 1)
+            set_constant(scratch, scratch.active[rank], coalition >> rank & 1 == 1)
             size += coalition >> rank & 1
         changed = EVERY_PLAYER if block == start else (block & -block) << BLOCK_BITS
-        if not evaluate(p, outputs, s, changed, lanes):
+        if not evaluate(program, outputs, scratch, changed, lanes):
             break
-        inside = others = splat_floats(s.worths, 0)
+        inside = others = splat_floats(scratch.worths, 0)
         for lane in range(0, lanes, FLOATS):
-            worths = load_floats(s.worths, lane)
+            worths = load_floats(scratch.worths, lane)
             weighted = worths * load_floats(totals.inside, size * BLOCK + lane)
             store(totals.lanes, lane, load_floats(totals.lanes, lane) + weighted)
             inside += weighted
@@ -290,5 +311,5 @@ def _walk(
             totals.highs[rank] += totals.lanes[lane + (1 << rank)]
             totals.lanes[lane] += totals.lanes[lane + (1 << rank)]
     for rank in range(count):
-        values[s.active[rank]] += share * (totals.highs[rank] - total(outside))
+        values[scratch.active[rank]] += share * (totals.highs[rank] - total(outside))
     return block

@@ -13,15 +13,10 @@ from shapcircuits.features.distribution import Distribution
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import store
 from shapcircuits.shapley.coalitions.adders import BLOCK, WORDS, load_slice, splat_slice
+from shapcircuits.shapley.coalitions.pairs import start_pair
 from shapcircuits.shapley.coalitions.program import Outputs, Program, build_outputs
-from shapcircuits.shapley.coalitions.slices import (
-    EVERY_PLAYER,
-    Scratch,
-    evaluate,
-    new_scratch,
-    set_slice,
-    start_pair,
-)
+from shapcircuits.shapley.coalitions.scratch import Scratch, new_scratch
+from shapcircuits.shapley.coalitions.slices import EVERY_PLAYER, evaluate, set_slice
 from shapcircuits.shapley.game import Game
 
 _MOST_ORDERS = 64  # Past this, shuffling costs more than the block that the orders share.
@@ -73,8 +68,11 @@ class Sampler:
         if not hasattr(self._local, "scratch"):
             room = 2 * (players + 1) + 3 * BLOCK
             self._local.scratch = new_scratch(self._program, self.outputs)
-            self._local.walks = _Walks(np.zeros(2, int), np.zeros(room, np.uint32), np.zeros(room), np.zeros(players))
-        scratch, walks = self._local.scratch, self._local.walks
+            self._local.walks = _Walks(
+                sizes=np.zeros(2, int), orders=np.zeros(room, np.uint32), worths=np.zeros(room), gains=np.zeros(players)
+            )
+        scratch = self._local.scratch
+        walks = self._local.walks
         scratch.row[:] = row
         moments = np.zeros((2, players + 1))
         while True:
@@ -100,9 +98,9 @@ class Sampler:
 
 @kernel
 def _sample(
-    p: Program,
+    program: Program,
     outputs: Outputs,
-    s: Scratch,
+    scratch: Scratch,
     walks: _Walks,
     draws: Draws,
     key: np.uint64,
@@ -115,23 +113,25 @@ def _sample(
     for sample in range(start, stop):
         state = _mixed(key + np.uint64(sample) * _GOLDEN)
         if sample == start or len(draws.rows) != 1:
-            _draw_background(draws, s, _mixed(state))
-            count = start_pair(p, s)
+            _draw_background(draws, scratch, _mixed(state))
+            count = start_pair(program, scratch)
+        # An order and its reverse take 2 (count + 1) lanes. Further such pairs fill up the blocks that they need.
         blocks = -(-2 * (count + 1) // BLOCK)
         if blocks * BLOCK % (2 * (count + 1)) > blocks * BLOCK // 5:
             blocks += 1  # Over a fifth of the lanes would be idle.
         n_orders = min(blocks * BLOCK // (count + 1) // 2 * 2, _MOST_ORDERS)
-        walks.sizes[0], walks.sizes[1] = count, n_orders
-        _shuffle(s, walks, state)
+        walks.sizes[0] = count
+        walks.sizes[1] = n_orders
+        _shuffle(scratch, walks, state)
         for block in range(-(-n_orders * (count + 1) // BLOCK)):
             first = block * BLOCK
             lanes = min(n_orders * (count + 1) - first, BLOCK)
-            _set_players(s, walks, first)
-            if not evaluate(p, outputs, s, EVERY_PLAYER, lanes):
+            _set_players(scratch, walks, first)
+            if not evaluate(program, outputs, scratch, EVERY_PLAYER, lanes):
                 return sample
             for lane in range(lanes):
-                walks.worths[np.uint64(first + lane)] = s.worths[lane]
-        _add_sample(s, walks, moments)
+                walks.worths[np.uint64(first + lane)] = scratch.worths[lane]
+        _add_sample(scratch, walks, moments)
     return stop
 
 
@@ -149,11 +149,13 @@ def _uniform(state: np.uint64) -> float:
 
 
 @kernel
-def _draw_background(draws: Draws, s: Scratch, state: np.uint64) -> None:
+def _draw_background(draws: Draws, scratch: Scratch, state: np.uint64) -> None:
     for line in range(len(draws.bounds)):
         state += _GOLDEN
         chance = _uniform(state)
-        low, high = 0, draws.bounds.shape[1] - 1
+        # Bisect for the first bound above the chance.
+        low = 0
+        high = draws.bounds.shape[1] - 1
         while low < high:
             middle = (low + high) >> 1
             if draws.bounds[line, middle] > chance:
@@ -161,14 +163,14 @@ def _draw_background(draws: Draws, s: Scratch, state: np.uint64) -> None:
             else:
                 low = middle + 1
         if len(draws.rows):
-            for feature in range(len(s.other)):
-                s.other[feature] = draws.rows[low, feature]
+            for feature in range(len(scratch.other)):
+                scratch.other[feature] = draws.rows[low, feature]
         else:
-            s.other[line] = low
+            scratch.other[line] = low
 
 
 @kernel
-def _shuffle(s: Scratch, walks: _Walks, state: np.uint64) -> None:
+def _shuffle(scratch: Scratch, walks: _Walks, state: np.uint64) -> None:
     # Fisher and Yates, inside out. Each order is followed by its reverse.
     count = walks.sizes[0]
     for number in range(0, walks.sizes[1], 2):
@@ -177,17 +179,17 @@ def _shuffle(s: Scratch, walks: _Walks, state: np.uint64) -> None:
             state += _GOLDEN
             swapped = np.uint64(_uniform(state) * (place + 1))
             order[place] = order[swapped]
-            order[swapped] = s.active[place]
+            order[swapped] = scratch.active[place]
         for place in range(count):
             order[np.uint64(2 * count - 1 - place)] = order[place]
 
 
 @kernel
-def _set_players(s: Scratch, walks: _Walks, first: int) -> None:
+def _set_players(scratch: Scratch, walks: _Walks, first: int) -> None:
     # The slices of the block that starts at worth `first`. A player is in from its place to the end of its order.
     count = walks.sizes[0]
     for rank in range(count):
-        store(s.slices, 2 * s.active[rank] * WORDS, splat_slice(s.slices, 0))
+        store(scratch.slices, 2 * scratch.active[rank] * WORDS, splat_slice(scratch.slices, 0))
     for order in range(first // (count + 1), min((first + BLOCK - 1) // (count + 1) + 1, walks.sizes[1])):
         start = order * (count + 1) - first
         last = min(start + count, BLOCK - 1)
@@ -200,21 +202,23 @@ def _set_players(s: Scratch, walks: _Walks, first: int) -> None:
             offset = start + 1 - 64 * word
             for place in range(min(count, 64 - offset)):
                 at = np.uint64(2 * players[place] * WORDS + word)
-                s.slices[at] |= inside & (-1 << max(offset + place, 0))
+                scratch.slices[at] |= inside & (-1 << max(offset + place, 0))
     for rank in range(count):
-        set_slice(s, s.active[rank], load_slice(s.slices, 2 * s.active[rank] * WORDS))
+        set_slice(scratch, scratch.active[rank], load_slice(scratch.slices, 2 * scratch.active[rank] * WORDS))
 
 
 @kernel
-def _add_sample(s: Scratch, walks: _Walks, moments: np.ndarray) -> None:
-    count, n_orders = walks.sizes[0], walks.sizes[1]
+def _add_sample(scratch: Scratch, walks: _Walks, moments: np.ndarray) -> None:
+    # A player's gain is the mean, over the orders, of the step in worth where it joins.
+    count = walks.sizes[0]
+    n_orders = walks.sizes[1]
     for order in range(n_orders):
         players = walks.orders[order * count :]
         worths = walks.worths[order * (count + 1) :]
         for place in range(count):
             walks.gains[players[place]] += worths[place + 1] - worths[place]
     for rank in range(count):
-        player = s.active[rank]
+        player = scratch.active[rank]
         gain = walks.gains[player] / n_orders
         walks.gains[player] = 0
         moments[0, player] += gain

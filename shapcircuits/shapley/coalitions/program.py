@@ -16,13 +16,19 @@ from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.layer import Layer
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, SCORE, hidden_layers, score_of
+from shapcircuits.shapley.coalitions.adders import GROUP
 from shapcircuits.shapley.game import Game
 
 SUM_BITS = 51  # Sums stay within this, so that floats hold them exactly. Longer weights are cut, with a slack.
 _FAR = 2 ** (SUM_BITS + 2)  # A threshold that no sum reaches.
+_WORD_BITS = 62  # What an int64 holds, with room for the sign and a carry.
+_MANTISSA_BITS = 53
 FIRST_SUM, FIRST_LARGEST, FIRST_SHARE = range(3)
-WEIGHTED, COUNT, DENSE_COUNT = range(3)
-FEWEST_DENSE, MOST_DENSE = 32, 255  # Sources of a dense count. Its sum has eight bits.
+# The kinds of sum. A count's sizes are all 1, and a dense count's sources mostly vary. For HALVED, see `Halves`.
+WEIGHTED, COUNT, DENSE_COUNT, HALVED = range(4)
+FEWEST_DENSE = 32
+MOST_DENSE = 255  # The sum of a dense count has eight bits.
+_FEWEST_HALVED = 6  # A layer's two totals cost what halving saves in four units.
 
 
 class Sums(NamedTuple):
@@ -36,7 +42,21 @@ class Sums(NamedTuple):
     sizes: np.ndarray
     needs: np.ndarray
     slacks: np.ndarray
-    kinds: np.ndarray  # per sum: WEIGHTED; a COUNT, whose sizes are all 1; or a DENSE_COUNT, whose sources mostly vary
+    kinds: np.ndarray
+
+
+class Halves(NamedTuple):
+    """A shorter way to the later units that weigh every node of the layer before by -1 or +1.
+
+    Let R be the sum of such a unit's r literals that have the rarer sign. Let T be the sum of all that layer's nodes,
+    each taken with the commoner sign. T has the rare literals negated, so the unit's sum is T + 2 R - r. There are
+    just two totals T to a layer, and r is at most half of it.
+    """
+
+    starts: np.ndarray  # per later unit, and one more
+    literals: np.ndarray  # the rare literals, each unit's filled up with the blank one to a whole GROUP
+    totals: np.ndarray  # per later unit: the first literal of its T
+    needs: np.ndarray  # per later unit: what T + 2 R must reach
 
 
 class Spelling(NamedTuple):
@@ -77,6 +97,7 @@ class Program(NamedTuple):
     spelling: Spelling
     first: FirstLayer
     later: Sums
+    halves: Halves
 
 
 def build_program(game: Game, inputs: np.ndarray | None = None) -> Program:
@@ -87,9 +108,16 @@ def build_program(game: Game, inputs: np.ndarray | None = None) -> Program:
     parts = []
     for layer, node in zip(later, first_nodes, strict=False):
         sums, _ = _sums(layer, node)
-        parts.append(sums._replace(needs=_with_constants_settled(layer, sums.needs)))
+        needs = _with_constants_settled(layer, sums.needs)
+        kinds = np.where(_can_halve(layer, needs), HALVED, sums.kinds).astype(np.uint8)
+        parts.append(sums._replace(needs=needs, kinds=kinds))
+    later_sums = _joined(parts)
     return Program(
-        game.n_players, spelling, _first_layer(first, game.owners[spelling.features], inputs), _joined(parts)
+        n_players=game.n_players,
+        spelling=spelling,
+        first=_first_layer(first, game.owners[spelling.features], inputs),
+        later=later_sums,
+        halves=_halves(later_sums, blank=2 * int(first_nodes[-1])),
     )
 
 
@@ -104,7 +132,8 @@ def build_outputs(game: Game, label: int) -> Outputs:
 
 def _class_outputs(last: Layer, label: int, first_node: int) -> Outputs:
     # Scores are whole numbers, so half a point settles each tie: for the first of several, or for a lone unit's firing.
-    weights, bias = last.weights.astype(object), last.bias.astype(object)
+    weights = last.weights.astype(object)
+    bias = last.bias.astype(object)
     if len(last) == 1:
         sign = 1 if label else -1
         order = [0]
@@ -114,10 +143,10 @@ def _class_outputs(last: Layer, label: int, first_node: int) -> Outputs:
         order = _label_first(label, len(last))
         bias = bias + Fraction(1, 2) * np.sign(label - np.arange(len(last))).astype(object)
     reach = int((np.abs(weights).sum(axis=1) + np.abs(bias)).max()) + 1
-    unit = Fraction(1, 2 ** reach.bit_length())
+    shrinking = Fraction(1, 2 ** reach.bit_length())  # Brings every score within 1, however long the weights.
     divisors = np.array([math.gcd(*row) or 1 for row in weights.tolist()], object)
     lowest = Layer(last.n_inputs, last.sources, weights // divisors[:, None], last.bias * 0)
-    outputs = _outputs(lowest, divisors * unit, bias * unit, order, first_node, FIRST_LARGEST)
+    outputs = _outputs(lowest, divisors * shrinking, bias * shrinking, order, first_node, FIRST_LARGEST)
     if reach.bit_length() <= SUM_BITS:
         return outputs
     return outputs._replace(margins=outputs.margins + 2.0**-SUM_BITS)  # The floats themselves round.
@@ -128,8 +157,10 @@ def _score_outputs(network: Network, label: int, first_node: int, *, is_probabil
     column, sign = score_of(network, label)
     is_softmax = is_probability and len(readout) > 1 and readout.activation != "sigmoid"
     order = _label_first(column, len(readout)) if is_softmax else [column]
-    scales, offsets = (sign * np.array(numbers, object) for numbers in (readout.scale, readout.offset))
-    return _outputs(readout.layer, scales, offsets, order, first_node, FIRST_SHARE if is_probability else FIRST_SUM)
+    scales = sign * np.array(readout.scale, object)
+    offsets = sign * np.array(readout.offset, object)
+    kind = FIRST_SHARE if is_probability else FIRST_SUM
+    return _outputs(readout.layer, scales, offsets, order, first_node, kind)
 
 
 def _label_first(label: int, count: int) -> list[int]:
@@ -143,9 +174,14 @@ def _outputs(
     sums, cuts = _sums(chosen, first_node)
     steps = scales[order] * np.array([2**cut for cut in cuts], object)
     starts = offsets[order] - steps * sums.needs.astype(object)
-    is_lone = len(order) == 1 and kind != FIRST_SUM
-    floats = [np.array([*map(float, numbers), *[0.0] * is_lone]) for numbers in (steps, starts, steps * sums.slacks)]
-    return Outputs(sums, floats[0], floats[1], np.abs(floats[2]), kind)
+    # A lone output is compared with a second that is always 0.
+    zero_rival = [0.0] if len(order) == 1 and kind != FIRST_SUM else []
+
+    def as_floats(numbers: np.ndarray) -> np.ndarray:
+        return np.array([*map(float, numbers), *zero_rival])
+
+    margins = np.abs(as_floats(steps * sums.slacks))
+    return Outputs(sums=sums, scales=as_floats(steps), offsets=as_floats(starts), margins=margins, kind=kind)
 
 
 def _spelling(encoder: Encoder, owners: np.ndarray) -> Spelling:
@@ -180,6 +216,35 @@ def _sums(layer: Layer, first_node: int) -> tuple[Sums, list[int]]:
     return sums, cuts
 
 
+def _can_halve(layer: Layer, needs: np.ndarray) -> np.ndarray:
+    """Which units to compute by `Halves`. A constant one needs no adding at all."""
+    count = layer.n_inputs
+    if count < FEWEST_DENSE or layer.sources.shape[1] != count:
+        return np.zeros(len(layer), bool)
+    reads_all = (layer.sources == np.arange(count)).all(axis=1)
+    has_signs = (np.abs(layer.weights) == 1).all(axis=1)
+    is_suited = reads_all & has_signs & (needs > 0) & (needs <= count)
+    return is_suited & (is_suited.sum() >= _FEWEST_HALVED)
+
+
+def _halves(sums: Sums, blank: int) -> Halves:
+    lengths = np.zeros(len(sums.needs), np.int64)
+    totals = np.zeros(len(sums.needs), np.int64)
+    needs = sums.needs.copy()
+    listed = [np.zeros(0, np.uint32)]
+    for unit in np.flatnonzero(sums.kinds == HALVED):
+        literals = sums.literals[sums.starts[unit] : sums.starts[unit + 1]]
+        is_negated = literals & 1 == 1
+        are_most_negated = 2 * is_negated.sum() > len(literals)
+        rare = literals[is_negated != are_most_negated]
+        padding = np.full(-len(rare) % GROUP, blank, np.uint32)
+        listed += [rare, padding]
+        lengths[unit] = len(rare) + len(padding)
+        totals[unit] = int(literals[0]) // 2 * 2 + are_most_negated
+        needs[unit] += len(rare)
+    return Halves(starts=np.append(0, np.cumsum(lengths)), literals=np.concatenate(listed), totals=totals, needs=needs)
+
+
 def _within_reach(needs: list[int]) -> np.ndarray:
     return np.array([min(max(need, -_FAR), _FAR) for need in needs], np.int64)
 
@@ -207,13 +272,14 @@ def _joined(parts: list[Sums]) -> Sums:
 def _first_layer(layer: Layer, players: np.ndarray, inputs: np.ndarray | None) -> FirstLayer:
     """Each unit is scaled by the power of two that makes its products whole, or else by the largest that fits."""
     whole_bits, fraction_bits = (0, 0) if inputs is None else _bits_around_the_point(inputs)
-    weights, cuts = _cut(layer.weights, 62)
+    weights, cuts = _cut(layer.weights, _WORD_BITS)
     lengths = np.frexp(np.abs(weights).sum(axis=1).astype(np.float64))[1] + whole_bits
     shifts = np.minimum(fraction_bits, SUM_BITS - lengths)
     is_strict = layer.strict
     needs = []
     for bias, shift in zip(layer.bias.tolist(), (shifts - np.array(cuts)).tolist(), strict=True):
-        top, bottom = bias.numerator << max(shift, 0), bias.denominator << max(-shift, 0)
+        top = bias.numerator << max(shift, 0)
+        bottom = bias.denominator << max(-shift, 0)
         needs.append(-top // bottom + 1 if is_strict else -(top // bottom))
     order = np.argsort(players[layer.sources], axis=1, kind="stable")
     sources = np.take_along_axis(layer.sources, order, axis=1)
@@ -234,6 +300,6 @@ def _bits_around_the_point(inputs: np.ndarray) -> tuple[int, int]:
     mantissas, exponents = np.frexp(np.abs(inputs[inputs != 0]))
     if not len(mantissas):
         return 0, 0
-    digits = np.ldexp(mantissas, 53).astype(np.int64)
+    digits = np.ldexp(mantissas, _MANTISSA_BITS).astype(np.int64)
     trailing_zeros = np.frexp((digits & -digits).astype(np.float64))[1] - 1
-    return int(exponents.max()), int((53 - exponents - trailing_zeros).max())
+    return int(exponents.max()), int((_MANTISSA_BITS - exponents - trailing_zeros).max())

@@ -23,6 +23,7 @@ from shapcircuits.shapley.whole import WholeCircuit
 _PATIENCE = 4
 _LEAST_SECONDS = 10  # The largest unit comes first, and may take far longer than the rest.
 _WIDEST_FRONTIER = 32  # Bits. Every unit must compile, so none may be near the limit.
+_FIRES = 1  # The class, in a unit's circuit, of the inputs for which the unit fires.
 
 
 class Cone(NamedTuple):
@@ -34,46 +35,61 @@ class Cone(NamedTuple):
     @property
     def key(self) -> bytes:
         """Equal for cones that compute the same function of their features, as a convolution's do."""
-        units = [unit for layer in self.problem.hidden for unit in layer]
-        shapes = list(map(len, self.problem.hidden)), self.problem.sizes.tolist(), self.problem.region.centre
-        parts = [repr(shapes).encode()]
-        for unit in units:
-            table = repr(unit.table.tolist()).encode() if unit.table.dtype == object else unit.table.tobytes()
-            parts += [f"{unit.bias} {len(unit.sources)}".encode(), unit.sources.tobytes(), table]
+        problem = self.problem
+        widths = [len(layer) for layer in problem.hidden]
+        outline = widths, problem.sizes.tolist(), problem.region.centre
+        parts = [repr(outline).encode()]
+        for layer in problem.hidden:
+            for unit in layer:
+                parts.append(f"{unit.bias} {len(unit.sources)}".encode())
+                parts.append(unit.sources.tobytes())
+                parts.append(_bytes_of(unit.table))
         return hashlib.sha256(b";".join(parts)).digest()
 
 
+def _bytes_of(table: np.ndarray) -> bytes:
+    if table.dtype == object:  # Its own bytes are the addresses of Python's integers.
+        return repr(table.tolist()).encode()
+    return table.tobytes()
+
+
 class _Compiled(NamedTuple):
-    features: np.ndarray
+    """A unit as a game of its own."""
+
+    features: np.ndarray  # the game's feature for each of the circuit's
     players: np.ndarray  # the game's player for each of the circuit's
     method: WholeCircuit
 
 
 class UnitCircuits:
+    """A `Part` of the units. Those whose cones are equal share one diagram."""
+
     def __init__(self, cones: list[Cone], game: Game, distribution: Distribution, meter: Meter) -> None:
         keys = [cone.key for cone in cones]
         diagrams = _diagrams_of(dict(zip(keys, cones, strict=True)), meter)
         self._units: list[_Compiled] = []
-        for key, (_, features) in zip(keys, cones, strict=True):
-            players, owners = features, None
-            if game.players is not None:
+        for key, cone in zip(keys, cones, strict=True):
+            features = cone.features
+            if game.players is None:
+                players = features
+                owners = None
+            else:
                 players, owners = np.unique(game.owners[features], return_inverse=True)
-            method = WholeCircuit.of(
-                diagrams[key], distribution.of_features(features), [1], len(features), owners, meter
-            )
-            self._units.append(_Compiled(features, players, method))
+            own_distribution = distribution.of_features(features)
+            method = WholeCircuit.of(diagrams[key], own_distribution, [_FIRES], len(features), owners, meter)
+            self._units.append(_Compiled(features=features, players=players, method=method))
 
     def chances(self) -> np.ndarray:
-        return np.array([unit.method.base_value(1) for unit in self._units])
+        return np.array([unit.method.base_value(_FIRES) for unit in self._units])
 
     def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
         with progress("Explaining the units", len(factors)) as update:
             for done, (unit, factor) in enumerate(zip(self._units, factors, strict=True)):
-                pin = np.flatnonzero(unit.players == rule.pin)
-                if factor and (rule.pin < 0 or len(pin)):
-                    own_rule = rule._replace(pin=int(pin[0])) if len(pin) else rule
+                own_rule = _rule_within(rule, unit.players)
+                if factor and own_rule is not None:
                     distinct, inverse = distinct_rows(levels[:, unit.features])
-                    out[:, unit.players] += factor * unit.method.values(distinct, 1, own_rule, meter)[inverse]
+                    values = unit.method.values(distinct, _FIRES, own_rule, meter)
+                    out[:, unit.players] += factor * values[inverse]
                 update(done)
 
     def add_exactly(self, row: np.ndarray, factors: np.ndarray, out: np.ndarray) -> Fraction:
@@ -81,10 +97,20 @@ class UnitCircuits:
         base = Fraction(0)
         for unit, factor in zip(self._units, factors, strict=True):
             if factor:
-                values, chance = unit.method.exact(row[unit.features], 1)
+                values, chance = unit.method.exact(row[unit.features], _FIRES)
                 out[unit.players] += factor * np.array(values, object)
                 base += factor * chance
         return base
+
+
+def _rule_within(rule: Rule, players: np.ndarray) -> Rule | None:
+    """The rule with its pin counted among a unit's players; None if the unit does not depend on the pinned one."""
+    if rule.pin < 0:
+        return rule
+    places = np.flatnonzero(players == rule.pin)
+    if not len(places):
+        return None
+    return rule._replace(pin=int(places[0]))
 
 
 def _diagrams_of(cones: dict[bytes, Cone], meter: Meter) -> dict[bytes, Diagram]:
@@ -93,11 +119,12 @@ def _diagrams_of(cones: dict[bytes, Cone], meter: Meter) -> dict[bytes, Diagram]
     with progress("Compiling the units", len(cones)) as update:
         for key in sorted(cones, key=lambda key: -len(cones[key].features)):
             left = len(cones) - len(diagrams)
-            with meter.share(max(_PATIENCE / left, _LEAST_SECONDS / meter.budget.seconds)):
+            share = max(_PATIENCE / left, _LEAST_SECONDS / meter.budget.seconds)
+            with meter.share(share):
                 try:
                     diagrams[key] = _diagram_of(cones[key].problem, meter)
                 except BudgetError as error:
-                    if meter.seconds_left > 0:
+                    if meter.seconds_left > 0:  # It was not time that ran out.
                         raise
                     reason = f"the time budget of {meter.budget.seconds:g} s is too short for {left:,} more such units"
                     raise meter.exceeded(reason) from error

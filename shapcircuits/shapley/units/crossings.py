@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-18
 
 class Pascal(NamedTuple):
     ways: np.ndarray  # C(n, i)
-    tails: np.ndarray  # the sum of C(n, j) over j >= i
+    tails: np.ndarray  # the sum of C(n, j) over j >= i, up to i = n + 1
 
 
 def pascal(most: int) -> Pascal:
@@ -30,7 +30,7 @@ def pascal(most: int) -> Pascal:
 
 @cache
 def _pascal(most: int) -> Pascal:
-    ways = np.zeros((most + 1, most + 1))
+    ways = np.zeros((most + 1, most + 2))
     ways[:, 0] = 1
     for count in range(1, most + 1):
         ways[count, 1:] = ways[count - 1, 1:] + ways[count - 1, :-1]
@@ -40,26 +40,31 @@ def _pascal(most: int) -> Pascal:
 @kernel
 def totals(table: Pascal, ups: int, downs: int, need: int, banzhaf: bool) -> tuple[float, float]:
     """The sum of the up-features' values, and that of the down-features'."""
-    if need > ups or need <= -downs:
-        return 0.0, 0.0
     if banzhaf:
+        if need > ups or need <= -downs:
+            return 0.0, 0.0
         # A feature counts where the others' sum is just short. Vandermonde's identity gives the ways to that.
         chance = _even_chance(table, ups + downs - 1, downs + need - 1)
         return ups * chance, -downs * chance
-    fires = ups - downs >= need
-    if need >= 1:
-        rises = _crossings(table, ups, downs, need)
-        return rises, fires - rises
-    falls = _crossings(table, downs, ups, 1 - need)  # The unit starts out firing: the same path, upside down.
-    return falls - (not fires), -falls
+    # A unit that starts out firing has the same paths, upside down. No branch asks which, as it would be a coin toss.
+    is_firing = need <= 0
+    towards = ups + is_firing * (downs - ups)
+    away = ups + downs - towards
+    distance = max(need, 1 - need)
+    crossings = _crossings(table, towards, away, distance)
+    returns = crossings - (towards - away >= distance)
+    surplus = is_firing * (crossings - returns)
+    return crossings - surplus, -returns - surplus
 
 
 @kernel
 def _crossings(table: Pascal, ups: int, downs: int, need: int) -> float:
     count = ups + downs
-    first = max(ups, downs + need)
+    first = min(max(ups, downs + need), count + 1)
     if count < len(table.ways):
         return table.tails[np.uint64(count), np.uint64(first)] / table.ways[np.uint64(count), np.uint64(ups)]
+    if first > count:
+        return 0.0
     # `first` is past the middle, so the terms fall, and fast.
     term = math.exp(_log_ways(count, first) - _log_ways(count, ups))
     tail = 0.0
@@ -91,8 +96,10 @@ def uniform_totals(table: Pascal, cases: np.ndarray, banzhaf: bool, chances: np.
     from `need` high ones up. Each feature differs from the background's by the toss of a coin.
     """
     for case in range(len(cases)):
-        high, low, need = cases[case, 0], cases[case, 1], cases[case, 2]
-        fewest = low
+        high = cases[case, 0]
+        low = cases[case, 1]
+        need = cases[case, 2]
+        fewest = low  # Fewer downs than this, or as near to all, are too rare to count.
         for downs in range(low, -1, -1):
             chances[downs] = _even_chance(table, low, downs)
             if chances[downs] > _NEGLIGIBLE:

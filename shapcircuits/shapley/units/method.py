@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import Protocol
 
@@ -18,14 +19,23 @@ from shapcircuits.runtime.budget import Meter
 from shapcircuits.shapley.game import Game
 from shapcircuits.shapley.methods import unhurried
 from shapcircuits.shapley.rules import Rule
+from shapcircuits.shapley.units.ballot import UNITS_AT_ONCE, is_vote
 from shapcircuits.shapley.units.circuits import Cone, UnitCircuits
 from shapcircuits.shapley.units.polynomials import Polynomials, polynomial_nanoseconds, window_cells
 from shapcircuits.shapley.units.tables import Tables, table_work
-from shapcircuits.shapley.units.votes import UNITS_AT_ONCE, UniformVotes, VotesAgainstRows, is_vote
+from shapcircuits.shapley.units.uniform_votes import UniformVotes
+from shapcircuits.shapley.units.votes import VotesAgainstRows
 
-TABLES, VOTES, POLYNOMIALS, CIRCUITS = ("tables", "votes", "polynomials", "circuits")
-_SMALL_TABLE, _LARGEST_TABLE = 2**16, 2**20  # Patterns times coalitions: 8 and 10 bits.
-_SMALL_WINDOWS, _LARGEST_WINDOWS = 2**12, 2**25
+TABLES = "tables"
+VOTES = "votes"
+POLYNOMIALS = "polynomials"
+CIRCUITS = "circuits"
+
+_SMALL_TABLE = 2**16  # Patterns times coalitions, for a unit on 8 bits.
+_LARGEST_TABLE = 2**20  # The same on 10 bits.
+_SMALL_WINDOWS = 2**12
+_LARGEST_WINDOWS = 2**25
+_CELLS_A_NODE = 16  # A diagram's node costs as much as so many cells of a window.
 _FAIR_BIT = [Fraction(1, 2)] * 2
 
 
@@ -50,7 +60,7 @@ class UnitsPlan:
         layers = as_units(hidden_layers(game.network), game.encoder, game.region)
         *earlier, self.units = without_constants(layers, game.region, meter)
         weights, scales, _ = game.network.require_readout().floats
-        self.factors = (weights * scales) @ label_scores(game.network)
+        self.factors = (weights * scales) @ label_scores(game.network)  # (units, labels): what a unit adds by firing
         matters = self.factors.any(axis=1) if game.label is None else self.factors[:, game.label] != 0
         self.always_on: list[int] = []
         self.members: dict[str, list[int]] = defaultdict(list)
@@ -62,6 +72,7 @@ class UnitsPlan:
             if low >= 0:
                 self.always_on.append(number)
             elif high >= 0:
+                # Only a circuit can see through earlier layers to the features.
                 kernel = CIRCUITS if earlier else self._kernel_for(unit)
                 self.members[kernel].append(number)
                 if kernel == CIRCUITS:
@@ -80,7 +91,16 @@ class UnitsPlan:
             return TABLES
         # A unit's diagram has about 2^(n/2) nodes at most, however long its weights.
         nodes = math.isqrt(math.prod(game.encoder.sizes[unit.sources].tolist()))
-        return POLYNOMIALS if cells <= min(max(16 * nodes, _SMALL_WINDOWS), _LARGEST_WINDOWS) else CIRCUITS
+        most_cells = min(max(_CELLS_A_NODE * nodes, _SMALL_WINDOWS), _LARGEST_WINDOWS)
+        return POLYNOMIALS if cells <= most_cells else CIRCUITS
+
+    def groups(self) -> Iterator[tuple[str, list[int]]]:
+        """Each kernel that has work, with the numbers of the units that it takes together."""
+        for kernel in (CIRCUITS, TABLES, POLYNOMIALS):
+            if self.members[kernel]:
+                yield kernel, self.members[kernel]
+        for start in range(0, len(self.members[VOTES]), UNITS_AT_ONCE):
+            yield VOTES, self.members[VOTES][start : start + UNITS_AT_ONCE]
 
     def set_up_seconds(self) -> float:
         distinct = {cone.key: cone.problem for cone in self.cones}
@@ -89,6 +109,7 @@ class UnitsPlan:
     def seconds_a_row(self) -> float:
         """Roughly, on one core. Tables cost too little to count."""
         others = 1 if self.distribution.rows is None else len(self.distribution.rows)
+        # Each term is in nanoseconds for one background row, as measured.
         votes = sum(10 + len(self.units[number].sources) / 40 for number in self.members[VOTES])
         polynomials = sum(
             polynomial_nanoseconds(self.units[number], self.game.owners) for number in self.members[POLYNOMIALS]
@@ -98,29 +119,24 @@ class UnitsPlan:
 
 
 class Units:
+    """The method `units`. SHAP is linear, so a score's values are those of its units, each times its weight."""
+
     name = "units"
 
     def __init__(self, plan: UnitsPlan, meter: Meter) -> None:
-        game, distribution = plan.game, plan.distribution
+        game = plan.game
+        distribution = plan.distribution
         self._game = game
         self._budget = meter.budget
         self._factors = plan.factors
         self._always_on = plan.always_on
         self._parts: list[tuple[list[int], Part]] = []
-        if numbers := plan.members[CIRCUITS]:
-            self._parts.append((numbers, UnitCircuits(plan.cones, game, distribution, meter)))
-        if numbers := plan.members[TABLES]:
-            units = [plan.units[number] for number in numbers]
-            self._parts.append((numbers, Tables(units, game.encoder.sizes, game.owners, distribution, meter)))
-        if numbers := plan.members[POLYNOMIALS]:
-            units = [plan.units[number] for number in numbers]
-            self._parts.append((numbers, Polynomials(units, game.owners, distribution, meter.budget)))
-        for start in range(0, len(plan.members[VOTES]), UNITS_AT_ONCE):
-            numbers = plan.members[VOTES][start : start + UNITS_AT_ONCE]
-            units = [plan.units[number] for number in numbers]
-            votes: Part = UniformVotes(units) if distribution.rows is None else VotesAgainstRows(units, distribution)
-            self._parts.append((numbers, votes))
-        self._bases = self._independent_bases() if distribution.rows is None else game.mean_values(distribution)
+        for kernel, numbers in plan.groups():
+            self._parts.append((numbers, _part(plan, kernel, numbers, meter)))
+        if distribution.rows is None:
+            self._bases = self._independent_bases()
+        else:
+            self._bases = game.mean_values(distribution)
 
     def _independent_bases(self) -> np.ndarray:
         network = self._game.network
@@ -145,7 +161,7 @@ class Units:
         factors = scale * weights.astype(object)
         values = np.full(self._game.n_players, Fraction(0))
         base = sum(factors[self._always_on], offset)
-        counted = []
+        counted = []  # The units that have no circuit: the reference counts their coalitions.
         for numbers, part in self._parts:
             if isinstance(part, UnitCircuits):
                 base += part.add_exactly(row, factors[numbers], values)
@@ -156,3 +172,18 @@ class Units:
             values += more_values
             base += more_base - offset
         return list(values), base
+
+
+def _part(plan: UnitsPlan, kernel: str, numbers: list[int], meter: Meter) -> Part:
+    game = plan.game
+    distribution = plan.distribution
+    units = [plan.units[number] for number in numbers]
+    if kernel == CIRCUITS:
+        return UnitCircuits(plan.cones, game, distribution, meter)
+    if kernel == TABLES:
+        return Tables(units, game.encoder.sizes, game.owners, distribution, meter)
+    if kernel == POLYNOMIALS:
+        return Polynomials(units, game.owners, distribution, meter.budget)
+    if distribution.rows is None:
+        return UniformVotes(units)
+    return VotesAgainstRows(units, distribution)

@@ -4,6 +4,10 @@ At a point t, each player adds its own step with chance t, and else one drawn fr
 then a product of small polynomials: its decision diagram without the nodes. A forward pass finds the chance of each
 partial sum, a backward pass the chance of firing from there, and together they give every player's derivative. Each
 SIMD lane takes one quadrature point.
+
+With P(t) the chance that the unit fires, and t[i] the chance for player i alone,
+
+    SHAP_i = integral over t in [0, 1] of  dP/dt[i]  where every t[j] = t.
 """
 
 import math
@@ -27,23 +31,34 @@ load, splat = of_width(LANES)
 _NEGLIGIBLE = 1e-22
 _DEVIATIONS = 10  # About where a sum's chance falls to that.
 _FIRST_CELLS = 2**12
-_NO_ROOM = -1.0
+_NO_ROOM = -1.0  # In place of a chance: the cells ran out.
+_MOST_SUM_BITS = 40  # A unit whose sums span more is not for this kernel.
+_TASK_NANOSECONDS = 3e7
 
 
 def window_cells(unit: Unit) -> float:
     """About how many partial sums the forward pass keeps for this unit."""
     spreads = unit.spreads.tolist()
-    divisor = math.gcd(*unit.table.ravel().tolist())
-    if sum(spreads) > divisor << 40:
+    divisor = _common_divisor(unit)
+    if sum(spreads) > divisor << _MOST_SUM_BITS:
         return math.inf
     steps = np.array([spread // divisor for spread in spreads], np.float64)
-    return len(steps) * min(steps.sum() / 4 + 1, _DEVIATIONS * math.hypot(*steps) / 2)
+    # A window holds the sums that are still undecided, and of those only the ones that are not negligible.
+    undecided = steps.sum() / 4 + 1
+    not_negligible = _DEVIATIONS * math.hypot(*steps) / 2
+    return len(steps) * min(undecided, not_negligible)
+
+
+def _common_divisor(unit: Unit) -> int:
+    return math.gcd(*unit.table.ravel().tolist())
 
 
 def polynomial_nanoseconds(unit: Unit, owners: np.ndarray) -> float:
     """About what this unit costs for one row against one background row."""
     players = len(np.unique(owners[unit.sources]))
-    return 50 + len(unit.sources) + window_cells(unit) * players / len(unit.sources) * math.ceil(players / (2 * LANES))
+    cells = window_cells(unit) * players / len(unit.sources)  # A player has one window, whatever its features.
+    passes = math.ceil(players / (2 * LANES))  # A point serves two players, and a pass takes a vector of points.
+    return 50 + len(unit.sources) + cells * passes
 
 
 class _Sum(NamedTuple):
@@ -58,10 +73,12 @@ class _Sum(NamedTuple):
     @classmethod
     def of(cls, unit: Unit, owners: np.ndarray) -> "_Sum":
         order = np.argsort(owners[unit.sources], kind="stable")
-        divisor = math.gcd(*unit.table.ravel().tolist())
-        players, starts = np.unique(owners[unit.sources[order]], return_index=True)
+        features = unit.sources[order]
+        divisor = _common_divisor(unit)
+        players, starts = np.unique(owners[features], return_index=True)
         steps = (unit.table[order] // divisor).astype(np.int64)
-        return cls(unit.sources[order], steps, -(unit.bias // divisor), players, starts)
+        need = -(unit.bias // divisor)  # The least whole number with divisor * need + bias >= 0.
+        return cls(features=features, steps=steps, need=need, players=players, starts=starts)
 
     def of_rows(self, levels: np.ndarray) -> np.ndarray:
         """What each player adds in each row."""
@@ -96,7 +113,17 @@ class _Scratch(NamedTuple):
     cells: np.ndarray  # (cells * LANES,) every window's chances; then two windows for the backward pass
 
 
+class _Task(NamedTuple):
+    """One unit, for some rows against some backgrounds."""
+
+    number: int
+    rows: slice
+    backgrounds: slice
+
+
 class Polynomials:
+    """A `Part` of the units."""
+
     def __init__(
         self, units: list[Unit], owners: np.ndarray, distribution: Distribution, budget: Budget | None
     ) -> None:
@@ -112,47 +139,66 @@ class Polynomials:
             self._weights = np.ones(1)
 
     def chances(self) -> np.ndarray:
+        # At t = 0 every player is absent, so the row's own steps do not matter: any will do.
         at_zero = Blocked(np.zeros(LANES), np.zeros(LANES), np.array([[0, LANES]]))
         room = _Room(self._budget)
         chances = []
         for unit, draws in zip(self._sums, self._independent, strict=True):
             own = np.ascontiguousarray(draws.steps[:, draws.firsts[:-1]])
-            chances.append(room.integrate(unit, own, draws, at_zero, Rule())[1])
+            _, chance = room.integrate(unit, own, draws, at_zero, Rule())
+            chances.append(chance)
         return np.array(chances)
 
     def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
-        rules = rule.blocked(max(len(unit.players) for unit in self._sums), LANES)
+        most_players = max(len(unit.players) for unit in self._sums)
+        rules = rule.blocked(most_players, LANES)
         room = _Room(self._budget)
 
-        def work(task: tuple[int, slice, slice]) -> tuple[int, slice, np.ndarray]:
-            number, rows, others = task
-            unit = self._sums[number]
-            values, _ = room.integrate(unit, unit.of_rows(levels[rows]), self._draws(number, others), rules, rule)
-            return number, rows, values
+        def work(task: _Task) -> tuple[_Task, np.ndarray]:
+            unit = self._sums[task.number]
+            own = unit.of_rows(levels[task.rows])
+            values, _ = room.integrate(unit, own, self._draws(task), rules, rule)
+            return task, values
 
-        matters = [rule.pin < 0 or rule.pin in unit.players for unit in self._sums] & (factors != 0)
-        tasks = [task for number in np.flatnonzero(matters).tolist() for task in self._tasks(number, len(levels))]
-        for number, rows, part in in_parallel(work, tasks, "Explaining"):
-            out[rows, self._sums[number].players] += factors[number] * part
+        matters = factors != 0
+        if rule.pin >= 0:
+            matters &= [rule.pin in unit.players for unit in self._sums]
+        tasks = []
+        for number in np.flatnonzero(matters).tolist():
+            tasks += self._tasks(number, len(levels))
+        for task, values in in_parallel(work, tasks, "Explaining"):
+            out[task.rows, self._sums[task.number].players] += factors[task.number] * values
             meter.check_time()
 
-    def _tasks(self, number: int, n_rows: int) -> list[tuple[int, slice, slice]]:
-        cost = self._costs[number]
-        n_others = len(self._weights)
-        if cost * n_others < 3e7:
-            return [(number, slice(*rows), slice(None)) for rows in spans(n_rows, cost * n_others)]
-        parts = spans(n_others, cost)
-        return [(number, slice(row, row + 1), slice(*others)) for row in range(n_rows) for others in parts]
+    def _tasks(self, number: int, n_rows: int) -> list[_Task]:
+        """A unit's work in spans of rows; or, where one row takes too long, in spans of the backgrounds for each."""
+        pair_cost = self._costs[number]
+        n_backgrounds = len(self._weights)
+        row_cost = pair_cost * n_backgrounds
+        if row_cost < _TASK_NANOSECONDS:
+            return [_Task(number, rows=slice(*span), backgrounds=slice(None)) for span in spans(n_rows, row_cost)]
+        background_spans = spans(n_backgrounds, pair_cost)
+        return [
+            _Task(number, rows=slice(row, row + 1), backgrounds=slice(*span))
+            for row in range(n_rows)
+            for span in background_spans
+        ]
 
-    def _draws(self, number: int, others: slice) -> _Draws:
+    def _draws(self, task: _Task) -> _Draws:
         if self._independent:
-            return self._independent[number]
-        unit = self._sums[number]
+            return self._independent[task.number]
+        unit = self._sums[task.number]
         count = len(unit.players)
-        return _Draws(np.arange(count + 1), unit.of_rows(self._rows[others]), np.ones(count), self._weights[others])
+        return _Draws(
+            firsts=np.arange(count + 1),
+            steps=unit.of_rows(self._rows[task.backgrounds]),
+            shares=np.ones(count),
+            weights=self._weights[task.backgrounds],
+        )
 
 
 def _independent_draws(unit: _Sum, marginals: list[list[float]]) -> _Draws:
+    """A player's outcomes are the sums of its features' steps, each with its chance."""
     firsts = [0]
     steps: list[int] = []
     shares: list[float] = []
@@ -160,14 +206,22 @@ def _independent_draws(unit: _Sum, marginals: list[list[float]]) -> _Draws:
     for members in np.split(np.arange(len(table)), unit.starts[1:]):
         outcomes = {0: 1.0}
         for member in members.tolist():
-            before, outcomes = outcomes, {}
-            for step, share in zip(table[member], marginals[unit.features[member]], strict=False):
-                for earlier, chance in before.items() if share else ():
-                    outcomes[earlier + step] = outcomes.get(earlier + step, 0) + chance * share
+            outcomes = _convolved(outcomes, table[member], marginals[unit.features[member]])
         steps += outcomes.keys()
         shares += outcomes.values()
         firsts.append(len(steps))
-    return _Draws(np.array(firsts), np.array([steps]), np.array(shares), np.ones(1))
+    return _Draws(firsts=np.array(firsts), steps=np.array([steps]), shares=np.array(shares), weights=np.ones(1))
+
+
+def _convolved(chances: dict[int, float], steps: list[int], shares: list[float]) -> dict[int, float]:
+    """The chance of each sum, once one more independent feature has added its step. `steps` may be padded."""
+    after: dict[int, float] = {}
+    for step, share in zip(steps, shares, strict=False):
+        if not share:
+            continue
+        for earlier, chance in chances.items():
+            after[earlier + step] = after.get(earlier + step, 0) + chance * share
+    return after
 
 
 class _Room:
@@ -195,7 +249,8 @@ class _Room:
             self._grow()
 
     def _grow(self) -> None:
-        if 2 * self._local.cells.nbytes * thread_count() > self._limit:
+        doubled_bytes = 2 * self._local.cells.nbytes
+        if doubled_bytes * thread_count() > self._limit:
             meter = Meter(self._budget, "Shorten the weights with network.rounded(2), or raise the budget.")
             meter.stage = "keeping the chances of a unit's partial sums"
             raise meter.out_of_memory()
@@ -203,100 +258,127 @@ class _Room:
 
 
 def _new_scratch(draws: _Draws, cells: np.ndarray) -> _Scratch:
-    players, firsts, rests, lows, highs, origins = np.zeros((6, len(draws.firsts)), np.int64)
-    outcomes = len(draws.shares) + len(draws.firsts)
-    steps = np.zeros(outcomes, np.int64)
-    slopes = np.zeros(len(draws.firsts) * LANES)
-    return _Scratch(players, firsts, steps, np.zeros(outcomes), rests, lows, highs, origins, slopes, cells)
+    n_bounds = len(draws.firsts)  # One more than the players.
+    n_outcomes = len(draws.shares) + n_bounds  # Each player may have the row's own step as one more.
+    players, firsts, rests, lows, highs, origins = np.zeros((6, n_bounds), np.int64)
+    return _Scratch(
+        players=players,
+        firsts=firsts,
+        steps=np.zeros(n_outcomes, np.int64),
+        shares=np.zeros(n_outcomes),
+        rests=rests,
+        lows=lows,
+        highs=highs,
+        origins=origins,
+        slopes=np.zeros(n_bounds * LANES),
+        cells=cells,
+    )
 
 
 @kernel
 def _integrate(
-    s: _Scratch, own: np.ndarray, need: int, draws: _Draws, rules: Blocked, pin: int, pinned: int, out: np.ndarray
+    scratch: _Scratch, own: np.ndarray, need: int, draws: _Draws, rules: Blocked, pin: int, pinned: int, out: np.ndarray
 ) -> float:
+    # out[row, player] += the sum over backgrounds and points of their two weights times the player's slope dP/dt[i].
+    # Returns the last chance of firing, or _NO_ROOM.
     chance = 0.0
     for row in range(len(own)):
-        for other in range(len(draws.weights)):
-            count, certain = _list_terms(s, own[row], draws, other)
+        for background in range(len(draws.weights)):
+            count, certain = _list_terms(scratch, own[row], draws, background)
             missing = need - certain
-            if not 0 < missing <= s.rests[0]:
+            if not 0 < missing <= scratch.rests[0]:  # The unit always fires, or never: no player has a slope.
                 chance = 1.0 * (missing <= 0)
                 continue
+            # A slope's degree in t is below `count`, so the smallest rule with count / 2 points is exact.
             rule = min((count - 1) // (2 * LANES), len(rules.ranges) - 1)
             for at in range(rules.ranges[rule, 0], rules.ranges[rule, 1], LANES):
-                depth = _forward(s, count, missing, rules.points, at, pin, pinned)
+                depth = _forward(scratch, count, missing, rules.points, at, pin, pinned)
                 if depth < 0:
                     return _NO_ROOM
-                chance = _backward(s, depth, rules.points, at, pin, pinned)
-                weights = load(rules.weights, at) * draws.weights[other]
+                chance = _backward(scratch, depth, rules.points, at, pin, pinned)
+                weights = load(rules.weights, at) * draws.weights[background]
                 for term in range(depth):
-                    out[row, s.players[term]] += total(load(s.slopes, term * LANES) * weights)
+                    out[row, scratch.players[term]] += total(load(scratch.slopes, term * LANES) * weights)
     return chance
 
 
 @kernel
-def _list_terms(s: _Scratch, own: np.ndarray, draws: _Draws, other: int) -> tuple[int, int]:
+def _list_terms(scratch: _Scratch, own: np.ndarray, draws: _Draws, background: int) -> tuple[int, int]:
+    # Fills the players, firsts, steps, shares and rests. A player that turns out to be certain is overwritten.
     # Returns the number of terms, and what is added for certain.
-    count = certain = 0
+    count = 0
+    certain = 0
     for player in range(len(own)):
-        first = s.firsts[count]
+        first = scratch.firsts[count]
         stop = first + 1
-        least = most = s.steps[first] = own[player]
-        s.shares[first] = 0
+        least = own[player]
+        most = least
+        scratch.steps[first] = least
+        scratch.shares[first] = 0
         for outcome in range(draws.firsts[player], draws.firsts[player + 1]):
-            step = draws.steps[other, outcome]
+            step = draws.steps[background, outcome]
+            # An outcome that equals the row's own step shares its place. Any other takes a new one.
             place = first if step == own[player] else stop
             stop += place != first
-            s.steps[place] = step
-            s.shares[place] = draws.shares[outcome]
+            scratch.steps[place] = step
+            scratch.shares[place] = draws.shares[outcome]
             least = min(least, step)
             most = max(most, step)
         certain += least
         if most > least:
             for outcome in range(first, stop):
-                s.steps[outcome] -= least
-            s.players[count] = player
-            s.rests[count] = most - least
+                scratch.steps[outcome] -= least
+            scratch.players[count] = player
+            scratch.rests[count] = most - least
             count += 1
-            s.firsts[count] = stop
-    s.rests[count] = 0
+            scratch.firsts[count] = stop
+    # So far each rest is one term's spread. Sum them from the end.
+    scratch.rests[count] = 0
     for term in range(count - 1, -1, -1):
-        s.rests[term] += s.rests[term + 1]
+        scratch.rests[term] += scratch.rests[term + 1]
     return count, certain
 
 
 @kernel
-def _forward(s: _Scratch, count: int, need: int, points: np.ndarray, at: int, pin: int, pinned: int) -> int:
+def _forward(scratch: _Scratch, count: int, need: int, points: np.ndarray, at: int, pin: int, pinned: int) -> int:
     # F[0][0] = 1, and F[i + 1][sum] = the sum over outcomes of q * F[i][sum - step], with q = (1 - t) share + t [own].
     # A window leaves out the sums that have reached `need`, and those that no longer can.
     # Returns the number of terms before an empty window, or -1 if the cells run out.
-    cells = s.cells
-    s.lows[0], s.highs[0], s.origins[0] = 0, 1, 0
+    cells = scratch.cells
+    scratch.lows[0] = 0
+    scratch.highs[0] = 1
+    scratch.origins[0] = 0
     store(cells, 0, splat(cells, 1))
-    used = widest = 1
+    used = 1
+    widest = 1
     for term in range(count):
-        t = splat(cells, pinned) if s.players[term] == pin else load(points, at)
-        low = max(s.lows[term], need - s.rests[term + 1])
-        high = max(min(s.highs[term] + s.rests[term] - s.rests[term + 1], need), low)
+        t = splat(cells, pinned) if scratch.players[term] == pin else load(points, at)
+        low = max(scratch.lows[term], need - scratch.rests[term + 1])
+        reachable = scratch.highs[term] + scratch.rests[term] - scratch.rests[term + 1]
+        high = max(min(reachable, need), low)
         widest = max(widest, high - low)
-        if (used + high - low + 2 * widest) * LANES > len(cells):
+        if (used + high - low + 2 * widest) * LANES > len(cells):  # The backward pass needs two more windows.
             return -1
         origin = used - low
         for partial in range(low, high):
             store(cells, (origin + partial) * LANES, splat(cells, 0))
-        for outcome in range(s.firsts[term], s.firsts[term + 1]):
-            step = s.steps[outcome]
-            is_own = 1.0 * (outcome == s.firsts[term])
-            q = (1.0 - t) * s.shares[outcome] + t * is_own
-            source = s.origins[term] - step
-            for partial in range(max(low, s.lows[term] + step), min(high, s.highs[term] + step)):
+        for outcome in range(scratch.firsts[term], scratch.firsts[term + 1]):
+            step = scratch.steps[outcome]
+            is_own = 1.0 * (outcome == scratch.firsts[term])
+            q = (1.0 - t) * scratch.shares[outcome] + t * is_own
+            source = scratch.origins[term] - step
+            start = max(low, scratch.lows[term] + step)
+            stop = min(high, scratch.highs[term] + step)
+            for partial in range(start, stop):
                 target = (origin + partial) * LANES
                 store(cells, target, load(cells, target) + q * load(cells, (source + partial) * LANES))
         while low < high and total(load(cells, (origin + high - 1) * LANES)) < _NEGLIGIBLE:
             high -= 1
         while low < high and total(load(cells, (origin + low) * LANES)) < _NEGLIGIBLE:
             low += 1
-        s.lows[term + 1], s.highs[term + 1], s.origins[term + 1] = low, high, origin
+        scratch.lows[term + 1] = low
+        scratch.highs[term + 1] = high
+        scratch.origins[term + 1] = origin
         used = origin + high
         if low == high:
             return term + 1
@@ -304,38 +386,44 @@ def _forward(s: _Scratch, count: int, need: int, points: np.ndarray, at: int, pi
 
 
 @kernel
-def _backward(s: _Scratch, depth: int, points: np.ndarray, at: int, pin: int, pinned: int) -> float:
+def _backward(scratch: _Scratch, depth: int, points: np.ndarray, at: int, pin: int, pinned: int) -> float:
     # G[i][sum], the chance of firing from there, is the sum over outcomes of q * G[i + 1][sum + step]. It is 0 below a
     # window and 1 above it. A term's slope is the sum over outcomes of ([own] - share) * F[i] . G[i + 1][. + step].
     # Returns G[0][0] in the first lane.
-    cells = s.cells
+    cells = scratch.cells
     widest = 1
     for term in range(depth):
-        widest = max(widest, s.highs[term] - s.lows[term])
+        widest = max(widest, scratch.highs[term] - scratch.lows[term])
+    # G[i] and G[i + 1] take turns in the last two windows of the cells.
     here = len(cells) // LANES - widest
     after = here - widest
     for term in range(depth - 1, -1, -1):
         here, after = after, here
-        t = splat(cells, pinned) if s.players[term] == pin else load(points, at)
-        low, high = s.lows[term], s.highs[term]
+        t = splat(cells, pinned) if scratch.players[term] == pin else load(points, at)
+        low = scratch.lows[term]
+        high = scratch.highs[term]
         slope = splat(cells, 0)
         for partial in range(high - low):
             store(cells, (here + partial) * LANES, slope)
-        for outcome in range(s.firsts[term], s.firsts[term + 1]):
-            step = s.steps[outcome]
-            is_own = 1.0 * (outcome == s.firsts[term])
-            q = (1.0 - t) * s.shares[outcome] + t * is_own
+        for outcome in range(scratch.firsts[term], scratch.firsts[term + 1]):
+            step = scratch.steps[outcome]
+            is_own = 1.0 * (outcome == scratch.firsts[term])
+            q = (1.0 - t) * scratch.shares[outcome] + t * is_own
             fired = splat(cells, 0)
-            source = after - s.lows[term + 1] + step
-            for partial in range(max(low, s.lows[term + 1] - step), min(high, s.highs[term + 1] - step)):
+            source = after - scratch.lows[term + 1] + step
+            # The sums that this step takes into the next window.
+            start = max(low, scratch.lows[term + 1] - step)
+            stop = min(high, scratch.highs[term + 1] - step)
+            for partial in range(start, stop):
                 onward = load(cells, (source + partial) * LANES)
                 target = (here - low + partial) * LANES
                 store(cells, target, load(cells, target) + q * onward)
-                fired += load(cells, (s.origins[term] + partial) * LANES) * onward
-            for partial in range(max(low, s.highs[term + 1] - step), high):
+                fired += load(cells, (scratch.origins[term] + partial) * LANES) * onward
+            # The sums that it takes above that window, where the unit fires for certain.
+            for partial in range(max(low, scratch.highs[term + 1] - step), high):
                 target = (here - low + partial) * LANES
                 store(cells, target, load(cells, target) + q)
-                fired += load(cells, (s.origins[term] + partial) * LANES)
-            slope += fired * (is_own - s.shares[outcome])
-        store(s.slopes, term * LANES, slope)
+                fired += load(cells, (scratch.origins[term] + partial) * LANES)
+            slope += fired * (is_own - scratch.shares[outcome])
+        store(scratch.slopes, term * LANES, slope)
     return cells[here * LANES]

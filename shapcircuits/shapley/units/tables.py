@@ -2,6 +2,8 @@
 
 A row matters to a unit only through its *pattern*: which of its distinct steps each feature adds. The distribution
 matters only as a histogram of patterns, so a large background costs nothing once the tables are built.
+
+A pattern is a number in mixed radix, with a digit for each feature. A player's features are neighbouring digits.
 """
 
 import math
@@ -21,6 +23,7 @@ from shapcircuits.shapley.rules import Rule
 MOST_FEATURES = 12
 _BLOCK_ROWS = 512
 _LANES = 8
+_BYTES_PER_CELL = 16  # A float for the Shapley value, and one for the table of another rule.
 load, _ = of_width(_LANES)
 gather = gather_of_width(_LANES)
 
@@ -33,7 +36,7 @@ class _Index(NamedTuple):
     digits: np.ndarray  # (tests, levels) what each level adds to the pattern
     axes: np.ndarray  # (units + 1,) each unit's first axis; its first is the pattern's lowest digit
     players: np.ndarray  # per axis
-    sizes: np.ndarray  # per axis
+    sizes: np.ndarray  # per axis: how many values its digits take together
     patterns: np.ndarray  # (units + 1,) where each unit's patterns start
     cells: np.ndarray  # (units + 1,) where each unit's table of (axes, patterns) starts
     fires: np.ndarray  # per pattern
@@ -43,16 +46,20 @@ def table_work(unit: Unit, owners: np.ndarray) -> float:
     """Patterns times coalitions: the steps that it takes to build this unit's table."""
     if len(unit.sources) > MOST_FEATURES:
         return math.inf
-    return math.prod(len(set(steps)) for steps in unit.table.tolist()) * 2 ** len(set(owners[unit.sources]))
+    n_patterns = math.prod(len(set(steps)) for steps in unit.table.tolist())
+    n_players = len(set(owners[unit.sources]))
+    return n_patterns * 2**n_players
 
 
 class Tables:
+    """A `Part` of the units. The tables of Shapley values are kept; those of another rule are built for each call."""
+
     def __init__(
         self, units: list[Unit], sizes: np.ndarray, owners: np.ndarray, distribution: Distribution, meter: Meter
     ) -> None:
         meter.stage = f"making tables for {len(units):,} units"
         self._index = _index_of(units, sizes, owners)
-        meter.reserve(16 * int(self._index.cells[-1]))
+        meter.reserve(_BYTES_PER_CELL * int(self._index.cells[-1]))
         self._shares = self._histograms(distribution, meter)
         self._shapley = self._tables(np.arange(len(units)), Rule(), meter)
 
@@ -63,7 +70,8 @@ class Tables:
         index = self._index
         matters = factors != 0
         if rule.pin >= 0:
-            matters &= np.logical_or.reduceat(index.players == rule.pin, index.axes[:-1])
+            has_pin = np.logical_or.reduceat(index.players == rule.pin, index.axes[:-1])
+            matters &= has_pin
         units = np.flatnonzero(matters)
         tables = self._shapley if rule == Rule() else self._tables(units, rule, meter)
 
@@ -71,14 +79,16 @@ class Tables:
             for start in range(*span, _BLOCK_ROWS):
                 rows = slice(start, min(start + _BLOCK_ROWS, span[1]))
                 count = rows.stop - start
-                columns = np.zeros((levels.shape[1], count + -count % _LANES), np.uint8)
+                padded = count + -count % _LANES  # Up to whole vectors.
+                columns = np.zeros((levels.shape[1], padded), np.uint8)
                 columns[:, :count] = levels[rows].T
-                part = np.zeros((out.shape[1], columns.shape[1]))
-                _look_up(index, tables, units, factors, columns, np.empty(columns.shape[1], np.uint32), part)
+                found = np.empty(padded, np.uint32)
+                part = np.zeros((out.shape[1], padded))
+                _look_up(index, tables, units, factors, columns, found, part)
                 out[rows] += part[:, :count].T
 
-        cost = 4 * len(units) + 2 * levels.shape[1]
-        for _ in in_parallel(work, spans(len(levels), cost, _BLOCK_ROWS), "Explaining"):
+        row_nanoseconds = 4 * len(units) + 2 * levels.shape[1]
+        for _ in in_parallel(work, spans(len(levels), row_nanoseconds, _BLOCK_ROWS), "Explaining"):
             meter.check_time()
 
     def _histograms(self, distribution: Distribution, meter: Meter) -> np.ndarray:
@@ -93,26 +103,30 @@ class Tables:
         shares = np.zeros(index.patterns[-1])
 
         def work(span: tuple[int, int]) -> None:
-            _count_patterns(index, *span, columns, weights, np.empty(len(rows), np.uint32), shares)
+            found = np.empty(len(rows), np.uint32)
+            _count_patterns(index, *span, columns, weights, found, shares)
 
-        for _ in in_parallel(work, spans(count, 4 * len(rows)), "Counting the background's patterns"):
+        unit_nanoseconds = 4 * len(rows)
+        for _ in in_parallel(work, spans(count, unit_nanoseconds), "Counting the background's patterns"):
             meter.check_time()
         return shares
 
     def _tables(self, units: np.ndarray, rule: Rule, meter: Meter) -> np.ndarray:
+        """Each player's value at each pattern, for these units. The other units' tables stay zero."""
         index = self._index
         tables = np.zeros(index.cells[-1])
         weights = rule.by_size(MOST_FEATURES)
-        counts = np.diff(index.patterns)
+        n_patterns = np.diff(index.patterns)
+        n_coalitions = 2.0 ** np.diff(index.axes)
 
         def work(span: tuple[int, int]) -> None:
-            numbers = np.empty((MOST_FEATURES + 1, counts.max()), np.uint32)
-            reals = np.empty((3, counts.max()))
+            numbers = np.empty((MOST_FEATURES + 1, n_patterns.max()), np.uint32)
+            reals = np.empty((3, n_patterns.max()))
             for unit in units[slice(*span)].tolist():
                 _build(index, unit, self._shares, weights, rule.pin, rule.pinned, numbers, reals, tables)
 
-        cost = 5 * float(np.mean(counts * 2.0 ** np.diff(index.axes)))
-        for _ in in_parallel(work, spans(len(units), cost), "Making tables"):
+        unit_nanoseconds = 5 * float(np.mean(n_patterns * n_coalitions))
+        for _ in in_parallel(work, spans(len(units), unit_nanoseconds), "Making tables"):
             meter.check_time()
         return tables
 
@@ -122,51 +136,59 @@ def _index_of(units: list[Unit], sizes: np.ndarray, owners: np.ndarray) -> _Inde
     players: list[int] = []
     axis_sizes: list[int] = []
     fires = []
-    digits = np.zeros((sum(len(unit.sources) for unit in units), sizes.max()), np.uint32)
+    n_tests = [len(unit.sources) for unit in units]
+    digits = np.zeros((sum(n_tests), sizes.max()), np.uint32)
     axes = [0]
     for unit in units:
-        sums = [unit.bias]
-        size_of: dict[int, int] = {}
+        sums = [
+            unit.bias
+        ]  # The unit's sum at each pattern of the tests so far. Their number is the next digit's worth.
+        size_of: dict[int, int] = {}  # For each of the unit's players.
         for test in np.argsort(owners[unit.sources], kind="stable").tolist():
             feature = int(unit.sources[test])
             steps, choices = np.unique(unit.table[test, : sizes[feature]], return_inverse=True)
             digits[len(features), : len(choices)] = choices * len(sums)
             features.append(feature)
             sums = [earlier + step for step in steps.tolist() for earlier in sums]
-            size_of[owners[feature]] = size_of.get(owners[feature], 1) * len(steps)
+            player = owners[feature]
+            size_of[player] = size_of.get(player, 1) * len(steps)
         players += size_of.keys()
         axis_sizes += size_of.values()
         axes.append(len(players))
         fires.append(np.array([total >= 0 for total in sums], np.uint8))
-    counts = np.array(list(map(len, fires)))
+    n_patterns = np.array(list(map(len, fires)))
+    n_cells = n_patterns * np.diff(axes)
     return _Index(
-        tests=np.cumsum([0, *(len(unit.sources) for unit in units)]),
+        tests=np.cumsum([0, *n_tests]),
         features=np.array(features),
         digits=digits,
         axes=np.array(axes),
         players=np.array(players),
         sizes=np.array(axis_sizes),
-        patterns=np.cumsum([0, *counts]),
-        cells=np.cumsum([0, *(counts * np.diff(axes))]),
+        patterns=np.cumsum([0, *n_patterns]),
+        cells=np.cumsum([0, *n_cells]),
         fires=np.concatenate(fires),
     )
 
 
 def _product_histogram(index: _Index, unit: int, marginals: list[np.ndarray]) -> np.ndarray:
-    factors = []
+    """The probability of each of a unit's patterns under independent features: the product of its digits'."""
+    digit_shares = []
     for test in range(index.tests[unit], index.tests[unit + 1]):
         shares = marginals[index.features[test]]
-        choices = np.unique(index.digits[test, : len(shares)], return_inverse=True)[1]
-        factors.append(np.bincount(choices, shares))
-    return reduce(np.multiply.outer, reversed(factors)).ravel()
+        _, choices = np.unique(index.digits[test, : len(shares)], return_inverse=True)
+        digit_shares.append(np.bincount(choices, weights=shares))
+    # The first test is the lowest digit, so it must vary fastest.
+    return reduce(np.multiply.outer, reversed(digit_shares)).ravel()
 
 
 @kernel
 def _find_patterns(index: _Index, unit: int, columns: np.ndarray, found: np.ndarray) -> None:
+    # found[row] = the sum over the unit's tests of digits[test, the row's level of the test's feature].
     # Loads and stores set the pace, so a pass takes two tests, and the first pass needs no zeros before it.
     first = index.tests[unit]
     stop = index.tests[unit + 1]
-    second = first + 1 - (stop - first) % 2
+    second = first + 1 - (stop - first) % 2  # Of an odd number of tests, the first pass takes only one.
     digits = index.digits[first]
     levels = columns[index.features[first]]
     more_digits = index.digits[second]
@@ -190,6 +212,7 @@ def _find_patterns(index: _Index, unit: int, columns: np.ndarray, found: np.ndar
 def _count_patterns(
     index: _Index, start: int, stop: int, columns: np.ndarray, weights: np.ndarray, found: np.ndarray, out: np.ndarray
 ) -> None:
+    # Adds each background row's weight to the share of its pattern, for each unit in the range.
     for unit in range(start, stop):
         _find_patterns(index, unit, columns, found)
         shares = out[index.patterns[unit] :]
@@ -207,6 +230,7 @@ def _look_up(
     found: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    # out[player, row] += the sum over units of factor * table[the player's axis, the row's pattern].
     # `columns` and `out` have a line for each feature and each player, and a column for each row: whole vectors.
     for unit in units:
         _find_patterns(index, unit, columns, found)
@@ -233,14 +257,20 @@ def _build(
 ) -> None:
     # A coalition S splits a pattern into its part on S and the rest. Its worth at a row depends on that part alone:
     #     worth[part] = the sum over rests of P(rest) * fires[part + rest].
-    # Coalitions come in Gray order, so each changes the parts by one axis.
+    # With w[s] the weight of joining s others, a player's table is
+    #     the sum over S that have it of w[|S| - 1] * worth  -  the sum over S that lack it of w[|S|] * worth.
+    # Coalitions come in Gray order, so each changes the parts by one axis. `numbers` and `reals` are scratch.
     first = index.axes[unit]
     n_axes = index.axes[unit + 1] - first
     count = index.patterns[unit + 1] - index.patterns[unit]
     shares = all_shares[index.patterns[unit] :]
     fires = index.fires[index.patterns[unit] :]
-    parts = numbers[n_axes]
-    of_rest, of_part, worths = reals[0], reals[1], reals[2]
+    parts = numbers[n_axes]  # Each pattern's part on the coalition.
+    of_rest = reals[0]  # P(rest)
+    of_part = reals[1]  # worth[part]
+    worths = reals[2]  # The same for each pattern, so that the tables read it in order.
+
+    # numbers[axis, pattern] is the pattern's part on that axis alone.
     stride = 1
     pin_bit = 0
     for axis in range(n_axes):
@@ -249,30 +279,37 @@ def _build(
             parts[pattern] = 0
         stride *= index.sizes[first + axis]
         pin_bit |= (index.players[first + axis] == pin) << axis
+
+    # A pinned player counts neither among the players nor in a coalition's size. by_size[s + 1] is w[s].
     by_size = weights[n_axes - (pin_bit != 0)]
     coalition = 0
     for step in range(1 << n_axes):
         size = 0
         for axis in range(n_axes):
             bit = 1 << axis
-            if step & -step == bit:
+            if (step & -step) == bit:  # Gray order flips the step's lowest set bit.
                 coalition ^= bit
                 sign = 1 if coalition & bit else -1
                 for pattern in range(count):
                     parts[pattern] += sign * numbers[axis, pattern]
-            size += coalition & bit & ~pin_bit != 0
-        if coalition & pin_bit != pinned * pin_bit:
+            size += (coalition & bit & ~pin_bit) != 0
+        if (coalition & pin_bit) != pinned * pin_bit:
             continue
+
+        # An unsigned index spares numba's test for a negative one.
         for pattern in range(count):
-            of_rest[pattern] = of_part[pattern] = 0
+            of_rest[pattern] = 0
+            of_part[pattern] = 0
         for pattern in range(count):
             of_rest[np.uint64(pattern - parts[pattern])] += shares[pattern]
         for pattern in range(count):
             of_part[parts[pattern]] += of_rest[np.uint64(pattern - parts[pattern])] * fires[pattern]
         for pattern in range(count):
             worths[pattern] = of_part[parts[pattern]]
+
         for axis in range(n_axes):
-            weight = by_size[size] if coalition >> axis & 1 else -by_size[size + 1]
+            is_member = (coalition >> axis) & 1
+            weight = by_size[size] if is_member else -by_size[size + 1]
             table = tables[index.cells[unit] + axis * count :]
             for pattern in range(count):
                 table[pattern] += weight * worths[pattern]

@@ -1,8 +1,13 @@
-"""Units on bits whose weights have one size. Each needs two numbers a row, from `crossings`.
+"""Votes against background rows. `ballot.py` says what a vote is, and how its two numbers become values.
 
-All features that push a unit up get one value, and all that push it down another. With s = +1 or -1 for the way that
-a feature pushes, its value is s * (up - down) / 2 + s^2 * (up + down) / 2, so spreading them is a matrix product.
+Against one background row, a unit's features that differ are its ups and its downs. Ups less downs is the difference
+of the two rows' sums, and ups plus downs is a count of differing bits. That count is shared by the units that read the
+same features, their *support*, and a dense layer has just one. So a pair of rows gives a line of amounts:
+(up - down) / 2 for each unit, then the sum of (up + down) / 2 over the units of each support. `spreading.py` takes
+those to the features.
 """
+
+from __future__ import annotations
 
 from typing import NamedTuple
 
@@ -13,237 +18,239 @@ from shapcircuits.features.distribution import Distribution
 from shapcircuits.runtime.aligned import aligned_zeros
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
-from shapcircuits.runtime.simd import of_width, store, total
-from shapcircuits.runtime.threads import in_parallel, spans
+from shapcircuits.runtime.simd import store
 from shapcircuits.shapley.rules import Rule
-from shapcircuits.shapley.units.crossings import Pascal, pascal, totals, uniform_totals
+from shapcircuits.shapley.tasks import sum_of_tasks
+from shapcircuits.shapley.units.ballot import Ballot
+from shapcircuits.shapley.units.crossings import Pascal, pascal, totals
+from shapcircuits.shapley.units.spreading import BATCH, STRIP, Walk, in_strips, load_strip, spread
 
-UNITS_AT_ONCE = 128  # Their matrix stays in the cache, and those of a convolution span few features.
-_MOST_FEATURES = 2**15 - 1  # Counts are 16-bit.
-_COUNT_LANES, _LANES = 32, 8
-load_counts, splat_counts = of_width(_COUNT_LANES)
-load, splat = of_width(_LANES)
-
-
-def is_vote(unit: Unit, sizes: np.ndarray) -> bool:
-    spreads = unit.spreads
-    return len(spreads) <= _MOST_FEATURES and bool((sizes[unit.sources] == 2).all() and (spreads == spreads[0]).all())
+_WORD_BITS = 64
+_PAIR_NANOSECONDS_A_UNIT = 6
+_STEP_NANOSECONDS_A_STRIP = 2
+_TASK_NANOSECONDS = 3e7
 
 
-class _Ballot(NamedTuple):
-    """Unit u fires when the sum of `signs[j, u] * level of feature j` reaches `needs[u]`."""
+class _Votes(NamedTuple):
+    """A ballot as the kernel takes it. Its units are sorted by support."""
 
-    features: np.ndarray
-    signs: np.ndarray  # (features, units) of -1, 0 and +1
+    signs: np.ndarray  # (features, units) of int8
     needs: np.ndarray
-
-    @classmethod
-    def of(cls, units: list[Unit]) -> "_Ballot":
-        features = np.unique(np.concatenate([unit.sources for unit in units]))
-        signs = np.zeros((len(features), len(units)))
-        needs = np.zeros(len(units), np.int64)
-        for column, unit in enumerate(units):
-            steps = unit.table[:, 1] - unit.table[:, 0]
-            signs[np.searchsorted(features, unit.sources), column] = np.sign(steps)
-            needs[column] = -((unit.bias + int(unit.table[:, 0].sum())) // abs(int(steps[0])))
-        return cls(features, signs, needs)
-
-    def place_of(self, feature: int) -> int:
-        """A feature's line in `signs`, or -1."""
-        found = np.flatnonzero(self.features == feature)
-        return int(found[0]) if len(found) else -1
+    supports: np.ndarray  # (supports, words): a bit for each feature
+    first_units: np.ndarray  # per support, and one more
+    coefficients: np.ndarray  # (strips, features * STRIP): for each amount, the sign, or 1 within the support
+    turns: np.ndarray  # (strips, STRIP): -1 for a unit's amount, since a feature that falls to 0 pushes the other way
 
 
-class _Padded(NamedTuple):
-    """A ballot's signs, flat and with each line padded to whole vectors."""
+class _Rows(NamedTuple):
+    levels: np.ndarray  # (rows, features)
+    words: np.ndarray  # the same as bits
+    gaps: np.ndarray  # (rows, units): how far each sum is from firing
 
-    short: np.ndarray
-    short_width: int
-    real: np.ndarray
-    real_width: int
+
+class _Background(NamedTuple):
+    rows: _Rows
+    shares: np.ndarray
+    walk: Walk
 
 
 class _Scratch(NamedTuple):
-    differing: np.ndarray  # the features where the two rows differ
-    gaps: np.ndarray  # per unit: how far the explained row's sum is from firing
-    nets: np.ndarray  # per unit: ups - downs
-    counts: np.ndarray  # per unit: ups + downs
-    odd: np.ndarray  # per unit: factor * (up - down) / 2
-    even: np.ndarray  # per unit: factor * (up + down) / 2
+    differing: np.ndarray  # a bit for each feature where the two rows differ
+    line: np.ndarray  # one pair's amounts
+    amounts: np.ndarray  # (strips, BATCH * STRIP)
 
 
 class VotesAgainstRows:
     def __init__(self, units: list[Unit], distribution: Distribution) -> None:
-        self._ballot = _Ballot.of(units)
-        rows, self._weights = distribution.weighted_rows()
-        self._others = np.ascontiguousarray(rows[:, self._ballot.features])
+        self._ballot = Ballot.of(units)
         self._longest = max(len(unit.sources) for unit in units)
-        short = np.pad(self._ballot.signs.astype(np.int16), ((0, 0), (0, -len(units) % _COUNT_LANES)))
-        real = np.pad(self._ballot.signs, ((0, 0), (0, -len(units) % _LANES)))
-        aligned = aligned_zeros(real.size)
-        aligned[:] = real.ravel()
-        self._padded = _Padded(short.ravel(), short.shape[1], aligned, real.shape[1])
+        self._order, self._votes = _sorted_by_support(self._ballot)
+        levels, shares = distribution.weighted_rows()
+        rows = self._rows(levels[:, self._columns])
+        self._background = _Background(rows, shares, Walk.of(rows.levels))
 
     def chances(self) -> np.ndarray:
-        return self._weights @ (self._others @ self._ballot.signs >= self._ballot.needs)
+        chances = np.empty(len(self._order))
+        chances[self._order] = self._background.shares @ (self._background.rows.gaps <= 0)
+        return chances
 
     def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
-        ballot = self._ballot
-        pin = ballot.place_of(rule.pin)
+        pin = self._ballot.place_of(rule.pin)
         if rule.pin >= 0 and pin < 0:
             return
-        table = pascal(self._longest)
         own_rule = rule._replace(pin=pin)
-        n_others = len(self._others)
+        table = pascal(self._longest)
+        halves = factors[self._order] / 2
+        n_batches = -(-len(self._background.shares) // BATCH)
 
-        def work(span: tuple[int, int]) -> tuple[slice, np.ndarray]:
-            rows = slice(span[0] // n_others, -(-span[1] // n_others))
-            skipped = rows.start * n_others
-            own = np.ascontiguousarray(levels[rows][:, ballot.features])
-            part = np.zeros(own.shape)
-            pairs = own, self._others, self._weights, span[0] - skipped, span[1] - skipped
-            _against_rows(self._padded, ballot.needs, factors, table, self._new_scratch(), *pairs, own_rule, part)
-            return rows, part
+        def work(own_levels: np.ndarray, start: int, stop: int) -> np.ndarray:
+            rows = self._rows(own_levels)
+            part = np.zeros(own_levels.shape)
+            question = (self._votes, halves, table, own_rule)
+            _against_rows(*question, rows, self._background, start, stop, self._scratch(), part)
+            return part
 
-        cost = 5 * len(factors) + 0.03 * ballot.signs.size
-        whole_rows = n_others if cost * n_others < 3e7 else 1
-        for rows, part in in_parallel(work, spans(len(levels) * n_others, cost, whole_rows), "Explaining"):
-            out[rows, ballot.features] += part
-            meter.check_time()
+        row_cost = self._nanoseconds_a_row()
+        whole_rows = n_batches if row_cost < _TASK_NANOSECONDS else 1
+        out[:, self._columns] += sum_of_tasks(
+            work,
+            levels[:, self._columns],
+            meter,
+            tasks_a_row=n_batches,
+            nanoseconds=row_cost / n_batches,
+            multiple=whole_rows,
+        )
 
-    def _new_scratch(self) -> _Scratch:
-        width = self._padded.short_width
+    @property
+    def _columns(self) -> np.ndarray | slice:
+        """The ballot's features. Where they are a range, as for a dense layer, a slice picks them faster."""
+        features = self._ballot.features
+        whole_range = slice(features[0], features[-1] + 1)
+        return whole_range if whole_range.stop - whole_range.start == len(features) else features
+
+    def _nanoseconds_a_row(self) -> float:
+        walk = self._background.walk
+        closed_forms = len(self._background.shares) * len(self._order)
+        strip_steps = (len(walk.steps) + len(walk.ones)) * len(self._votes.turns)
+        return _PAIR_NANOSECONDS_A_UNIT * closed_forms + _STEP_NANOSECONDS_A_STRIP * strip_steps
+
+    def _rows(self, own_levels: np.ndarray) -> _Rows:
+        """Rows of the ballot's features alone, as the kernel takes them."""
+        own = np.ascontiguousarray(own_levels)
+        gaps = np.tile(self._votes.needs, (len(own), 1))
+        _subtract_sums(self._votes.signs, own, gaps)
+        return _Rows(own, _as_words(own), gaps)
+
+    def _scratch(self) -> _Scratch:
+        strips = len(self._votes.turns)
         return _Scratch(
-            differing=np.empty(len(self._ballot.features) + 1, np.uint32),
-            gaps=np.empty(width, np.int64),
-            nets=np.empty(width, np.int16),
-            counts=np.empty(width, np.int16),
-            odd=aligned_zeros(width),
-            even=aligned_zeros(width),
+            differing=np.empty(self._votes.supports.shape[1], np.uint64),
+            line=aligned_zeros(strips * STRIP),
+            amounts=aligned_zeros(strips * BATCH * STRIP).reshape(strips, -1),
         )
 
 
-class UniformVotes:
-    """The same units where each of their features is 0 or 1 with equal chance."""
+def _sorted_by_support(ballot: Ballot) -> tuple[np.ndarray, _Votes]:
+    """The order of the units that brings those of one support together, and the votes in that order."""
+    reads = _as_words(ballot.signs.T != 0)
+    members: dict[bytes, list[int]] = {}
+    for unit, support in enumerate(reads):
+        members.setdefault(support.tobytes(), []).append(unit)
+    order = np.concatenate(list(members.values()))
+    leaders = [units[0] for units in members.values()]
+    signs = ballot.signs.astype(np.int8)
+    strips = in_strips(np.hstack([signs[:, order], np.abs(signs[:, leaders])]))
+    coefficients = aligned_zeros(strips.size).reshape(strips.shape)
+    coefficients[:] = strips
+    is_unit = np.arange(len(strips) * STRIP) < len(order)
+    votes = _Votes(
+        signs=np.ascontiguousarray(signs[:, order]),
+        needs=ballot.needs[order].astype(np.int32),
+        supports=reads[leaders],
+        first_units=np.cumsum([0, *map(len, members.values())]).astype(np.uint64),
+        coefficients=coefficients.reshape(len(strips), -1),
+        turns=np.where(is_unit, -1.0, 1.0).reshape(-1, STRIP),
+    )
+    return order, votes
 
-    def __init__(self, units: list[Unit]) -> None:
-        self._ballot = _Ballot.of(units)
-        self._counts = np.count_nonzero(self._ballot.signs, axis=0)
-        # Counting the features at the level that raises the sum, a unit fires from this many up.
-        self._needs = self._ballot.needs + np.count_nonzero(self._ballot.signs < 0, axis=0)
 
-    def chances(self) -> np.ndarray:
-        from scipy.special import bdtrc
+def _as_words(bits: np.ndarray) -> np.ndarray:
+    """Rows of bits as rows of uint64. Feature j is bit j % 64 of word j // 64."""
+    padded = np.zeros((len(bits), bits.shape[1] + -bits.shape[1] % _WORD_BITS), np.uint8)
+    padded[:, : bits.shape[1]] = bits
+    return np.packbits(padded, axis=1, bitorder="little").view("<u8")
 
-        return bdtrc(self._needs - 1, self._counts, 0.5)
 
-    def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
-        features, signs, _ = self._ballot
-        sides = 2.0 * levels[:, features] - 1
-        needs = [self._needs]
-        if rule.pin >= 0:
-            pin = self._ballot.place_of(rule.pin)
-            if pin < 0:
-                return
-            # The pinned feature leaves the vote, and moves the bar: by the row's own level, or by either.
-            pinned_sides = [sides[:, [pin]]] if rule.pinned else [1, -1]
-            needs = [self._needs - (side * signs[pin] > 0) for side in pinned_sides]
-            signs = signs.copy()
-            signs[pin] = 0
-        counts = np.count_nonzero(signs, axis=0)
-        high = (counts + (sides @ signs).astype(np.int64)) // 2
-        low = counts - high
-        sums = np.mean([self._totals(high, low, need, rule.banzhaf, meter) for need in needs], axis=0)
-        up = factors * sums[..., 0] / np.maximum(high, 1)
-        down = factors * sums[..., 1] / np.maximum(low, 1)
-        out[:, features] += (sides * ((up - down) @ signs.T) + (up + down) @ np.abs(signs).T) / 2
-
-    def _totals(self, high: np.ndarray, low: np.ndarray, need: np.ndarray, banzhaf: bool, meter: Meter) -> np.ndarray:
-        """`uniform_totals` for each row and unit. Cases repeat, and each is computed once."""
-        every_case = np.stack(np.broadcast_arrays(high, low, need), axis=-1).reshape(-1, 3)
-        cases, inverse = np.unique(every_case, axis=0, return_inverse=True)
-        longest = int(self._counts.max())
-        table = pascal(longest)
-        found = np.zeros((len(cases), 2))
-
-        def work(span: tuple[int, int]) -> None:
-            uniform_totals(table, cases[slice(*span)], banzhaf, np.empty(longest + 1), found[slice(*span)])
-
-        for _ in in_parallel(work, spans(len(cases), 200 * longest), "Explaining"):
-            meter.check_time()
-        return found[inverse.reshape(high.shape)]
+@kernel
+def _subtract_sums(signs: np.ndarray, levels: np.ndarray, gaps: np.ndarray) -> None:
+    for row in range(len(levels)):
+        for feature in range(len(signs)):
+            if levels[row, feature]:
+                for unit in range(signs.shape[1]):
+                    gaps[row, unit] -= signs[feature, unit]
 
 
 @kernel
 def _against_rows(
-    signs: _Padded,
-    needs: np.ndarray,
-    factors: np.ndarray,
+    votes: _Votes,
+    halves: np.ndarray,
     table: Pascal,
-    s: _Scratch,
-    levels: np.ndarray,
-    others: np.ndarray,
-    shares: np.ndarray,
+    rule: Rule,
+    rows: _Rows,
+    background: _Background,
     start: int,
     stop: int,
-    rule: Rule,
+    scratch: _Scratch,
     out: np.ndarray,
 ) -> None:
-    # Task i is row i // len(others) against background row i % len(others).
-    for row in range(start // len(others), -(-stop // len(others))):
-        own = levels[row]
-        ones = 0
-        for feature in range(len(own)):
-            s.differing[ones] = feature
-            ones += own[feature]
-        _tally(signs, s, own, ones)
-        for unit in range(len(needs)):
-            s.gaps[unit] = needs[unit] - s.nets[unit]
-        for other in range(max(start - row * len(others), 0), min(stop - row * len(others), len(others))):
-            theirs = others[other]
-            count = 0
-            for feature in range(len(own)):
-                s.differing[np.uint64(count)] = feature
-                count += (own[feature] != theirs[feature]) & (feature != rule.pin)
-            _tally(signs, s, own, count)
-            # A pinned feature that is absent keeps the background's level in every coalition.
-            pin_move = np.int64(theirs[rule.pin]) - own[rule.pin] if rule.pin >= 0 and not rule.pinned else 0
-            for unit in range(len(needs)):
-                ups = (np.int64(s.counts[unit]) + s.nets[unit]) >> 1
-                downs = s.counts[unit] - ups
-                need = s.gaps[unit] + s.nets[unit]
-                if pin_move:
-                    need -= pin_move * signs.short[rule.pin * signs.short_width + unit]
-                rising, falling = totals(table, ups, downs, need, rule.banzhaf)
-                up = rising / max(ups, 1)
-                down = falling / max(downs, 1)
-                half = factors[unit] * shares[other] / 2
-                s.odd[unit] = half * (up - down)
-                s.even[unit] = half * (up + down)
-            _spread(signs, s, own, count, out[row])
+    # Task i is row i // n_batches against batch i % n_batches. `halves` has half of each unit's factor.
+    n_batches = -(-len(background.shares) // BATCH)
+    for task in range(start, stop):
+        row, batch = divmod(task, n_batches)
+        n_others = min(len(background.shares) - batch * BATCH, BATCH)
+        for place in range(n_others):
+            _fill_line(votes, halves, table, rule, rows, row, background, batch * BATCH + place, scratch)
+            for strip in range(len(votes.turns)):
+                store(scratch.amounts[strip], place * STRIP, load_strip(scratch.line, strip * STRIP))
+        for strip in range(len(votes.turns)):
+            amounts = scratch.amounts[strip]
+            coefficients = votes.coefficients[strip]
+            turns = votes.turns[strip]
+            spread(background.walk, batch, n_others, amounts, coefficients, turns, rows.levels[row], out[row])
+        if rule.pin >= 0:
+            out[row, rule.pin] = 0
 
 
 @kernel
-def _tally(signs: _Padded, s: _Scratch, own: np.ndarray, count: int) -> None:
-    # Each unit's ups - downs and ups + downs, over the first `count` listed features.
-    for first in range(0, signs.short_width, _COUNT_LANES):
-        net = counted = splat_counts(s.nets, 0)
-        for index in range(count):
-            feature = s.differing[index]
-            sign = load_counts(signs.short, feature * signs.short_width + first)
-            net += sign * (2 * np.int64(own[feature]) - 1)
-            counted += sign & 1
-        store(s.nets, first, net)
-        store(s.counts, first, counted)
+def _fill_line(
+    votes: _Votes,
+    halves: np.ndarray,
+    table: Pascal,
+    rule: Rule,
+    rows: _Rows,
+    row: int,
+    background: _Background,
+    other: int,
+    scratch: _Scratch,
+) -> None:
+    # The amounts of one pair of rows, weighted by the background row's share.
+    others = background.rows
+    for word in range(len(scratch.differing)):
+        scratch.differing[word] = rows.words[row, word] ^ others.words[other, word]
+    pin_rise = 0
+    if rule.pin >= 0:
+        scratch.differing[rule.pin // _WORD_BITS] &= ~(np.uint64(1) << np.uint64(rule.pin % _WORD_BITS))
+        pin_rise = np.int64(rows.levels[row, rule.pin]) - others.levels[other, rule.pin]
+    share = background.shares[other]
+    for support in range(len(votes.supports)):
+        count = 0
+        for word in range(len(scratch.differing)):
+            count += _set_bits(scratch.differing[word] & votes.supports[support, word])
+        shared_amount = 0.0
+        for unit in range(votes.first_units[support], votes.first_units[support + 1]):
+            need = np.int64(others.gaps[other, unit])
+            net = need - rows.gaps[row, unit]
+            if pin_rise:
+                # The pinned feature is no up or down. If it is present, it has moved the sum from the start.
+                pin_push = pin_rise * votes.signs[rule.pin, unit]
+                net -= pin_push
+                need -= pin_push * rule.pinned
+            ups = (count + net) >> 1
+            downs = count - ups
+            rising, falling = totals(table, ups, downs, need, rule.banzhaf)
+            up = rising / max(ups, 1)
+            down = falling / max(downs, 1)
+            weight = halves[unit] * share
+            scratch.line[unit] = weight * (up - down)
+            shared_amount += weight * (up + down)
+        scratch.line[len(halves) + support] = shared_amount
 
 
 @kernel
-def _spread(signs: _Padded, s: _Scratch, own: np.ndarray, count: int, out: np.ndarray) -> None:
-    for index in range(count):
-        feature = s.differing[index]
-        odd = even = splat(s.odd, 0)
-        for first in range(0, signs.real_width, _LANES):
-            sign = load(signs.real, feature * signs.real_width + first)
-            odd += sign * load(s.odd, first)
-            even += sign * sign * load(s.even, first)
-        out[feature] += total(odd * (2.0 * own[feature] - 1) + even)
+def _set_bits(word: np.uint64) -> int:
+    # LLVM knows this loop, and uses the processor's own count where there is one.
+    count = 0
+    while word:
+        word &= word - np.uint64(1)
+        count += 1
+    return count

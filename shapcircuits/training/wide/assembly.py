@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -28,25 +29,26 @@ class _Sum(NamedTuple):
     constant: int
 
 
+class _Wiring(NamedTuple):
+    """A unit on the encoder's bits: the bits that it reads, their weights, none of which is 0, and its bias."""
+
+    sources: np.ndarray
+    weights: np.ndarray
+    bias: int
+
+
 def assembled(encoder: Encoder, ensemble: Ensemble, classes: tuple[str, ...]) -> Network:
     """The network of an ensemble with a score for each class, or with one score and no classes.
 
     Its encoder keeps only the cuts that some unit tests.
     """
     weights, offset = _outputs(ensemble)
-    _, exponent = math.frexp(np.abs(weights).max(initial=0))
-    scale = Fraction(2) ** (exponent - _WEIGHT_BITS)
-    whole = np.rint(np.ldexp(weights, _WEIGHT_BITS - exponent)).astype(np.int64)
-    heaviest_first = np.argsort(-np.abs(whole).max(axis=1), kind="stable")
-    kept = heaviest_first[whole[heaviest_first].any(axis=1)]
-    units = [ensemble.units[place] for place in kept]
-    whole = whole[kept]
-    if not units:  # A layer needs a unit, so a constant network has one that never fires.
-        units = [Unit(np.zeros(1, np.int64), np.zeros((1, MAX_LEVELS), np.uint8), need=1)]
-        whole = np.zeros((1, len(offset)), np.int64)
+    whole, scale = _rounded(weights)
+    units, whole = _heaviest_first(ensemble.units, whole)
     encoder, units = _with_used_cuts(encoder, units)
     output, readout = _output_layers(whole, scale, offset, is_regressor=not classes)
-    return Network(encoder, (_hidden_layer(encoder, units), output), classes, readout=readout)
+    hidden = _hidden_layer(encoder, units)
+    return Network(encoder, (hidden, output), classes, readout=readout)
 
 
 def _outputs(ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray]:
@@ -57,6 +59,25 @@ def _outputs(ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray]:
     elif both.shape[1] > 2:
         both = both - both.mean(axis=1, keepdims=True)
     return both[:-1], both[-1]
+
+
+def _rounded(weights: np.ndarray) -> tuple[np.ndarray, Fraction]:
+    """Whole weights of `_WEIGHT_BITS` bits, and the power of 2 that scales them back."""
+    _, exponent = math.frexp(np.abs(weights).max(initial=0))
+    shift = _WEIGHT_BITS - exponent
+    whole = np.rint(np.ldexp(weights, shift)).astype(np.int64)
+    return whole, Fraction(2) ** -shift
+
+
+def _heaviest_first(units: Sequence[Unit], whole: np.ndarray) -> tuple[list[Unit], np.ndarray]:
+    """The units and their weights in that order, without those whose weights have all been rounded to 0."""
+    sizes = np.abs(whole).max(axis=1)
+    order = np.argsort(-sizes, kind="stable")
+    kept = order[sizes[order] > 0]
+    if not len(kept):  # A layer needs a unit, so a constant network has one that never fires.
+        silent = Unit(columns=np.zeros(1, np.int64), passes=np.zeros((1, MAX_LEVELS), np.uint8), need=1)
+        return [silent], np.zeros((1, whole.shape[1]), np.int64)
+    return [units[place] for place in kept], whole[kept]
 
 
 def _output_layers(
@@ -84,7 +105,7 @@ def _output_layers(
 def _with_used_cuts(encoder: Encoder, units: list[Unit]) -> tuple[Encoder, list[Unit]]:
     """The encoder with bins joined where no test tells them apart, and the same units on its levels."""
     assert encoder.counts is not None
-    is_start = np.zeros((len(encoder), MAX_LEVELS), bool)
+    is_start = np.zeros((len(encoder), MAX_LEVELS), bool)  # whether some test tells a level from the one below
     for unit in units:
         is_start[unit.columns, 1:] |= unit.passes[:, 1:] != unit.passes[:, :-1]
     features = list(encoder)
@@ -92,46 +113,56 @@ def _with_used_cuts(encoder: Encoder, units: list[Unit]) -> tuple[Encoder, list[
     old_levels = np.tile(np.arange(MAX_LEVELS), (len(encoder), 1))  # the first old level of each new one
     for column, feature in enumerate(encoder):
         if isinstance(feature, Number) and feature.cuts:
-            # A feature needs two levels, so a column that no unit cuts is cut near its median.
-            starts = np.flatnonzero(is_start[column, : feature.ranked]).tolist() or [max(feature.usual, 1)]
-            firsts = [0, *starts, *range(feature.ranked, len(feature.levels))]
+            starts = np.flatnonzero(is_start[column, : feature.ranked]).tolist()
+            if not starts:  # A feature needs two levels, so a column that no unit cuts is cut near its median.
+                starts = [max(feature.usual, 1)]
+            missing = range(feature.ranked, len(feature.levels))
+            firsts = [0, *starts, *missing]
             features[column] = feature.joined(starts, counts[column])
             counts[column] = tuple(np.add.reduceat(counts[column], firsts).tolist())
             old_levels[column, : len(firsts)] = firsts
-    units = [unit._replace(passes=np.take_along_axis(unit.passes, old_levels[unit.columns], axis=1)) for unit in units]
-    return replace(encoder, features=tuple(features), counts=tuple(counts)), units
+    joined_units = []
+    for unit in units:
+        passes = np.take_along_axis(unit.passes, old_levels[unit.columns], axis=1)
+        joined_units.append(unit._replace(passes=passes))
+    return replace(encoder, features=tuple(features), counts=tuple(counts)), joined_units
 
 
 def _hidden_layer(encoder: Encoder, units: list[Unit]) -> Layer:
-    sources = []
-    weights = []
-    biases = []
-    for unit in units:
-        sums = [_on_bits(encoder.features[test.column], test.passes) for test in unit.tests]
-        own = np.concatenate([one.weights for one in sums])
-        sources.append(np.concatenate([encoder.inputs[column] for column in unit.columns])[own != 0])
-        weights.append(own[own != 0])
-        biases.append(sum(one.constant for one in sums) - unit.need)
-    width = max(1, *map(len, weights))
-    padded_sources = np.zeros((len(units), width), np.int32)
-    padded_weights = np.zeros((len(units), width), np.int64)
-    for place, (own_sources, own_weights) in enumerate(zip(sources, weights, strict=True)):
-        # Spare places weigh 0. They repeat a source, so that the unit seems to read no further column.
-        padded_sources[place] = own_sources[0] if len(own_sources) else 0
-        padded_sources[place, : len(own_sources)] = own_sources
-        padded_weights[place, : len(own_weights)] = own_weights
-    return Layer.of(encoder.n_bits, padded_sources, padded_weights, np.array(biases))
+    wirings = [_wiring(encoder, unit) for unit in units]
+    width = max(1, *(len(wiring.sources) for wiring in wirings))
+    sources = np.zeros((len(units), width), np.int32)
+    weights = np.zeros((len(units), width), np.int64)
+    for place, wiring in enumerate(wirings):
+        count = len(wiring.sources)
+        if count:  # Spare places weigh 0. They repeat a source, so that the unit seems to read no further column.
+            sources[place] = wiring.sources[0]
+        sources[place, :count] = wiring.sources
+        weights[place, :count] = wiring.weights
+    biases = np.array([wiring.bias for wiring in wirings])
+    return Layer.of(encoder.n_bits, sources, weights, biases)
+
+
+def _wiring(encoder: Encoder, unit: Unit) -> _Wiring:
+    """The unit's sum is the number of tests that pass, less its need."""
+    sums = [_on_bits(encoder.features[test.column], test.passes) for test in unit.tests]
+    sources = np.concatenate([encoder.inputs[column] for column in unit.columns])
+    weights = np.concatenate([one.weights for one in sums])
+    bias = sum(one.constant for one in sums) - unit.need
+    is_read = weights != 0
+    return _Wiring(sources=sources[is_read], weights=weights[is_read], bias=bias)
 
 
 def _on_bits(feature: Feature, passes: np.ndarray) -> _Sum:
     """A sum over the feature's bits that is 1 at the levels that pass, and 0 at the others."""
     passes = passes[: len(feature.levels)].astype(np.int64)
     if len(passes) == 2:
-        return _Sum(np.diff(passes), int(passes[0]))
+        return _Sum(weights=np.diff(passes), constant=int(passes[0]))
     if not feature.ranked:  # One-hot bits: name the categories that pass, or those that fail if they are fewer.
         constant = int(2 * passes.sum() > len(passes))
-        return _Sum(passes - constant, constant)
-    steps = np.diff(passes[: feature.ranked])
+        return _Sum(weights=passes - constant, constant=constant)
+    steps = np.diff(passes[: feature.ranked])  # Thermometer bits: each adds the change from the level below.
     # "Missing" has the thermometer bits of some level, and a bit of its own that makes up the difference.
-    missing = passes[feature.ranked :] - passes[0] - feature.code[feature.ranked :, : len(steps)] @ steps
-    return _Sum(np.concatenate([steps, missing]), int(passes[0]))
+    thermometer_bits = feature.code[feature.ranked :, : len(steps)]
+    missing = passes[feature.ranked :] - passes[0] - thermometer_bits @ steps
+    return _Sum(weights=np.concatenate([steps, missing]), constant=int(passes[0]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,9 @@ from shapcircuits.training.settings import Settings
 from shapcircuits.training.split import Split
 from shapcircuits.training.wide.assembly import assembled
 from shapcircuits.training.wide.learning import learn
-from shapcircuits.training.wide.losses import Rows
+from shapcircuits.training.wide.rows import LevelRows
+
+_Measure = Callable[[np.ndarray, np.ndarray, np.ndarray], Scores]
 
 
 def fit_wide(split: Split, settings: Settings, random: np.random.Generator) -> Network:
@@ -24,8 +27,10 @@ def fit_wide(split: Split, settings: Settings, random: np.random.Generator) -> N
     weights = split.training_weights
     if settings.is_balanced:
         totals = np.bincount(target.values, weights)
-        weights = weights * totals[totals > 0].mean() / totals[target.values]
-    rows = Rows(split.levels[~split.held], target.values, weights, len(target.classes))
+        mean_total = totals[totals > 0].mean()
+        weights = weights * mean_total / totals[target.values]
+    levels = split.levels[~split.held]
+    rows = LevelRows(levels=levels, targets=target.values, weights=weights, n_classes=len(target.classes))
     (own_random,) = random.spawn(1)  # Its numbers do not depend on how many the split has drawn.
     with threadpool_limits(1, "blas"):  # On more threads, sums would round differently.
         ensemble = learn(split.encoder, rows, own_random)
@@ -41,15 +46,18 @@ def _held_out_scores(network: Network, split: Split, weights: np.ndarray, seed: 
     from shapcircuits.training.baselines import baseline_predictions
 
     held = split.held
-    predict = network.predict if network.is_regressor else network.probabilities
+    if network.is_regressor:
+        predict = network.predict
+        measure: _Measure = number_scores
+    else:
+        predict = network.probabilities
+        measure = probability_scores
     with warnings.catch_warnings(action="ignore", category=ShapCircuitsWarning):
         predictions = {"network": predict(split.columns[held])}
-    target = split.target.part(~held)
-    predictions.update(
-        baseline_predictions(split.encoder, split.raw(~held), target, weights, split.raw(held), int(seed))
+    baselines = baseline_predictions(
+        split.encoder, split.raw(~held), split.target.part(~held), weights, unseen=split.raw(held), seed=int(seed)
     )
-    measure = number_scores if network.is_regressor else probability_scores
-    return {
-        model: measure(predicted, split.target.values[held], split.sample_weights[held])
-        for model, predicted in predictions.items()
-    }
+    predictions.update(baselines)
+    truths = split.target.values[held]
+    held_weights = split.sample_weights[held]
+    return {model: measure(predicted, truths, held_weights) for model, predicted in predictions.items()}

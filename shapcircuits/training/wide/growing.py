@@ -24,7 +24,15 @@ RIDGE = 0.5
 _SMOOTHING = 5.0  # The hessian that draws a category's mean gradient towards the mean of all.
 _ROUNDING = 1e-9  # A gain must grow by this share to count, so that rounding never adds a test.
 _NONE = -1
-_FIRING, _DEPENDING, _ALL = range(3)
+
+# The last axis of slopes, and of their sums.
+GRADIENT = 0
+HESSIAN = 1
+
+# The sets of rows in `_Work.sums`.
+_FIRING = 0  # They fire whatever the next test says.
+_DEPENDING = 1  # They fire if they pass it.
+_ALL = 2
 
 
 class Caution(NamedTuple):
@@ -44,6 +52,8 @@ class Sample(NamedTuple):
 
 
 class _Task(NamedTuple):
+    """A sample, with the scale of its prices and the least hessian on each side of a unit."""
+
     rows: np.ndarray
     columns: np.ndarray
     slopes: np.ndarray
@@ -52,6 +62,8 @@ class _Task(NamedTuple):
 
 
 class _Work(NamedTuple):
+    """The table, the kernels' scratch arrays, and the unit being grown. A slot is a place among the open columns."""
+
     levels: np.ndarray  # (rows, columns)
     sizes: np.ndarray  # per column: its levels
     ranked: np.ndarray  # per column: its ordered levels, or 0 for categories. A level after them is "missing"
@@ -61,13 +73,13 @@ class _Work(NamedTuple):
     depending: np.ndarray  # the sampled rows that the next test decides
     open_columns: np.ndarray  # the sampled columns that the unit does not test yet
     histogram: np.ndarray  # (open columns, levels, 2): sums of gradients and of hessians
-    sums: np.ndarray  # (3, 2): the same for the rows that fire anyway, those that depend on the test, and all
+    sums: np.ndarray  # (3, 2): the same for each of the three sets of rows
     order: np.ndarray  # per level: categories by their mean gradient
     means: np.ndarray  # per level: those means
     trial: np.ndarray  # per level: the best test of the column in hand
     found: np.ndarray  # per level: the best test of all columns
-    columns: np.ndarray  # per test of the unit
-    passes: np.ndarray  # (tests, levels)
+    columns: np.ndarray  # per test of the unit: its column, or _NONE
+    passes: np.ndarray  # (tests, levels): 1 where a level passes a test of the unit
 
 
 class Grower:
@@ -76,13 +88,14 @@ class Grower:
     def __init__(self, encoder: Encoder, levels: np.ndarray, caution: Caution) -> None:
         ranked = np.array([feature.ranked for feature in encoder], np.int64)
         free_categories = np.where(ranked > 0, 0, encoder.sizes - 2)
+        naming_nats = np.log(len(encoder) * encoder.sizes)
         self._caution = caution
         self._work = _Work(
             levels=np.ascontiguousarray(levels),
             sizes=encoder.sizes,
             ranked=ranked,
             usual=np.array([getattr(feature, "usual", 0) for feature in encoder], np.int32),
-            prices=caution.price * np.log(len(encoder) * encoder.sizes) + caution.category_price * free_categories,
+            prices=caution.price * naming_nats + caution.category_price * free_categories,
             passed=np.zeros(len(levels), np.uint8),
             depending=np.zeros(len(levels), np.uint32),
             open_columns=np.zeros(len(encoder), np.uint32),
@@ -102,13 +115,16 @@ class Grower:
         The search begins with the tests of `start`, on distinct columns, and may replace them later. With `needs_all`,
         the unit fires only when all of its tests pass.
         """
-        hessian = sample.slopes[:, 1].sum()
+        hessian = sample.slopes[:, HESSIAN].sum()
         if not hessian > 0:
             return None
+        least_share = max(self._caution.least_rows / len(sample.rows), _ROUNDING)
         task = _Task(
-            *sample,
-            variance=np.square(sample.slopes[:, 0]).sum() / hessian,
-            least_hessian=max(self._caution.least_rows / len(sample.rows), _ROUNDING) * hessian,
+            rows=sample.rows,
+            columns=sample.columns,
+            slopes=sample.slopes,
+            variance=np.square(sample.slopes[:, GRADIENT]).sum() / hessian,
+            least_hessian=least_share * hessian,
         )
         work = self._work
         work.columns[:] = _NONE
@@ -116,21 +132,26 @@ class Grower:
             work.columns[place] = test.column
             work.passes[place] = test.passes
         count, need = _grow(work, task, len(start), needs_all)
-        return Unit(work.columns[:count].copy(), work.passes[:count].copy(), need) if count else None
+        if not count:
+            return None
+        return Unit(columns=work.columns[:count].copy(), passes=work.passes[:count].copy(), need=need)
 
 
 @kernel
 def _grow(work: _Work, task: _Task, given: int, needs_all: bool) -> tuple[int, int]:
-    # Returns the number of tests, and the need.
+    # Adds tests to the `given` ones while the best one's worth, the unit's gain less that test's price, is above the
+    # gain of the unit without it. Returns the number of tests, and the need.
     work.passed[: len(task.rows)] = 0
     for test in range(given):
         _count_passes(work, task, test, 1)
-    count = need = given
+    count = given
+    need = given
     to_beat = -np.inf
     while count < MOST_TESTS:
         # A new test either lets more rows fire (the need stays) or fewer (the need rises).
         new_need = 0
-        for tried in range(max(need + needs_all, 1), need + 2):
+        least_need = max(need + needs_all, 1)
+        for tried in range(least_need, need + 2):
             column, worth = _best_test(work, task, count, tried)
             if column != _NONE and worth > to_beat:
                 to_beat = worth
@@ -139,7 +160,8 @@ def _grow(work: _Work, task: _Task, given: int, needs_all: bool) -> tuple[int, i
         if not new_need:
             break
         need = new_need
-        to_beat = (to_beat + task.variance * work.prices[work.columns[count]]) * (1 + _ROUNDING)
+        gain = to_beat + _price(work, task, work.columns[count])
+        to_beat = gain * (1 + _ROUNDING)
         _count_passes(work, task, count, 1)
         count += 1
     # Earlier tests were chosen without the later ones, so each is chosen again beside all the others.
@@ -153,6 +175,11 @@ def _grow(work: _Work, task: _Task, given: int, needs_all: bool) -> tuple[int, i
 
 
 @kernel
+def _price(work: _Work, task: _Task, column: int) -> float:
+    return task.variance * work.prices[column]
+
+
+@kernel
 def _take_found(work: _Work, test: int, column: int) -> None:
     work.columns[test] = column
     _copy(work.found, work.passes[test])
@@ -160,16 +187,19 @@ def _take_found(work: _Work, test: int, column: int) -> None:
 
 @kernel
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    # Assigning to a slice may allocate, which a kernel must not.
     for index in range(len(source)):
         target[index] = source[index]
 
 
 @kernel
 def _count_passes(work: _Work, task: _Task, test: int, sign: int) -> None:
+    # Counts a test into `work.passed`, or out of it with a sign of -1.
     column = np.uint64(work.columns[test])
     passes = work.passes[test]
     for index in range(len(task.rows)):
-        work.passed[index] += sign * passes[work.levels[np.uint64(task.rows[index]), column]]
+        row = np.uint64(task.rows[index])
+        work.passed[index] += sign * passes[work.levels[row, column]]
 
 
 @kernel
@@ -182,8 +212,9 @@ def _best_test(work: _Work, task: _Task, test: int, need: int) -> tuple[int, flo
     best_gain = 0.0
     for slot in range(width):
         column = work.open_columns[slot]
-        gain = _best_cut(work, task, slot) if work.ranked[column] else _best_categories(work, task, slot)
-        worth = gain - task.variance * work.prices[column]
+        is_ordered = work.ranked[column] != 0
+        gain = _best_cut(work, task, slot) if is_ordered else _best_categories(work, task, slot)
+        worth = gain - _price(work, task, column)
         if gain > 0 and worth > best:
             best = worth
             best_gain = gain
@@ -191,11 +222,13 @@ def _best_test(work: _Work, task: _Task, test: int, need: int) -> tuple[int, flo
             _copy(work.trial, work.found)
     if best_slot == _NONE:
         return _NONE, best
-    return work.open_columns[best_slot], best + _add_second_cut(work, task, best_slot, best_gain)
+    best += _add_second_cut(work, task, best_slot, best_gain)
+    return work.open_columns[best_slot], best
 
 
 @kernel
 def _open_columns(work: _Work, task: _Task, test: int) -> int:
+    # Lists the sampled columns that the unit's other tests do not read, and clears their histograms. Returns how many.
     width = 0
     for column in task.columns:
         is_taken = False
@@ -210,43 +243,45 @@ def _open_columns(work: _Work, task: _Task, test: int) -> int:
 
 @kernel
 def _fill_histogram(work: _Work, task: _Task, width: int, need: int) -> None:
+    # histogram[slot, level] sums the slopes of the depending rows that have this level in that slot's column.
     # The rows that depend on the test are listed first, without a branch, since no predictor could guess it.
-    firing_gradient = firing_hessian = all_gradient = all_hessian = 0.0
+    firing_gradient = firing_hessian = 0.0
+    all_gradient = all_hessian = 0.0
     count = 0
     for index in range(len(task.rows)):
         fires = work.passed[index] >= need
-        firing_gradient += fires * task.slopes[index, 0]
-        firing_hessian += fires * task.slopes[index, 1]
-        all_gradient += task.slopes[index, 0]
-        all_hessian += task.slopes[index, 1]
+        firing_gradient += fires * task.slopes[index, GRADIENT]
+        firing_hessian += fires * task.slopes[index, HESSIAN]
+        all_gradient += task.slopes[index, GRADIENT]
+        all_hessian += task.slopes[index, HESSIAN]
         work.depending[count] = index
         count += work.passed[index] == need - 1
     depending_gradient = depending_hessian = 0.0
     for index in work.depending[:count]:
         row = np.uint64(task.rows[index])
-        gradient = task.slopes[index, 0]
-        hessian = task.slopes[index, 1]
+        gradient = task.slopes[index, GRADIENT]
+        hessian = task.slopes[index, HESSIAN]
         depending_gradient += gradient
         depending_hessian += hessian
         for slot in range(width):
             level = work.levels[row, work.open_columns[slot]]
-            work.histogram[slot, level, 0] += gradient
-            work.histogram[slot, level, 1] += hessian
-    work.sums[_FIRING, 0] = firing_gradient
-    work.sums[_FIRING, 1] = firing_hessian
-    work.sums[_DEPENDING, 0] = depending_gradient
-    work.sums[_DEPENDING, 1] = depending_hessian
-    work.sums[_ALL, 0] = all_gradient
-    work.sums[_ALL, 1] = all_hessian
+            work.histogram[slot, level, GRADIENT] += gradient
+            work.histogram[slot, level, HESSIAN] += hessian
+    work.sums[_FIRING, GRADIENT] = firing_gradient
+    work.sums[_FIRING, HESSIAN] = firing_hessian
+    work.sums[_DEPENDING, GRADIENT] = depending_gradient
+    work.sums[_DEPENDING, HESSIAN] = depending_hessian
+    work.sums[_ALL, GRADIENT] = all_gradient
+    work.sums[_ALL, HESSIAN] = all_hessian
 
 
 @kernel
 def _gain(work: _Work, task: _Task, gradient: float, hessian: float) -> float:
     # The unit's gain, if the depending rows that pass the test have these sums.
-    on_gradient = work.sums[_FIRING, 0] + gradient
-    on_hessian = work.sums[_FIRING, 1] + hessian
-    off_gradient = work.sums[_ALL, 0] - on_gradient
-    off_hessian = work.sums[_ALL, 1] - on_hessian
+    on_gradient = work.sums[_FIRING, GRADIENT] + gradient
+    on_hessian = work.sums[_FIRING, HESSIAN] + hessian
+    off_gradient = work.sums[_ALL, GRADIENT] - on_gradient
+    off_hessian = work.sums[_ALL, HESSIAN] - on_hessian
     if min(on_hessian, off_hessian) < task.least_hessian:
         return 0.0
     return on_gradient**2 / (on_hessian + RIDGE) + off_gradient**2 / (off_hessian + RIDGE)
@@ -256,26 +291,30 @@ def _gain(work: _Work, task: _Task, gradient: float, hessian: float) -> float:
 def _better_side(work: _Work, task: _Task, gradient: float, hessian: float) -> tuple[float, bool]:
     # The gain of a set of levels with these sums or of its complement, and whether the set itself is the better.
     inside = _gain(work, task, gradient, hessian)
-    outside = _gain(work, task, work.sums[_DEPENDING, 0] - gradient, work.sums[_DEPENDING, 1] - hessian)
+    other_gradient = work.sums[_DEPENDING, GRADIENT] - gradient
+    other_hessian = work.sums[_DEPENDING, HESSIAN] - hessian
+    outside = _gain(work, task, other_gradient, other_hessian)
     return max(inside, outside), inside > outside
 
 
 @kernel
 def _best_cut(work: _Work, task: _Task, slot: int) -> float:
-    # The levels below a cut, with or without "missing", or all the others.
+    # The best test of an ordered column: the levels below a cut, with or without "missing", or all the others.
+    # Returns its gain, and leaves it in `work.trial`. `gradient` and `hessian` sum the levels below the one in hand.
     column = work.open_columns[slot]
     ranked = work.ranked[column]
     histogram = work.histogram[slot]
-    has_missing = work.sizes[column] > ranked and histogram[ranked, 1] > 0
+    has_missing = work.sizes[column] > ranked and histogram[ranked, HESSIAN] > 0
     best = 0.0
     best_cut = 0
-    missing_is_below = below_passes = False
+    missing_is_below = False
+    below_passes = False
     for with_missing in range(1 + has_missing):
-        gradient = histogram[ranked, 0] if with_missing else 0.0
-        hessian = histogram[ranked, 1] if with_missing else 0.0
-        previous = _NONE
+        gradient = histogram[ranked, GRADIENT] if with_missing else 0.0
+        hessian = histogram[ranked, HESSIAN] if with_missing else 0.0
+        previous = _NONE  # the last level that had rows
         for level in range(ranked):
-            if histogram[level, 1] > 0:
+            if histogram[level, HESSIAN] > 0:
                 if hessian > 0:
                     gain, is_inside = _better_side(work, task, gradient, hessian)
                     if gain > best:
@@ -283,8 +322,8 @@ def _best_cut(work: _Work, task: _Task, slot: int) -> float:
                         best_cut = 0 if previous == _NONE else (previous + level + 1) // 2  # midway across a gap
                         missing_is_below = with_missing == 1
                         below_passes = is_inside
-                gradient += histogram[level, 0]
-                hessian += histogram[level, 1]
+                gradient += histogram[level, GRADIENT]
+                hessian += histogram[level, HESSIAN]
                 previous = level
     for level in range(ranked):
         work.trial[level] = (level < best_cut) == below_passes
@@ -298,37 +337,45 @@ def _best_cut(work: _Work, task: _Task, slot: int) -> float:
 
 @kernel
 def _best_categories(work: _Work, task: _Task, slot: int) -> float:
-    # The best set is a run of the categories in the order of their mean gradients (Fisher, 1958). Each mean is drawn
-    # towards that of all, so that a category with few rows does not go to an end by chance.
+    # The best set is a run of the categories in the order of their mean gradients (Fisher, 1958).
+    # Returns the set's gain, and leaves it in `work.trial`.
     size = work.sizes[work.open_columns[slot]]
     histogram = work.histogram[slot]
-    if work.sums[_DEPENDING, 1] <= 0:
+    if work.sums[_DEPENDING, HESSIAN] <= 0:
         return 0.0
-    prior = _SMOOTHING * work.sums[_DEPENDING, 0] / work.sums[_DEPENDING, 1]
+    _sort_categories(work, histogram, size)
+    best = 0.0
+    gradient = hessian = 0.0
+    best_cut = 0
+    below_passes = False
+    for place in range(size):
+        level = work.order[place]
+        if hessian > 0 and histogram[level, HESSIAN] > 0:
+            gain, is_inside = _better_side(work, task, gradient, hessian)
+            if gain > best:
+                best = gain
+                best_cut = place
+                below_passes = is_inside
+        gradient += histogram[level, GRADIENT]
+        hessian += histogram[level, HESSIAN]
+    work.trial[:] = 0
+    for place in range(size):
+        work.trial[work.order[place]] = (place < best_cut) == below_passes
+    return best
+
+
+@kernel
+def _sort_categories(work: _Work, histogram: np.ndarray, size: int) -> None:
+    # An insertion sort into `work.order`, by mean gradient. Each mean is drawn towards that of all, so that a category
+    # with few rows does not go to an end by chance.
+    prior = _SMOOTHING * work.sums[_DEPENDING, GRADIENT] / work.sums[_DEPENDING, HESSIAN]
     for level in range(size):
-        work.means[level] = (histogram[level, 0] + prior) / (histogram[level, 1] + _SMOOTHING)
+        work.means[level] = (histogram[level, GRADIENT] + prior) / (histogram[level, HESSIAN] + _SMOOTHING)
         place = level
         while place and work.means[work.order[place - 1]] > work.means[level]:
             work.order[place] = work.order[place - 1]
             place -= 1
         work.order[place] = level
-    best = gradient = hessian = 0.0
-    best_cut = 0
-    first_pass = False
-    for place in range(size):
-        level = work.order[place]
-        if hessian > 0 and histogram[level, 1] > 0:
-            gain, is_inside = _better_side(work, task, gradient, hessian)
-            if gain > best:
-                best = gain
-                best_cut = place
-                first_pass = is_inside
-        gradient += histogram[level, 0]
-        hessian += histogram[level, 1]
-    work.trial[:] = 0
-    for place in range(size):
-        work.trial[work.order[place]] = (place < best_cut) == first_pass
-    return best
 
 
 @kernel
@@ -342,19 +389,19 @@ def _add_second_cut(work: _Work, task: _Task, slot: int, gain: float) -> float:
         return 0.0
     passing_gradient = passing_hessian = 0.0
     for level in range(work.sizes[column]):
-        passing_gradient += work.found[level] * histogram[level, 0]
-        passing_hessian += work.found[level] * histogram[level, 1]
-    least = gain * (1 + _ROUNDING) + task.variance * work.prices[column]
+        passing_gradient += work.found[level] * histogram[level, GRADIENT]
+        passing_hessian += work.found[level] * histogram[level, HESSIAN]
+    least = gain * (1 + _ROUNDING) + _price(work, task, column)
     best = least
     start = stop = 0
     for end, step in ((0, 1), (ranked - 1, -1)):
-        sign = 1 - 2 * np.int64(work.found[end])
+        sign = 1 - 2 * np.int64(work.found[end])  # Levels that passed leave the sums, and those that failed join them.
         gradient = passing_gradient
         hessian = passing_hessian
         level = end
         while work.found[level + step] == work.found[end]:
-            gradient += sign * histogram[level, 0]
-            hessian += sign * histogram[level, 1]
+            gradient += sign * histogram[level, GRADIENT]
+            hessian += sign * histogram[level, HESSIAN]
             new_gain = _gain(work, task, gradient, hessian)
             if new_gain > best:
                 best = new_gain

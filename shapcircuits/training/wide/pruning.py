@@ -12,20 +12,21 @@ from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
 from shapcircuits.runtime.progress import progress
-from shapcircuits.training.wide.losses import Rows
+from shapcircuits.training.wide.rows import LevelRows
 from shapcircuits.training.wide.units import Ensemble, transposed
 
 _MOST_UNITS = 4000  # The work grows with the cube of their number.
 _MOST_KEPT_SHARE = 0.5
 _PROBES_A_UNIT = 5
-_PROBE_BOUNDS = (2000, 20_000)
+_LEAST_PROBES = 2000
+_MOST_PROBES = 20_000
 _SWAPPED_SHARE = 0.15
 _LEAST_CURVATURE = 0.02  # So that the scores of rows whose class is sure are kept too, if less closely.
 _LEAST_NEW_SHARE = 1e-3  # Of its variance, a unit must add this to the kept ones, or its weight could explode.
 _PROBES_A_BLOCK = 4096
 
 
-def pruned(ensemble: Ensemble, rows: Rows, tolerance: float, random: np.random.Generator) -> Ensemble:
+def pruned(ensemble: Ensemble, rows: LevelRows, tolerance: float, random: np.random.Generator) -> Ensemble:
     """An ensemble whose scores are within a mean squared `tolerance` of these, or else the same one.
 
     For classes, a row's error counts by the curvature of its loss, so the tolerance is about twice the added log loss.
@@ -39,35 +40,39 @@ def pruned(ensemble: Ensemble, rows: Rows, tolerance: float, random: np.random.G
     if weights is None:
         return ensemble
     kept = np.flatnonzero(weights.any(axis=1))
-    offset = ensemble.offset + means @ (ensemble.weights - weights)
-    return Ensemble([ensemble.units[place] for place in kept.tolist()], weights[kept], offset)
+    units = [ensemble.units[place] for place in kept.tolist()]
+    offset = ensemble.offset + means @ (ensemble.weights - weights)  # The mean scores stay as they were.
+    return Ensemble(units=units, weights=weights[kept], offset=offset)
 
 
-def _probes(ensemble: Ensemble, rows: Rows, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _probes(ensemble: Ensemble, rows: LevelRows, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Levels of shape (columns, probes) on which scores are compared, and how much each probe counts.
 
     A few rows could be matched by a few units that go astray everywhere else. So a small table is topped up with
     variations of its rows, in which some columns come from other rows.
     """
-    wanted = int(np.clip(_PROBES_A_UNIT * len(ensemble.units), *_PROBE_BOUNDS))
-    real = random.permutation(len(rows))[: _PROBE_BOUNDS[1]]
+    wanted = int(np.clip(_PROBES_A_UNIT * len(ensemble.units), _LEAST_PROBES, _MOST_PROBES))
+    real = random.permutation(len(rows))[:_MOST_PROBES]
     varied = random.integers(len(rows), size=max(wanted - len(real), 0))
     sources = np.concatenate([real, varied])
     probes = transposed(rows.levels[sources])
     for column, levels in enumerate(probes):
         swapped = len(real) + np.flatnonzero(random.random(len(varied)) < _SWAPPED_SHARE)
-        levels[swapped] = rows.levels[random.integers(len(rows), size=len(swapped)), column]
+        donors = random.integers(len(rows), size=len(swapped))
+        levels[swapped] = rows.levels[donors, column]
     importance = rows.weights[sources] / rows.weights[sources].sum()
     if rows.n_classes:
         chances = softmax(ensemble.scores(probes), axis=1)
-        importance *= (chances * (1 - chances)).sum(axis=1) + _LEAST_CURVATURE
+        curvatures = (chances * (1 - chances)).sum(axis=1)
+        importance *= curvatures + _LEAST_CURVATURE
     return probes, importance
 
 
 def _moments(fired: np.ndarray, importance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's weighted mean, and the weighted sums of the products of the units' deviations from those."""
     blocks = [slice(start, start + _PROBES_A_BLOCK) for start in range(0, len(importance), _PROBES_A_BLOCK)]
-    means = np.sum([fired[:, block] @ importance[block] for block in blocks], axis=0) / importance.sum()
+    block_sums = [fired[:, block] @ importance[block] for block in blocks]
+    means = np.sum(block_sums, axis=0) / importance.sum()
     roots = np.sqrt(importance).astype(np.float32)
     covariance = np.zeros((len(fired), len(fired)))
     with progress("Comparing the units", len(blocks)) as update:
@@ -81,7 +86,9 @@ def _moments(fired: np.ndarray, importance: np.ndarray) -> tuple[np.ndarray, np.
 def _selected(covariance: np.ndarray, weights: np.ndarray, tolerance: float, n_probes: int) -> np.ndarray | None:
     """New weights, 0 for most units, whose error is within the tolerance; None if that would save too few units.
 
-    This is a Cholesky factorization whose pivot is always the unit that removes the most error.
+    This is a Cholesky factorization whose pivot is always the unit that removes the most error. At each step,
+    `factor[step]` is every unit's covariance with the part of the pivot that the kept units do not explain, scaled to
+    a variance of 1, and `projections[step]` is the scores' covariance with that part.
     """
     most = int(_MOST_KEPT_SHARE * len(weights))
     factor = np.empty((most, len(weights)))
@@ -94,7 +101,8 @@ def _selected(covariance: np.ndarray, weights: np.ndarray, tolerance: float, n_p
     with progress("Leaving out units that add little", most) as update:
         # Weights that were fitted on the probes do better there than elsewhere, by about this factor.
         while error > tolerance * (1 - len(kept) / n_probes) ** 2 or not kept:
-            gains = np.square(correlations).sum(axis=1) / np.where(variances > least_variances, variances, np.inf)
+            divisors = np.where(variances > least_variances, variances, np.inf)  # A unit with too little gains 0.
+            gains = np.square(correlations).sum(axis=1) / divisors
             step = len(kept)
             best = int(gains.argmax())
             if step == most or not gains[best]:

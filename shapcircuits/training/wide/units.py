@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,12 @@ class Unit(NamedTuple):
     def tests(self) -> list[Test]:
         return list(map(Test, self.columns.tolist(), self.passes))
 
+    @property
+    def key(self) -> Hashable:
+        """Equal for units with the same need and the same tests, in whatever order."""
+        order = np.argsort(self.columns)
+        return self.columns[order].tobytes(), self.passes[order].tobytes(), self.need
+
     def fire(self, by_column: np.ndarray) -> np.ndarray:
         """A 0 or a 1 for each row of levels, which come as a contiguous array of shape (columns, rows)."""
         fired = np.empty(by_column.shape[1], np.uint8)
@@ -51,18 +57,15 @@ class Ensemble(NamedTuple):
 
     def merged(self) -> Ensemble:
         """The same scores, with each unit once."""
-        places: dict[tuple[bytes, bytes, int], int] = {}
+        places: dict[Hashable, int] = {}
         units: list[Unit] = []
         weights = np.zeros_like(self.weights)
         for unit, own in zip(self.units, self.weights, strict=True):
-            order = np.argsort(unit.columns)
-            place = places.setdefault(
-                (unit.columns[order].tobytes(), unit.passes[order].tobytes(), unit.need), len(units)
-            )
+            place = places.setdefault(unit.key, len(units))
             if place == len(units):
                 units.append(unit)
             weights[place] += own
-        return Ensemble(units, weights[: len(units)], self.offset)
+        return Ensemble(units=units, weights=weights[: len(units)], offset=self.offset)
 
 
 def transposed(levels: np.ndarray) -> np.ndarray:
@@ -72,6 +75,7 @@ def transposed(levels: np.ndarray) -> np.ndarray:
 
 @kernel
 def _fire(by_column: np.ndarray, columns: np.ndarray, passes: np.ndarray, need: int, fired: np.ndarray) -> None:
+    # `fired` first counts the tests that each row passes.
     fired[:] = 0
     for test in range(len(columns)):
         levels = by_column[columns[test]]
@@ -84,6 +88,7 @@ def _fire(by_column: np.ndarray, columns: np.ndarray, passes: np.ndarray, need: 
 
 @kernel
 def _add_where(fired: np.ndarray, weights: np.ndarray, scores: np.ndarray) -> None:
+    # scores += outer(fired, weights), without making that matrix.
     for row in range(len(fired)):
         for output in range(len(weights)):
             scores[row, output] += fired[row] * weights[output]

@@ -25,7 +25,8 @@ pytestmark = [
 def advised(message, kind):
     """The arguments that a message offers; of several for `inputs`, the first."""
     options = {option: {name: kind} for option, name in re.findall(r"(\w+)=\{'([^']+)': KIND\}", message)}
-    if inputs := re.search(r'inputs="([^"]+)"', message):
+    inputs = re.search(r'inputs="([^"]+)"', message)
+    if inputs:
         options["inputs"] = inputs[1]
     return options
 

@@ -12,8 +12,9 @@ from shapcircuits.features.feature import MAX_LEVELS
 from shapcircuits.features.fitting import fit_encoder
 from shapcircuits.training.wide.assembly import assembled
 from shapcircuits.training.wide.growing import RIDGE, Caution, Grower, Sample
-from shapcircuits.training.wide.losses import LogLoss, Rows
+from shapcircuits.training.wide.losses import LogLoss
 from shapcircuits.training.wide.pruning import pruned
+from shapcircuits.training.wide.rows import LevelRows
 from shapcircuits.training.wide.units import Ensemble, Unit, transposed
 from tests.wide_samples import people
 
@@ -59,7 +60,9 @@ def test_no_cut_of_an_ordered_column_gains_more(seed, column):
 @given(seeds)
 def test_the_best_set_of_categories_is_found(seed):
     rng = np.random.default_rng(seed)
-    unit, slopes = grow(rng.permutation([-3.0, -1, 0.5, 4])[LEVELS[:, 2]] + rng.normal(size=len(LEVELS)), [2])
+    effects = rng.permutation([-3.0, -1, 0.5, 4])
+    gradients = effects[LEVELS[:, 2]] + rng.normal(size=len(LEVELS))
+    unit, slopes = grow(gradients, [2])
     sets = itertools.product([False, True], repeat=4)
     best = max(plain_gain(np.array(members)[LEVELS[:, 2]], slopes) for members in sets)
     assert plain_gain(plain_fire(unit, LEVELS), slopes) == pytest.approx(best)
@@ -77,7 +80,7 @@ def test_a_planted_rule_is_found_again(need):
 @given(seeds, st.integers(2, 5))
 def test_steps_keep_the_softmax_of_the_scores(seed, n_classes):
     rng = np.random.default_rng(seed)
-    rows = Rows(LEVELS[:50], rng.integers(n_classes, size=50), rng.uniform(0.5, 2, 50), n_classes)
+    rows = LevelRows(LEVELS[:50], rng.integers(n_classes, size=50), rng.uniform(0.5, 2, 50), n_classes)
     loss = LogLoss(rows)
     scores = np.tile(loss.start, (50, 1))
     for _ in range(3):
@@ -96,11 +99,13 @@ def test_steps_keep_the_softmax_of_the_scores(seed, n_classes):
 @given(seeds, st.integers(1, 4))
 def test_an_ensemble_and_its_network_give_the_plain_scores(seed, n_outputs):
     ensemble = random_ensemble(np.random.default_rng(seed), 3, n_outputs)
-    wanted = np.column_stack([plain_fire(unit, LEVELS) for unit in ensemble.units]) @ ensemble.weights + ensemble.offset
+    fired = np.column_stack([plain_fire(unit, LEVELS) for unit in ensemble.units])
+    wanted = fired @ ensemble.weights + ensemble.offset
     np.testing.assert_allclose(ensemble.scores(transposed(LEVELS)), wanted, atol=1e-12)
     twice = Ensemble(list(ensemble.units) * 2, np.vstack([ensemble.weights / 2] * 2), ensemble.offset).merged()
     assert len(twice.units) == 3
-    network = assembled(ENCODER, twice, tuple("abcd"[:n_outputs]) if n_outputs > 1 else ())
+    classes = tuple("abcd"[:n_outputs]) if n_outputs > 1 else ()
+    network = assembled(ENCODER, twice, classes)
     assert set(np.unique(network.layers[0].weights)) <= {-1, 0, 1}
     if n_outputs == 1:
         np.testing.assert_allclose(network.predict(TABLE), wanted[:, 0], atol=1e-3)
@@ -115,7 +120,7 @@ def test_pruning_keeps_the_scores_within_the_tolerance():
     rng = np.random.default_rng(0)
     ensemble = random_ensemble(rng, 200, 1)
     ensemble.weights[20:] /= 50
-    rows = Rows(LEVELS, np.zeros(len(LEVELS)), np.ones(len(LEVELS)), 0)
+    rows = LevelRows(LEVELS, np.zeros(len(LEVELS)), np.ones(len(LEVELS)), 0)
     fewer = pruned(ensemble, rows, 0.005, rng)
     error = np.mean(np.square(fewer.scores(transposed(LEVELS)) - ensemble.scores(transposed(LEVELS))))
     assert len(fewer.units) < 60

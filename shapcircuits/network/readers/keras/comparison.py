@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,16 +15,19 @@ from shapcircuits.features.numbers import Quantized
 from shapcircuits.network.builder import LayerStack
 from shapcircuits.network.readers.activations import Activation, applied
 from shapcircuits.network.readers.declarations import BIT_VALUES
-from shapcircuits.network.readers.keras.live import Replacements, as_floats
+from shapcircuits.network.readers.keras.live import KerasObject, Replacements, as_floats
 from shapcircuits.network.readout import Readout
 
 _MOST_ROWS = 256
 _FEWEST_ROWS = 16
-_CELLS = 2**21
+_CELLS = 2**21  # Rows times the widest layer's units.
 _ROUNDING = 2.0**-19  # Of the sum of the sizes of a score's terms.
 _CURVE_ROUNDING = 1e-5
-# Far from the cut is safest, but straight-through code such as x + (sign(x) - x) fails on large numbers.
-_EITHER_SIDE = ((-1e9, 1e9), (-4096, 4096), (-2, 2))
+_STEP_ROUNDING = 1 / 8  # Of the gap between the two values of an output that ends in a step.
+_CHARACTERS_SHOWN = 200
+# What stands for a 0 bit and a 1 bit if the model cuts its inputs itself, tried in turn. Far from the cut is safest,
+# but straight-through code such as x + (sign(x) - x) fails on large numbers.
+_STAND_INS = ((-1e9, 1e9), (-4096, 4096), (-2, 2))
 _MEND = (
     "A layer does not do what its config or its declaration says, or is used twice. Correct the declaration, or build "
     "the model from Keras, Larq or QKeras layers that are each used once"
@@ -32,6 +35,8 @@ _MEND = (
 
 
 class _Network(Protocol):
+    """What is needed of a `Network`, whose module imports this one."""
+
     @property
     def encoder(self) -> Encoder: ...
 
@@ -45,22 +50,29 @@ class _Network(Protocol):
     def require_readout(self) -> Readout: ...
 
 
-def compare(model: Any, network: _Network, stack: LayerStack, replacements: Replacements, inputs: str | None) -> None:
+class _Expected(NamedTuple):
+    """What the model should give, by row and output, and how far rounding may take it from that."""
+
+    outputs: np.ndarray
+    tolerance: float
+
+
+def compare(
+    model: KerasObject, network: _Network, stack: LayerStack, replacements: Replacements, inputs: str | None
+) -> None:
     """Refuse a network whose outputs on random rows are not the model's, unless rounding can be the reason."""
     count = int(np.clip(_CELLS // max(network.widths), _FEWEST_ROWS, _MOST_ROWS))
     levels = _random_levels(network.encoder, count)
-    expected, tolerance = _outputs(network, stack, levels)
+    expected = _expected(network, stack, levels)
     differs = np.ones(count, bool)
     with _replaced(replacements):
         for fed in _ways_to_feed(network.encoder, levels, inputs):
-            outputs = _run(model, fed.reshape(count, *stack.input_shape))
-            if outputs.size != expected.size:
-                raise InputError(f"the model gives outputs of shape {outputs.shape[1:]}, not {stack.shape}. {_MEND}")
-            agrees = (np.abs(outputs.reshape(expected.shape) - expected) <= tolerance).all(axis=1)
-            differs = min(differs, ~agrees, key=np.count_nonzero)
+            differs_here = _differing_rows(model, fed, stack, expected)
+            differs = min(differs, differs_here, key=np.count_nonzero)  # The best way to feed it counts.
             if not differs.any():
                 return
-    if not stack.may_round_across_a_step(network.encoder.bits(levels[differs])).all():
+    bits = network.encoder.bits(levels[differs])
+    if not stack.may_round_across_a_step(bits).all():
         raise InputError(
             f"the model and the network read from it disagree on {differs.sum()} of {count} random rows, by more than "
             f"rounding. {_MEND}"
@@ -71,39 +83,52 @@ def compare(model: Any, network: _Network, stack: LayerStack, replacements: Repl
     )
 
 
+def _differing_rows(model: KerasObject, fed: np.ndarray, stack: LayerStack, expected: _Expected) -> np.ndarray:
+    outputs = _run(model, fed.reshape(len(fed), *stack.input_shape))
+    if outputs.size != expected.outputs.size:
+        raise InputError(f"the model gives outputs of shape {outputs.shape[1:]}, not {stack.shape}. {_MEND}")
+    errors = np.abs(outputs.reshape(expected.outputs.shape) - expected.outputs)
+    agrees = (errors <= expected.tolerance).all(axis=1)  # A NaN agrees with nothing.
+    return ~agrees
+
+
 def _random_levels(encoder: Encoder, count: int) -> np.ndarray:
     random = np.random.default_rng(0)
     if not encoder.is_numeric:
         return random.integers(0, encoder.sizes, (count, len(encoder)), np.uint8)
     sizes = 10.0 ** random.integers(-1, 3, (count, 1))  # Nothing says whether inputs are shares or pixels.
-    return encoder.levels((random.normal(size=(count, len(encoder))) * sizes).astype(np.float32))
+    rows = random.normal(size=(count, len(encoder))) * sizes
+    return encoder.levels(rows.astype(np.float32))
 
 
 def _ways_to_feed(encoder: Encoder, levels: np.ndarray, inputs: str | None) -> Iterator[np.ndarray]:
+    """Arrays of the model's own inputs, each of which the network would read as these levels."""
     if encoder.is_numeric:
         yield levels
     elif isinstance(encoder.features[0], Quantized):
         yield encoder.examples(levels).to_numpy(float)
+    elif inputs is not None:
+        yield np.array(BIT_VALUES[inputs], float)[levels]
     else:
-        for values in _EITHER_SIDE if inputs is None else [BIT_VALUES[inputs]]:
+        for values in _STAND_INS:
             yield np.array(values, float)[levels]
 
 
-def _outputs(network: _Network, stack: LayerStack, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-    """What the model should give for these rows, and how far rounding may take it from that."""
+def _expected(network: _Network, stack: LayerStack, levels: np.ndarray) -> _Expected:
     from scipy import special
 
     step_values = stack.last_step_values()
     if step_values is None:
         scores = network.score_levels(levels)
         weights, scale, offset = network.require_readout().floats
-        tolerance = _ROUNDING * (np.abs(weights).sum(axis=0) * np.abs(scale) + np.abs(offset)).max()
+        sizes_of_terms = np.abs(weights).sum(axis=0) * np.abs(scale) + np.abs(offset)
+        tolerance = _ROUNDING * sizes_of_terms.max()
     else:
         values = np.array(step_values, float)
         scores = values[network.classify(levels), None]
-        tolerance = (values[1] - values[0]) / 8
+        tolerance = _STEP_ROUNDING * (values[1] - values[0])
     if stack.last_activation == "linear":
-        return scores, tolerance
+        return _Expected(outputs=scores, tolerance=tolerance)
     curves = {
         "sigmoid": special.expit,
         "softmax": partial(special.softmax, axis=1),
@@ -111,15 +136,18 @@ def _outputs(network: _Network, stack: LayerStack, levels: np.ndarray) -> tuple[
         "tanh": np.tanh,
         "softsign": lambda scores: scores / (1 + np.abs(scores)),
     }
-    return curves[stack.last_activation](scores), 2 * tolerance + _CURVE_ROUNDING
+    curve = curves[stack.last_activation]
+    # No curve here more than doubles an error in the scores.
+    return _Expected(outputs=curve(scores), tolerance=2 * tolerance + _CURVE_ROUNDING)
 
 
-def _run(model: Any, fed: np.ndarray) -> np.ndarray:
+def _run(model: KerasObject, fed: np.ndarray) -> np.ndarray:
     try:
         return as_floats(model(fed.astype(np.float32), training=False))
     except Exception as error:  # The user's own code.
+        detail = str(error)[:_CHARACTERS_SHOWN]
         raise InputError(
-            f"the model failed on random rows, so it cannot be compared with what was read ({str(error)[:200]!r}). "
+            f"the model failed on random rows, so it cannot be compared with what was read ({detail!r}). "
             "Make it run on a float32 array, or save it and use load_network"
         ) from error
 
@@ -129,7 +157,8 @@ def _replaced(replacements: Replacements) -> Iterator[None]:
     """The model computes as it was declared to, and is as it was afterwards."""
     with ExitStack() as undo:
         for layer, attribute, activation in replacements.functions:
-            attributes = vars(layer)  # Past Keras's own __setattr__, which would track the function.
+            # Past Keras's own __setattr__, which would track the function.
+            attributes: dict[str, object] = layer.__dict__
             if attribute in attributes:
                 undo.callback(attributes.update, {attribute: attributes[attribute]})
             else:
@@ -142,7 +171,9 @@ def _replaced(replacements: Replacements) -> Iterator[None]:
         yield
 
 
-def _on_tensor(activation: Activation, tensor: Any, *_: object, **__: object) -> Any:
+def _on_tensor(activation: Activation, tensor: KerasObject, *_: object, **__: object) -> KerasObject:
     values = applied(activation, as_floats(tensor))
     # Either way the result is a tensor of the backend's own kind and precision.
-    return tensor.new_tensor(values) if hasattr(tensor, "new_tensor") else tensor * 0 + values
+    if hasattr(tensor, "new_tensor"):  # PyTorch's
+        return tensor.new_tensor(values)
+    return tensor * 0 + values

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError
 from shapcircuits.network.readers.activations import KEEPS_CLASS, THREE_VALUED_SIGN, Activation
 from shapcircuits.network.readers.keras import larq, qkeras
@@ -38,17 +39,19 @@ class Owners(NamedTuple):
                     function = _function_of(layer.config.get(key), layer.package, packages)
                     if function.package == OWN:
                         own_names.add(function.name)
-        return cls(packages, frozenset(own_names))
+        return cls(packages=packages, own_names=frozenset(own_names))
 
-    def function(self, entry: Any, host: KerasLayer) -> Function:
+    def function(self, entry: Json, host: KerasLayer) -> Function:
+        """The function that `entry` stands for in the config of the layer `host`."""
         return _function_of(entry, host.package, self.packages)
 
     def declarable(self, name: str, package: str) -> list[str]:
         """The name, unless it is shared with the user's own code: a declaration then means theirs, and not this."""
-        return [name] if package == OWN or name not in self.own_names else []
+        is_shadowed = package != OWN and name in self.own_names
+        return [] if is_shadowed else [name]
 
 
-def _function_of(entry: Any, host: str, packages: Collection[str]) -> Function:
+def _function_of(entry: Json, host: str, packages: Collection[str]) -> Function:
     """The function that a config holds as text, as a serialized function or object, or as null.
 
     `host` is the package of the layer that holds it, and `packages` are those of all the model's layers.
@@ -63,8 +66,10 @@ def _function_of(entry: Any, host: str, packages: Collection[str]) -> Function:
 
 
 def _from_text(text: str, host: str, packages: Collection[str]) -> Function:
-    if host == QKERAS and (call := qkeras.parse_call(text)):
-        return call
+    if host == QKERAS:
+        call = qkeras.parse_call(text)
+        if call is not None:
+            return call
     if text in _KERAS_CURVES:
         return Function(text, KERAS, {})
     if LARQ in packages and text in larq.NAMES:
@@ -72,7 +77,7 @@ def _from_text(text: str, host: str, packages: Collection[str]) -> Function:
     return Function(_short(text), OWN, {})
 
 
-def _from_function(entry: dict[str, Any], host: str, packages: Collection[str]) -> Function:
+def _from_function(entry: dict[str, Json], host: str, packages: Collection[str]) -> Function:
     name = field(entry, "config", str)
     if entry.get("module") != "builtins":
         return Function(_short(name), stated_package(entry) or OWN, {})
@@ -84,7 +89,7 @@ def _from_function(entry: dict[str, Any], host: str, packages: Collection[str]) 
     return Function(_short(name), OWN, {})
 
 
-def _from_object(entry: dict[str, Any], packages: Collection[str]) -> Function:
+def _from_object(entry: dict[str, Json], packages: Collection[str]) -> Function:
     name = _short(entry["class_name"])
     config = field(entry, "config", dict, {})
     options = {key: value for key, value in config.items() if key not in _LAYER_OPTIONS}
@@ -98,11 +103,13 @@ def _from_object(entry: dict[str, Any], packages: Collection[str]) -> Function:
     return Function(name, package or OWN, options)
 
 
-def _package_by_options(name: str, options: dict[str, Any], packages: Collection[str]) -> str | None:
+def _package_by_options(name: str, options: dict[str, Json], packages: Collection[str]) -> str | None:
     """With no module, a quantizer is a package's if it has just that package's options, or none beside its layers."""
-    known = {LARQ: larq.OPTIONS.get(larq.NAMES.get(name, "")), QKERAS: qkeras.OPTIONS.get(name)}
+    larq_name = larq.NAMES.get(name, "")
+    known = {LARQ: larq.OPTIONS.get(larq_name), QKERAS: qkeras.OPTIONS.get(name)}
     for package, allowed in known.items():
-        if allowed is not None and options.keys() <= set(allowed) and (options or package in packages):
+        fits = allowed is not None and options.keys() <= set(allowed)
+        if fits and (options or package in packages):
             return package
     return None
 

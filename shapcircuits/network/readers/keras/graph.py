@@ -6,12 +6,13 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.network.readers.activations import Activation
+from shapcircuits.network.readers.importer import MAX_INPUT_AXES
 from shapcircuits.network.readers.keras.packages import KERAS, OWN, QKERAS, layer_package
 from shapcircuits.runtime.documents import field, items
 
@@ -64,18 +65,20 @@ class Source(ABC):
 
 @dataclass(frozen=True)
 class KerasLayer:
+    """One layer of a chain. `kind` is the name of its class, and `entry` is the layer as it was serialized."""
+
     kind: str
     name: str
     package: str
-    entry: dict[str, Any]
+    entry: dict[str, Json]
     source: Source
 
     @property
-    def config(self) -> dict[str, Any]:
+    def config(self) -> dict[str, Json]:
         return field(self.entry, "config", dict)
 
 
-def layer_entries(model: Any) -> tuple[dict[str, Any], ...]:
+def layer_entries(model: Json) -> tuple[dict[str, Json], ...]:
     """The serialized layers of a serialized model. Up to Keras 2.2.2, a Sequential's config was just their list."""
     kind = field(model, "class_name", str)
     config = field(model, "config", dict | list)
@@ -86,31 +89,38 @@ def layer_entries(model: Any) -> tuple[dict[str, Any], ...]:
     return items(config, "layers", dict)
 
 
-def layer_name(entry: dict[str, Any]) -> str:
-    return field(entry, "name", str, "") or field(field(entry, "config", dict), "name", str)
+def layer_name(entry: dict[str, Json]) -> str:
+    name = field(entry, "name", str, "")
+    if name:
+        return name
+    config = field(entry, "config", dict)
+    return field(config, "name", str)
 
 
-def chain(model: Any, source: Source, depth: int = 0) -> Iterator[KerasLayer]:
+def chain(model: Json, source: Source, depth: int = 0) -> Iterator[KerasLayer]:
     """The layers of a serialized model in order, with nested models opened."""
     if depth > MAX_NESTING:
         raise InputError(f"models are nested more than {MAX_NESTING} deep")
     entries = layer_entries(model)
-    if (source.package() or layer_package(model)) != KERAS:
+    model_package = source.package() or layer_package(model)
+    if model_package != KERAS:
         raise _model_is_code(model["class_name"])
-    names = list(map(layer_name, entries))
+    names = [layer_name(entry) for entry in entries]
     if model["class_name"] != "Sequential":
         _check_chain(model["config"], entries, names)
     has_qkeras = QKERAS in map(layer_package, entries)
     seen: Counter[str] = Counter()
     for entry, name in zip(entries, names, strict=True):
-        kind = field(entry, "class_name", str).rpartition(">")[2]
+        kind = field(entry, "class_name", str).rpartition(">")[2]  # A registered class is "package>Class".
         child = source.child(name, kind, seen[kind])
         seen[kind] += 1
         if kind in _MODELS:
             yield from chain(entry, child, depth + 1)
-        else:
-            package = OWN if child.package() == OWN else layer_package(entry, has_qkeras=has_qkeras)
-            yield KerasLayer(kind, name, package, entry, child)
+            continue
+        package = child.package()
+        if package != OWN:  # A live layer that is seen to be the user's is theirs, whatever its config says.
+            package = layer_package(entry, has_qkeras=has_qkeras)
+        yield KerasLayer(kind=kind, name=name, package=package, entry=entry, source=child)
 
 
 def _model_is_code(kind: str) -> InputError:
@@ -120,48 +130,57 @@ def _model_is_code(kind: str) -> InputError:
     )
 
 
-def input_shape(model: Any, layers: list[KerasLayer]) -> tuple[int, ...]:
+def input_shape(model: Json, layers: list[KerasLayer]) -> tuple[int, ...]:
     """The shape of one input, without the batch axis."""
     first = layers[0].config if layers else {}
     shape = first.get("batch_shape") or first.get("batch_input_shape")
     if not shape and isinstance(model["config"], dict):
         shape = model["config"].get("build_input_shape")
-    if not isinstance(shape, list | tuple) or not 2 <= len(shape) <= 8:
+    if not isinstance(shape, list | tuple) or not 2 <= len(shape) <= MAX_INPUT_AXES:
         raise InputError("the model's input shape is not known: build the model, or start it with keras.Input(shape)")
     if not all(isinstance(size, int) and size > 0 for size in shape[1:]):
         raise InputError(f"the model's input shape must have fixed sizes, not {quoted(shape[1:])}; give it one")
     return tuple(shape[1:])
 
 
-def _check_chain(config: dict[str, Any], entries: tuple[dict[str, Any], ...], names: list[str]) -> None:
-    for position, (entry, name) in enumerate(zip(entries, names, strict=True)):
+def _check_chain(config: dict[str, Json], entries: tuple[dict[str, Json], ...], names: list[str]) -> None:
+    """Refuse a functional model unless each layer is called once, on the one before it, from input to output."""
+    previous: list[str] = []
+    for entry, name in zip(entries, names, strict=True):
         with located(place=f"layer {quoted([name])}"):
             feeders = [_feeder(node) for node in field(entry, "inbound_nodes", list, [])]
-            if feeders != names[max(position - 1, 0) : position]:
+            if feeders != previous:
                 raise InputError(_NOT_A_CHAIN)
-    if [_end(config, "input_layers"), _end(config, "output_layers")] != names[:1] + names[-1:]:
+        previous = [name]
+    first = _end(config, "input_layers")
+    last = _end(config, "output_layers")
+    if not names or first != names[0] or last != names[-1]:
         raise InputError(_NOT_A_CHAIN)
 
 
-def _feeder(node: Any) -> Any:
+def _feeder(node: Json) -> Json:
     """The name of the one layer that feeds a call. Arguments such as training=True would change the function."""
     match node:
-        case {"args": [{"config": {"keras_history": [name, *_]}}], "kwargs": dict(options)}:
+        case {"args": [{"config": {"keras_history": [name, *_]}}], "kwargs": dict(options)}:  # Keras 3
             pass
-        case [[name, _, _, dict(options)]] | [name, int(), int(), dict(options)]:
+        case [[name, _, _, dict(options)]] | [name, int(), int(), dict(options)]:  # Keras 2
             pass
         case [[name, _, _]]:
             options = {}
         case _:
             raise InputError(_NOT_A_CHAIN)
-    if given := [key for key, value in options.items() if value is not None and value is not False and key != "name"]:
+    given = [key for key, value in options.items() if value is not None and value is not False and key != "name"]
+    if given:
         raise InputError(f"it is called with the argument {quoted(given)}, which is not supported; call it without")
     return name
 
 
-def _end(config: dict[str, Any], key: str) -> str:
+def _end(config: dict[str, Json], key: str) -> str:
+    """The name of the one layer that `key` lists as the model's input, or as its output."""
     ends = config.get(key)
-    match list(ends.values()) if isinstance(ends, dict) else ends:
+    if isinstance(ends, dict):
+        ends = list(ends.values())
+    match ends:
         case [[str(name), _, _]] | [str(name), _, _]:
             return name
     raise InputError("only a model with one input and one output is supported; build one from the part to explain")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import io
+import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from shapcircuits.network.readers.damage import damage
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.child import Report, run_in_child
 
+if TYPE_CHECKING:
+    import h5py
+
 MAGIC = b"\x89HDF\r\n\x1a\n"
 MAX_OBJECTS = 10_000
 MAX_DEPTH = 48
@@ -20,6 +24,7 @@ MAX_NUMBERS = 25_000_000
 BUDGET = Budget(seconds=20, gigabytes=3)
 _ATTRIBUTES = ("model_config", "layer_names", "weight_names", "name")
 _SKIPPED = ("optimizer", "optimizer_weights")
+_MOST_BYTES_A_NUMBER = 8
 _FILTERS = {1, 2, 3}  # deflate, shuffle and fletcher32; HDF5 would look for a plug-in to run for any other
 
 
@@ -49,7 +54,8 @@ def _read(content: bytes | bytearray, report: Report) -> Contents:
         return _walk(file)
 
 
-def _walk(file: Any) -> Contents:
+def _walk(file: h5py.File) -> Contents:
+    """Everything but the optimizer's state. Hard links can form a cycle, which the limits end."""
     import h5py
 
     contents = Contents()
@@ -67,7 +73,8 @@ def _walk(file: Any) -> Contents:
                 continue
             inner = f"{path}/{name}".replace("\\", "/")  # Keras 2 on Windows joins names with a backslash.
             with located(place=quoted([inner])):
-                if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+                link = group.get(name, getlink=True)
+                if not isinstance(link, h5py.HardLink):
                     raise InputError(
                         "it is a link to another place or file, and links are not followed; save the model again"
                     )
@@ -80,20 +87,24 @@ def _walk(file: Any) -> Contents:
     return contents
 
 
-def _texts(value: Any) -> list[str]:
+def _texts(value: object) -> list[str]:
     values = value.ravel().tolist() if isinstance(value, np.ndarray) else [value]
     return [item.decode() if isinstance(item, bytes) else str(item) for item in values]
 
 
-def _array(dataset: Any, room: int) -> np.ndarray:
+def _array(dataset: h5py.Dataset, room: int) -> np.ndarray:
+    """The dataset's numbers, if they are plain, are in this file, and are no more than `room`."""
     storage = dataset.id.get_create_plist()
     if dataset.is_virtual or storage.get_external_count():
         raise InputError("its numbers are stored in another file, and other files are not read; save the model again")
-    if {storage.get_filter(index)[0] for index in range(storage.get_nfilters())} - _FILTERS:
+    filters = {storage.get_filter(index)[0] for index in range(storage.get_nfilters())}
+    if not filters <= _FILTERS:
         raise InputError("it is compressed with something other than gzip; repack the file with h5repack -f NONE")
-    if dataset.dtype.kind not in "biuf" or dataset.dtype.itemsize > 8 or dataset.shape is None:
+    if dataset.dtype.kind not in "biuf" or dataset.dtype.itemsize > _MOST_BYTES_A_NUMBER or dataset.shape is None:
         raise InputError("it does not hold plain numbers; save the model in float32")
-    if max(np.prod(shape, dtype=object) for shape in (dataset.shape, dataset.chunks or ())) > room:
+    size = math.prod(dataset.shape)
+    chunk_size = math.prod(dataset.chunks or ())  # A chunk is unpacked whole, and can be larger than its dataset.
+    if max(size, chunk_size) > room:
         raise InputError(f"with its shape of {dataset.shape} the file passes the limit of {MAX_NUMBERS:,} numbers")
     if dataset.size and not dataset.id.get_storage_size():
         raise InputError("it has a shape, but its numbers were never written; save the model again")

@@ -13,6 +13,7 @@ from shapcircuits.network.staircase import Staircase
 from shapcircuits.runtime.documents import field
 
 CURVES = ("hard_tanh", "leaky_tanh")
+# The options that each quantizer may have.
 OPTIONS = {
     "ste_sign": ("clip_value", "metrics"),
     "approx_sign": ("metrics",),
@@ -39,6 +40,7 @@ NAMES = {name: name for name in (*OPTIONS, *CURVES)} | _CLASSES
 """Every name that Larq registers, with the one that is used here."""
 
 _STEPS = {"ste_sign": SIGN, "approx_sign": SIGN, "swish_sign": SIGN, "ste_heaviside": HEAVISIDE}
+_TERNARY_THRESHOLD = 0.05  # Larq's default.
 _TWN_SHARE = 0.7  # Ternary weight networks cut at this share of the mean size of a weight.
 
 
@@ -49,10 +51,13 @@ def activation(function: Function) -> Activation | None:
     if name == "linear" or name in CURVES:
         return name
     if name == "ste_tern" and not _follows_the_weights(function):
-        return ternary_sign(float(np.float32(function.number("threshold_value", 0.05, least=0))))
+        threshold = np.float32(_given_threshold(function))
+        return ternary_sign(float(threshold))
     if name == "dorefa_quantizer" and not _is_for_weights(function):
         top = _top_level(function)
-        return Staircase.rounding(0, top).of_affine(Fraction(top), Fraction(0)).then(lambda level: level / top)
+        # y = round(top * clip(x, 0, 1)) / top
+        levels = Staircase.rounding(0, top).of_affine(Fraction(top), Fraction(0))
+        return levels.then(lambda level: level / top)
     return _STEPS.get(name)
 
 
@@ -63,12 +68,14 @@ def quantized(kernel: np.ndarray, function: Function) -> np.ndarray | None:
     if name in _STEPS:
         return applied(_STEPS[name], kernel)
     if name == "magnitude_aware_sign":
-        return np.where(kernel < 0, -1, 1) * np.abs(kernel).reshape(-1, kernel.shape[-1]).mean(axis=0)
+        sizes_by_output = np.abs(kernel).reshape(-1, kernel.shape[-1])
+        return np.where(kernel < 0, -1, 1) * sizes_by_output.mean(axis=0)
     if name == "ste_tern":
-        threshold = function.number("threshold_value", 0.05, least=0)
+        threshold = _given_threshold(function)
         if _follows_the_weights(function):
             threshold = _TWN_SHARE * np.abs(kernel).sum() / kernel.size
-        return np.where(np.abs(kernel) >= kernel.dtype.type(threshold), np.sign(kernel), 0)
+        is_large = np.abs(kernel) >= kernel.dtype.type(threshold)
+        return np.where(is_large, np.sign(kernel), 0)
     if name == "dorefa_quantizer":
         return _dorefa(kernel, function)
     return None
@@ -80,11 +87,17 @@ def _dorefa(kernel: np.ndarray, function: Function) -> np.ndarray:
     if not _is_for_weights(function):
         return np.rint(np.clip(kernel, 0, 1) * top) / top
     squeezed = np.tanh(kernel)
-    shares = squeezed / (2 * np.abs(squeezed).max() or 1) + 0.5
+    span = 2 * np.abs(squeezed).max()
+    shares = squeezed / (span or 1) + 0.5
     levels = np.rint(shares * top).astype(np.int64)
     # As fractions, weights such as 1/3 and -1/3 cancel exactly and stay short.
     distinct, index = np.unique(levels, return_inverse=True)
-    return np.array([Fraction(2 * level - top, top) for level in distinct.tolist()])[index.reshape(kernel.shape)]
+    values = np.array([Fraction(2 * level - top, top) for level in distinct.tolist()])
+    return values[index.reshape(kernel.shape)]
+
+
+def _given_threshold(function: Function) -> float:
+    return function.number("threshold_value", _TERNARY_THRESHOLD, least=0)
 
 
 def _follows_the_weights(function: Function) -> bool:
@@ -99,4 +112,5 @@ def _is_for_weights(function: Function) -> bool:
 
 
 def _top_level(function: Function) -> int:
-    return 2 ** function.whole_number("k_bit", 2, least=1, most=16) - 1
+    bits = function.whole_number("k_bit", 2, least=1, most=16)
+    return 2**bits - 1

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.network.builder import LayerStack
 from shapcircuits.network.readers.activations import applied
+from shapcircuits.network.readers.advice import not_binary, read_with_advice
+from shapcircuits.network.readers.channels import per_channel
 from shapcircuits.network.readers.declarations import Declarations
-from shapcircuits.network.readers.importer import Importer, not_binary, read_with_advice
+from shapcircuits.network.readers.importer import Importer
 from shapcircuits.network.readers.keras.functions import Owners, known_activation, quantized
 from shapcircuits.network.readers.keras.graph import KerasLayer, Source, chain, input_shape
 from shapcircuits.network.readers.keras.options import Options, Weights
@@ -20,6 +23,7 @@ from shapcircuits.network.readers.keras.packages import KERAS, LARQ, QKERAS, Fun
 from shapcircuits.network.readers.sequences import as_image
 from shapcircuits.runtime.documents import field
 
+# Layers that do nothing outside training.
 _IDLE = {
     "InputLayer",
     "Identity",
@@ -31,9 +35,10 @@ _IDLE = {
     "AlphaDropout",
     "ActivityRegularization",
 }
+_DEFAULT_EPSILON = 1e-3  # Keras's own, in a batch norm.
 
 
-def keras_stack(model: Any, source: Source, declared: Declarations) -> LayerStack:
+def keras_stack(model: Json, source: Source, declared: Declarations) -> LayerStack:
     """The stack for a serialized model (`class_name` and `config`, as JSON) whose weights `source` holds."""
     layers = list(chain(model, source))
     shape = input_shape(model, layers)
@@ -54,7 +59,7 @@ def keras_stack(model: Any, source: Source, declared: Declarations) -> LayerStac
 
 
 class _Reading:
-    """One layer on its way to the stack."""
+    """One layer on its way to the stack. `_KINDS`, at the end of the file, names the method that reads each class."""
 
     def __init__(self, layer: KerasLayer, importer: Importer, declared: Declarations, owners: Owners) -> None:
         self.layer = layer
@@ -65,6 +70,7 @@ class _Reading:
         self.weights = Weights(layer.source.weights())
 
     def run(self) -> None:
+        """Add the layer. Every weight and every option that could matter must be accounted for."""
         layer = self.layer
         if layer.package == KERAS and layer.kind in _IDLE and not self.weights:
             return
@@ -76,14 +82,20 @@ class _Reading:
         if kind is None:
             kind = self.declared_kind(is_declared)
         self.options.check_precision()
-        if unread := self.options.unread(set(kind.options.split())):
-            if not is_declared:
-                raise InputError(f"its option {quoted(unread)} is not supported; build the layer without it")
-            settings = quoted(f"{key}={self.options[key]}" for key in unread)
-            note(f"Layer {quoted([layer.name])} is read as declared, without regard to its options {settings}.")
+        self.check_unread_options(kind, is_declared)
         kind.read(self)
         if self.weights:
             raise InputError("it has more weights than its config calls for; save the model with none that it adds")
+
+    def check_unread_options(self, kind: _Kind, is_declared: bool) -> None:
+        """An option that is not read could change the function. Only the user's word on the layer excuses it."""
+        unread = self.options.unread(kind.options)
+        if not unread:
+            return
+        if not is_declared:
+            raise InputError(f"its option {quoted(unread)} is not supported; build the layer without it")
+        settings = quoted(f"{key}={self.options[key]}" for key in unread)
+        note(f"Layer {quoted([self.layer.name])} is read as declared, without regard to its options {settings}.")
 
     @property
     def names(self) -> list[str]:
@@ -110,7 +122,12 @@ class _Reading:
         return _KINDS[LARQ, "QuantConv1D" if is_1d else "QuantConv2D"]
 
     def function(self, key: str) -> Function:
+        """The function that the option `key` holds."""
         return self.owners.function(self.options.get(key), self.layer)
+
+    def names_of(self, function: Function) -> list[str]:
+        """What a declaration can call one of the layer's functions."""
+        return self.owners.declarable(function.name, function.package)
 
     def apply(self, function: Function, attribute: str, names: list[str]) -> None:
         """Apply a function by the user's word on one of its names, by its package's word, or by running it."""
@@ -124,12 +141,15 @@ class _Reading:
             activation = source.probe(attribute, self.importer.stack.shape)
         name = names[0] if names else function.name
         if activation is None:
-            raise self.unknown_layer() if attribute == "call" else not_binary(name)
+            if attribute == "call":
+                raise self.unknown_layer()
+            raise not_binary(name)
         self.importer.activate(activation, name)
 
     def function_layer(self) -> None:
         """A layer without weights that is none of the known kinds counts only as an activation."""
-        self.apply(self.owners.function(self.layer.entry, self.layer), "call", self.names)
+        function = self.owners.function(self.layer.entry, self.layer)
+        self.apply(function, "call", self.names)
 
     def unknown_layer(self) -> InputError:
         return InputError(
@@ -139,12 +159,12 @@ class _Reading:
 
     def activation(self, attribute: str = "activation") -> None:
         function = self.function("activation")
-        self.apply(function, attribute, [*self.owners.declarable(function.name, function.package), self.layer.name])
+        self.apply(function, attribute, [*self.names_of(function), self.layer.name])
 
     def input_quantizer(self) -> None:
         if self.options.get("input_quantizer") is not None:
             function = self.function("input_quantizer")
-            self.apply(function, "input_quantizer", self.owners.declarable(function.name, function.package))
+            self.apply(function, "input_quantizer", self.names_of(function))
 
     def softmax(self) -> None:
         last = len(self.importer.stack.shape)
@@ -158,13 +178,15 @@ class _Reading:
         function = self.function("kernel_quantizer")
         names = self.names
         if self.options.get("kernel_quantizer") is not None:
-            names += self.owners.declarable(function.name, function.package)
-        if (stated := self.declared.kernels.find(*names)) is not None:
+            names += self.names_of(function)
+        stated = self.declared.kernels.find(*names)
+        if stated is not None:
             kernel = applied(stated, latent)
             if layer.package == KERAS:
                 layer.source.replace_kernel(kernel)
             return kernel
-        if (known := quantized(latent, function, "kernel")) is None:
+        known = quantized(latent, function, "kernel")
+        if known is None:
             raise InputError(
                 f"its kernel quantizer {quoted([function.name])} is not supported, or nothing proves whose it is. "
                 f"If it is a step at 0, {self.declared.kernels.advice(function.name)}"
@@ -174,18 +196,28 @@ class _Reading:
     def vector(self, role: str, size: int) -> np.ndarray:
         """A bias, or a vector of a batch norm, as the layer computes with it."""
         function = self.function(f"{role}_quantizer")
-        vector = quantized(self.weights.take(role, size), function, role)
+        latent = self.weights.take(role, size)
+        vector = quantized(latent, function, role)
         if vector is None:
             raise InputError(f"its {role} quantizer {quoted([function.name])} is not supported; use quantized_bits")
         return vector
 
-    def optional_vector(self, switch: str, role: str, size: int, absent: float) -> np.ndarray:
-        return self.vector(role, size) if field(self.options, switch, bool, True) else np.full(size, absent)
+    def optional_vector(self, switch: str, role: str, size: int, *, absent: float) -> np.ndarray:
+        """A vector that the layer has unless its option `switch` is false. Then all of it is `absent`."""
+        if field(self.options, switch, bool, True):
+            return self.vector(role, size)
+        return np.full(size, absent)
+
+    def bias(self, size: int) -> np.ndarray:
+        return self.optional_vector("use_bias", "bias", size, absent=0)
 
     def dense(self) -> None:
         self.input_quantizer()
-        kernel = self.kernel(self.importer.stack.shape[-1], field(self.options, "units", int))
-        self.importer.weighted().dense(kernel, self.optional_vector("use_bias", "bias", kernel.shape[-1], 0))
+        n_inputs = self.importer.stack.shape[-1]
+        n_units = field(self.options, "units", int)
+        kernel = self.kernel(n_inputs, n_units)
+        stack = self.importer.weighted()
+        stack.dense(kernel, self.bias(n_units))
         self.activation()
 
     def convolution(self, axes: int) -> None:
@@ -195,16 +227,22 @@ class _Reading:
         self.input_quantizer()
         size = options.sizes("kernel_size", axes)
         dilation = options.sizes("dilation_rate", axes, (1, 1))
-        channels = self.importer.stack.shape[-1], field(options, "filters", int)
-        kernel = self.kernel(*size[:axes], *channels).reshape(*size, *channels)
+        n_channels = self.importer.stack.shape[-1]
+        n_filters = field(options, "filters", int)
+        kernel = self.kernel(*size[:axes], n_channels, n_filters)
+        kernel = kernel.reshape(*size, n_channels, n_filters)  # A 1-D kernel becomes one pixel wide.
         padding = field(options, "padding", str, "valid").lower()
-        pad_value = field(options, "pad_values", int | float, 0) if padding == "same" else 0
-        if padding == "causal" and axes == 1:
-            padding = (((size[0] - 1) * dilation[0], 0), (0, 0))
+        pad_value = 0
+        if padding == "same":
+            pad_value = field(options, "pad_values", int | float, 0)
+        elif padding == "causal" and axes == 1:
+            # All of the padding comes first, so that no output sees a later input.
+            before = (size[0] - 1) * dilation[0]
+            padding = ((before, 0), (0, 0))
         with as_image(self.importer.weighted(), axes) as stack:
             stack.conv2d(
                 kernel,
-                self.optional_vector("use_bias", "bias", kernel.shape[-1], 0),
+                self.bias(n_filters),
                 strides=options.sizes("strides", axes, (1, 1)),
                 padding=padding,
                 dilation=dilation,
@@ -245,17 +283,19 @@ class _Reading:
         shape = self.importer.stack.shape
         match self.options.get("axis", -1):
             case int(axis) | [int(axis)] if 0 < abs(axis) <= len(shape):
-                size, *after = shape[axis - 1 if axis > 0 else axis :]
+                if axis > 0:
+                    axis -= 1  # Keras counts the batch's axis, and the stack has none.
             case _:
                 raise InputError("its option 'axis' must be one axis, and not the batch's; normalize the channels")
+        n_channels, *after = shape[axis:]
         vectors = [
-            self.optional_vector("scale", "gamma", size, 1),
-            self.optional_vector("center", "beta", size, 0),
-            self.vector("mean", size),
-            self.vector("variance", size),
+            self.optional_vector("scale", "gamma", n_channels, absent=1),
+            self.optional_vector("center", "beta", n_channels, absent=0),
+            self.vector("mean", n_channels),
+            self.vector("variance", n_channels),
         ]
-        gamma, beta, mean, variance = (vector.reshape(-1, *[1] * len(after)) for vector in vectors)
-        epsilon = field(self.options, "epsilon", int | float, 1e-3)
+        gamma, beta, mean, variance = (per_channel(vector, len(after)) for vector in vectors)
+        epsilon = field(self.options, "epsilon", int | float, _DEFAULT_EPSILON)
         self.importer.scaled(*vectors).batch_norm(gamma, beta, mean, variance, epsilon)
 
 
@@ -263,39 +303,49 @@ class _Kind(NamedTuple):
     """How a class of layer is read, and the options that this takes into account."""
 
     read: Callable[[_Reading], None]
-    options: str
+    options: set[str]
 
 
-_DENSE = "units use_bias activation"
-_CONVOLUTION = "filters kernel_size strides padding data_format dilation_rate groups use_bias activation"
-_NORM = "axis epsilon center scale"
-_LARQ = "input_quantizer kernel_quantizer"
-_QKERAS = "kernel_quantizer bias_quantizer kernel_range bias_range"
-_QKERAS_NORM = "gamma_quantizer beta_quantizer mean_quantizer variance_quantizer gamma_range beta_range"
+_DENSE = {"units", "use_bias", "activation"}
+_WINDOW = {"strides", "padding", "data_format"}
+_CONVOLUTION = _WINDOW | {"filters", "kernel_size", "dilation_rate", "groups", "use_bias", "activation"}
+_NORM = {"axis", "epsilon", "center", "scale"}
+_LARQ = {"input_quantizer", "kernel_quantizer"}
+_QKERAS = {"kernel_quantizer", "bias_quantizer", "kernel_range", "bias_range"}
+_QKERAS_NORM = {
+    "gamma_quantizer",
+    "beta_quantizer",
+    "mean_quantizer",
+    "variance_quantizer",
+    "gamma_range",
+    "beta_range",
+}
 _KINDS = {
     (KERAS, "Dense"): _Kind(_Reading.dense, _DENSE),
-    (KERAS, "Flatten"): _Kind(_Reading.flatten, "data_format"),
-    (KERAS, "Reshape"): _Kind(_Reading.reshape, "target_shape"),
-    (KERAS, "Rescaling"): _Kind(_Reading.rescaling, "scale offset"),
+    (KERAS, "Flatten"): _Kind(_Reading.flatten, {"data_format"}),
+    (KERAS, "Reshape"): _Kind(_Reading.reshape, {"target_shape"}),
+    (KERAS, "Rescaling"): _Kind(_Reading.rescaling, {"scale", "offset"}),
     (KERAS, "BatchNormalization"): _Kind(_Reading.batch_norm, _NORM),
-    (KERAS, "Activation"): _Kind(_Reading.activation, "activation"),
-    (KERAS, "Softmax"): _Kind(_Reading.softmax, "axis"),
-    (LARQ, "QuantDense"): _Kind(_Reading.dense, f"{_DENSE} {_LARQ}"),
-    (QKERAS, "QDense"): _Kind(_Reading.dense, f"{_DENSE} {_QKERAS}"),
-    (QKERAS, "QBatchNormalization"): _Kind(_Reading.batch_norm, f"{_NORM} {_QKERAS_NORM}"),
-    (QKERAS, "QActivation"): _Kind(partial(_Reading.activation, attribute="quantizer"), "activation"),
+    (KERAS, "Activation"): _Kind(_Reading.activation, {"activation"}),
+    (KERAS, "Softmax"): _Kind(_Reading.softmax, {"axis"}),
+    (LARQ, "QuantDense"): _Kind(_Reading.dense, _DENSE | _LARQ),
+    (QKERAS, "QDense"): _Kind(_Reading.dense, _DENSE | _QKERAS),
+    (QKERAS, "QBatchNormalization"): _Kind(_Reading.batch_norm, _NORM | _QKERAS_NORM),
+    (QKERAS, "QActivation"): _Kind(partial(_Reading.activation, attribute="quantizer"), {"activation"}),
 }
 
 
 def _window_kinds(axes: int) -> dict[tuple[str, str], _Kind]:
+    """The classes that come in a 1-D and a 2-D form."""
     convolution = partial(_Reading.convolution, axes=axes)
     pooling = partial(_Reading.pooling, axes=axes)
+    padding = partial(_Reading.padding, axes=axes)
     return {
         (KERAS, f"Conv{axes}D"): _Kind(convolution, _CONVOLUTION),
-        (KERAS, f"MaxPooling{axes}D"): _Kind(pooling, "pool_size strides padding data_format"),
-        (KERAS, f"ZeroPadding{axes}D"): _Kind(partial(_Reading.padding, axes=axes), "padding data_format"),
-        (LARQ, f"QuantConv{axes}D"): _Kind(convolution, f"{_CONVOLUTION} {_LARQ} pad_values"),
-        (QKERAS, f"QConv{axes}D"): _Kind(convolution, f"{_CONVOLUTION} {_QKERAS}"),
+        (KERAS, f"MaxPooling{axes}D"): _Kind(pooling, _WINDOW | {"pool_size"}),
+        (KERAS, f"ZeroPadding{axes}D"): _Kind(padding, {"padding", "data_format"}),
+        (LARQ, f"QuantConv{axes}D"): _Kind(convolution, _CONVOLUTION | _LARQ | {"pad_values"}),
+        (QKERAS, f"QConv{axes}D"): _Kind(convolution, _CONVOLUTION | _QKERAS),
     }
 
 

@@ -15,6 +15,11 @@ from shapcircuits.network.readers.keras.hdf5 import Contents
 _TRAINING_STATE = re.compile(r"^/(_?metrics|_?compiled?_metrics|_loss_tracker)/|/_?(flip_ratio|seed_generator)/")
 
 
+def numbered_key(key: str, number: int) -> str:
+    """In the .keras layout the layers of one class are dense, dense_1, dense_2, ..."""
+    return f"{key}_{number}" if number else key
+
+
 @dataclass
 class Ledger:
     """The arrays of a file, each noted as it is taken."""
@@ -25,14 +30,15 @@ class Ledger:
     def listed(self, group: str) -> list[str]:
         """The paths of the weights that a group of the .h5 layout lists."""
         names = self.contents.groups.get(group, {}).get("weight_names", [])
-        if missing := [name for name in names if f"{group}/{name}" not in self.contents.arrays]:
+        missing = [name for name in names if f"{group}/{name}" not in self.contents.arrays]
+        if missing:
             raise InputError(f"the file lists the weights {quoted(missing)}, but does not hold them; save it again")
         return [f"{group}/{name}" for name in names]
 
     def numbered(self, group: str) -> list[str]:
         """The paths of the weights in a group of the .keras layout."""
         paths = (f"{group}/vars/{number}" for number in itertools.count())
-        return list(itertools.takewhile(self.contents.arrays.__contains__, paths))
+        return list(itertools.takewhile(lambda path: path in self.contents.arrays, paths))
 
     def take(self, paths: list[str]) -> list[np.ndarray]:
         self._taken.update(paths)

@@ -7,10 +7,11 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.network.builder import LayerStack
 from shapcircuits.network.readers.activations import Activation
@@ -20,39 +21,61 @@ from shapcircuits.network.readers.keras.layers import keras_stack
 from shapcircuits.network.readers.keras.packages import OWN, package_of_module
 from shapcircuits.network.staircase import Staircase
 
+KerasObject: TypeAlias = Any
+"""A model, a layer or a tensor, of Keras 2 or 3 on any backend. They share no class, and Keras is not imported here."""
+
+# A function is probed at 0, at sizes from tiny to large, and closely between -4 and 4.
 _SIZES = np.concatenate([[1], 2.0 ** np.arange(-20, 13), np.arange(1, 32) / 8])
 _PROBES = np.concatenate([[0], _SIZES, -_SIZES]).astype(np.float32)
+# Straight-through code such as x + stop_gradient(sign(x) - x) may round a little: by this share of the step's height.
+_STEP_ROUNDING = 1e-6
+
+
+class _ReplacedFunction(NamedTuple):
+    layer: KerasObject
+    attribute: str
+    activation: Activation
+
+
+class _ReplacedKernel(NamedTuple):
+    layer: KerasObject
+    kernel: np.ndarray
 
 
 @dataclass
 class Replacements:
     """What the user's declarations put in the place of a live model's own functions and kernels."""
 
-    functions: list[tuple[Any, str, Activation]] = field(default_factory=list)
-    kernels: list[tuple[Any, np.ndarray]] = field(default_factory=list)
+    functions: list[_ReplacedFunction] = field(default_factory=list)
+    kernels: list[_ReplacedKernel] = field(default_factory=list)
 
 
-def live_stack(model: Any, declared: Declarations) -> tuple[LayerStack, Replacements]:
+def live_stack(model: KerasObject, declared: Declarations) -> tuple[LayerStack, Replacements]:
+    """The model's stack, and what `compare` must replace in the model for it to compute as declared."""
     if not hasattr(model, "layers") or not hasattr(model, "get_config"):
         raise InputError(f"expected a Keras model, not {type(model).__name__}. For a file, use load_network")
     if not model.built:
         raise InputError("the model has no weights yet: build or train it first")
     try:
         with warnings.catch_warnings(action="ignore"):
-            config = json.loads(json.dumps(model.get_config(), default=_plain))
+            text = json.dumps(model.get_config(), default=_plain)
+            config = json.loads(text)  # By way of text, it is just what a file would hold.
     except Exception as error:  # Custom layers run their own code here.
         raise InputError(f"the model's get_config() failed: {error}") from error
     replacements = Replacements()
     serialized = {"class_name": type(model).__name__, "config": config}
-    return keras_stack(serialized, _Live(model, replacements), declared), replacements
+    stack = keras_stack(serialized, _Live(model, replacements), declared)
+    return stack, replacements
 
 
-def as_floats(tensor: Any) -> np.ndarray:
+def as_floats(tensor: KerasObject) -> np.ndarray:
     """A tensor of any of Keras's backends as an array."""
-    return np.asarray(tensor.detach().cpu() if hasattr(tensor, "detach") else tensor, np.float64)
+    if hasattr(tensor, "detach"):  # PyTorch's
+        tensor = tensor.detach().cpu()
+    return np.asarray(tensor, np.float64)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Json:
     """What JSON cannot hold. QKeras leaves quantizers in a config as objects."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
@@ -65,7 +88,7 @@ def _plain(value: Any) -> Any:
 class _Live(Source):
     """A model or a layer; None for an input, which Keras does not always list among the layers."""
 
-    layer: Any
+    layer: KerasObject
     replacements: Replacements
 
     def child(self, name: str, kind: str, number: int) -> _Live:
@@ -81,14 +104,21 @@ class _Live(Source):
         return _Live(uses[0] if uses else None, self.replacements)
 
     def weights(self) -> list[np.ndarray]:
-        return [np.asarray(array) for array in self.layer.get_weights()] if hasattr(self.layer, "get_weights") else []
+        if not hasattr(self.layer, "get_weights"):
+            return []
+        return [np.asarray(array) for array in self.layer.get_weights()]
 
     def package(self) -> str | None:
-        return None if self.layer is None else package_of_module(type(self.layer).__module__)
+        if self.layer is None:
+            return None
+        return package_of_module(type(self.layer).__module__)
 
     def holds_own_code(self, attribute: str) -> bool:
         function = self._function(attribute)
-        return function is not None and package_of_module(getattr(function, "__module__", None)) == OWN
+        if function is None:
+            return False
+        module = getattr(function, "__module__", None)
+        return package_of_module(module) == OWN
 
     def probe(self, attribute: str, shape: tuple[int, ...]) -> Activation | None:
         function = self._function(attribute)
@@ -96,20 +126,24 @@ class _Live(Source):
 
     def replace_function(self, attribute: str, activation: Activation) -> None:
         if self._function(attribute) is not None:
-            self.replacements.functions.append((self.layer, attribute, activation))
+            replaced = _ReplacedFunction(layer=self.layer, attribute=attribute, activation=activation)
+            self.replacements.functions.append(replaced)
 
     def replace_kernel(self, kernel: np.ndarray) -> None:
-        self.replacements.kernels.append((self.layer, kernel))
+        self.replacements.kernels.append(_ReplacedKernel(layer=self.layer, kernel=kernel))
 
-    def _function(self, attribute: str) -> Callable[..., Any] | None:
+    def _function(self, attribute: str) -> Callable[..., KerasObject] | None:
         function = self.layer if attribute == "call" else getattr(self.layer, attribute, None)
         return function if callable(function) else None
 
 
-def _observed(function: Callable[..., Any], shape: tuple[int, ...]) -> Activation | None:
+def _observed(function: Callable[..., KerasObject], shape: tuple[int, ...]) -> Activation | None:
     """The step or identity that `function` is, if it acts so on every probe at every position of its input."""
-    index = np.add.outer(np.arange(len(_PROBES)), np.arange(math.prod(shape))).reshape(-1, *shape) % len(_PROBES)
-    fed = _PROBES[index]
+    # Row r has probe r + p at position p. Neighbours thus differ, and a function that mixes them gives itself away.
+    rows = np.arange(len(_PROBES))
+    positions = np.arange(math.prod(shape))
+    index = np.add.outer(rows, positions) % len(_PROBES)
+    fed = _PROBES[index].reshape(-1, *shape)
     try:
         result = as_floats(function(fed))
     except Exception:  # The user's own code: whatever stops it, nothing has been seen.
@@ -119,7 +153,6 @@ def _observed(function: Callable[..., Any], shape: tuple[int, ...]) -> Activatio
     if np.array_equal(result, fed):
         return "linear"
     low, high, at_zero = (float(result[fed == value][0]) for value in (-1, 1, 0))
-    # Straight-through code such as x + stop_gradient(sign(x) - x) may round a little.
     expected = np.select([fed < 0, fed > 0], [low, high], at_zero)
-    is_step = np.abs(result - expected).max() < 1e-6 * abs(high - low)
+    is_step = np.abs(result - expected).max() < _STEP_ROUNDING * abs(high - low)
     return Staircase.step(low, high, at_zero=at_zero) if is_step else None

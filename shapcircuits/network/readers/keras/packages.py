@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.runtime.documents import field
 
@@ -24,6 +25,7 @@ _BY_MODULE = {
 }
 _LARQ_OPTIONS = {"input_quantizer", "kernel_quantizer"}
 _QKERAS_OPTIONS = {"kernel_quantizer", "bias_quantizer"}
+# Each class's package, and the options that this package always writes for it.
 _SIGNATURES = {
     "QuantDense": (LARQ, _LARQ_OPTIONS),
     "QuantConv1D": (LARQ, _LARQ_OPTIONS),
@@ -37,17 +39,21 @@ _LARGEST_OPTION = 2.0**100
 
 
 class Function(NamedTuple):
+    """An activation or a quantizer as a config names it, with the package that vouches for the name."""
+
     name: str
     package: str
-    options: dict[str, Any]
+    options: dict[str, Json]
 
     def require_known_options(self, known: Collection[str]) -> None:
-        if unknown := [key for key, value in self.options.items() if key not in known and value is not None]:
+        unknown = [key for key, value in self.options.items() if key not in known and value is not None]
+        if unknown:
             raise InputError(f"the option {quoted(unknown)} of {quoted([self.name])} is not supported; leave it unset")
 
     def number(self, key: str, default: float, least: float = -math.inf) -> float:
         value = field(self.options, key, int | float, default)
-        if not (least <= value and abs(value) < _LARGEST_OPTION):
+        is_in_range = least <= value and abs(value) < _LARGEST_OPTION  # A NaN is not.
+        if not is_in_range:
             raise InputError(f"the option {key!r} of {quoted([self.name])} is out of range")
         return value
 
@@ -59,23 +65,27 @@ class Function(NamedTuple):
 
 
 def package_of_module(module: object) -> str:
-    return _BY_MODULE.get(str(module).partition(".")[0], OWN)
+    top_level = str(module).partition(".")[0]
+    return _BY_MODULE.get(top_level, OWN)
 
 
-def stated_package(entry: dict[str, Any]) -> str | None:
+def stated_package(entry: dict[str, Json]) -> str | None:
     """The package that a serialized object states, by module or by registered name. The .h5 format states none."""
     registered = str(entry.get("registered_name") or entry.get("class_name"))
     if ">" in registered:
         return package_of_module(registered.partition(">")[0].lower())
-    return package_of_module(entry["module"]) if "module" in entry else None
+    if "module" in entry:
+        return package_of_module(entry["module"])
+    return None
 
 
-def layer_package(entry: dict[str, Any], *, has_qkeras: bool = False) -> str:
+def layer_package(entry: dict[str, Json], *, has_qkeras: bool = False) -> str:
     """The package of a serialized layer or model. If none is stated, the options that it always writes must show.
 
     A QActivation has only the option of any activation, so it needs a quantizer in it, or other QKeras layers.
     """
-    if stated := stated_package(entry):
+    stated = stated_package(entry)
+    if stated:
         return stated
     kind = field(entry, "class_name", str)
     if kind == "QActivation":
@@ -83,9 +93,10 @@ def layer_package(entry: dict[str, Any], *, has_qkeras: bool = False) -> str:
     if kind not in _SIGNATURES:
         return KERAS
     package, signature = _SIGNATURES[kind]
-    return package if signature <= field(entry, "config", dict).keys() else OWN
+    config = field(entry, "config", dict)
+    return package if signature <= config.keys() else OWN
 
 
-def _calls_a_quantizer(entry: dict[str, Any]) -> bool:
+def _calls_a_quantizer(entry: dict[str, Json]) -> bool:
     activation = field(entry, "config", dict).get("activation")
     return isinstance(activation, dict) or "(" in str(activation)

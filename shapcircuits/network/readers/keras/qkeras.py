@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import ast
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.network.rationals import finite_array
 from shapcircuits.network.readers.activations import SIGN, STEP, STRICT_SIGN, Activation, ternary_sign
@@ -32,10 +34,24 @@ FUNCTIONS = {"binary_tanh": STRICT_SIGN}  # It rounds 0.5 to the even 0.
 _SCALED_BY_DEFAULT = ("kernel", "gamma", "variance")  # For these weights, no alpha means "auto_po2".
 _EPSILON = np.float32(1e-7)
 _LOG_2 = np.float32(np.log(2))
+_LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 _TERNARY_THRESHOLD = 0.33
 _SCALE_ROUNDS = 5
 _NO_MAXIMUM = 2.0**99
 _MAX_CALL_LENGTH = 300
+
+
+class _FixedPoint(NamedTuple):
+    """The values of `quantized_bits`: `step` times each level from `lowest` to `highest`."""
+
+    lowest: int
+    highest: int
+    step: Fraction
+
+    @property
+    def is_sign(self) -> bool:
+        """A lone sign bit has no level 1. It gives -1 or +1, whatever the step."""
+        return self.highest == 0
 
 
 def parse_call(text: str) -> Function | None:
@@ -46,14 +62,20 @@ def parse_call(text: str) -> Function | None:
     if name == text:
         return Function(name, QKERAS, {})
     try:
-        call = ast.parse(text[:_MAX_CALL_LENGTH], mode="eval").body
-        if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name) or len(text) > _MAX_CALL_LENGTH:
-            raise ValueError(text)
-        keys = [*OPTIONS.get(name, ())[: len(call.args)], *(str(keyword.arg) for keyword in call.keywords)]
-        values = map(ast.literal_eval, [*call.args, *(keyword.value for keyword in call.keywords)])
-        return Function(name, QKERAS, dict(zip(keys, values, strict=True)))
+        options = _arguments(text, OPTIONS.get(name, ()))
     except (SyntaxError, ValueError, TypeError, MemoryError) as error:
         raise InputError(f"the quantizer {quoted([text])} must have plain numbers and texts as arguments") from error
+    return Function(name, QKERAS, options)
+
+
+def _arguments(text: str, parameters: tuple[str, ...]) -> dict[str, Json]:
+    """A call's literal arguments by name. More positional ones than there are `parameters` is a `ValueError`."""
+    call = ast.parse(text[:_MAX_CALL_LENGTH], mode="eval").body
+    if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name) or len(text) > _MAX_CALL_LENGTH:
+        raise ValueError(text)
+    positional = zip(parameters[: len(call.args)], call.args, strict=True)
+    by_keyword = [(str(keyword.arg), keyword.value) for keyword in call.keywords]
+    return {key: ast.literal_eval(value) for key, value in [*positional, *by_keyword]}
 
 
 def activation(function: Function) -> Activation | None:
@@ -68,8 +90,9 @@ def activation(function: Function) -> Activation | None:
             f"its activation {quoted([function.name])} scales itself to each batch, so a row's output depends on the "
             "other rows; give it a number for alpha"
         )
-    alpha = Fraction(float(np.float32(function.number("alpha", 1))))
-    return _unscaled_activation(function).then(lambda value: alpha * value)
+    alpha = np.float32(function.number("alpha", 1))
+    scale = Fraction(float(alpha))
+    return _unscaled_activation(function).then(lambda value: scale * value)
 
 
 def _unscaled_activation(function: Function) -> Staircase:
@@ -77,10 +100,12 @@ def _unscaled_activation(function: Function) -> Staircase:
         return STEP if function.options.get("use_01") else SIGN
     if function.name == "ternary":
         return ternary_sign(float(_ternary_threshold(function)))
-    lowest, highest, step = _fixed_point(function)
-    if not highest:
+    fixed = _fixed_point(function)
+    if fixed.is_sign:
         return SIGN
-    return Staircase.rounding(lowest, highest).of_affine(1 / step, Fraction(0)).then(lambda level: level * step)
+    # y = step * clip(round(x / step), lowest, highest)
+    levels = Staircase.rounding(fixed.lowest, fixed.highest).of_affine(1 / fixed.step, Fraction(0))
+    return levels.then(lambda level: level * fixed.step)
 
 
 def quantized(weights: np.ndarray, function: Function, role: str) -> np.ndarray | None:
@@ -95,8 +120,7 @@ def quantized(weights: np.ndarray, function: Function, role: str) -> np.ndarray 
         function = function._replace(options=function.options | {"alpha": "auto_po2"})
     alpha = function.options.get("alpha")
     if alpha in ("auto", "auto_po2"):
-        fit = {"binary": _fitted_binary, "ternary": _fitted_ternary, "quantized_bits": _fitted_bits}[function.name]
-        return fit(weights, function, alpha == "auto_po2")
+        return _fitted(weights, function, power_of_two=alpha == "auto_po2")
     return _given_scale(function, weights.shape) * _unscaled(weights, function)
 
 
@@ -107,12 +131,13 @@ def _check_options(function: Function) -> None:
 
 
 def _given_scale(function: Function, shape: tuple[int, ...]) -> np.ndarray:
+    """The option alpha, for weights of this shape. An array may come serialized, or as a plain list."""
     match function.options.get("alpha"):
         case None:
             return np.ones((), np.float32)
         case {"class_name": "__numpy__", "config": {"value": values}} | values:
             scale = finite_array(values, "alpha")
-    if scale.shape not in ((), (1,), shape[-1:]) or np.any(np.abs(scale) > float(np.finfo(np.float32).max)):
+    if scale.shape not in ((), (1,), shape[-1:]) or np.any(np.abs(scale) > _LARGEST_FLOAT32):
         raise InputError("a quantizer's alpha must be one float32 number, or one for each output")
     return scale.astype(np.float32)
 
@@ -122,10 +147,12 @@ def _unscaled(weights: np.ndarray, function: Function) -> np.ndarray:
         return _signs(weights, low=0 if function.options.get("use_01") else -1)
     if function.name == "ternary":
         return np.sign(weights) * (np.abs(weights) >= _ternary_threshold(function))
-    lowest, highest, step = _fixed_point(function)
-    if not highest:
+    fixed = _fixed_point(function)
+    if fixed.is_sign:
         return _signs(weights)
-    return np.clip(np.rint(weights / np.float32(step)), lowest, highest) * np.float32(step)
+    step = np.float32(fixed.step)
+    levels = np.clip(np.rint(weights / step), fixed.lowest, fixed.highest)
+    return levels * step
 
 
 def _signs(weights: np.ndarray, low: int = -1) -> np.ndarray:
@@ -136,12 +163,34 @@ def _ternary_threshold(function: Function) -> np.float32:
     return np.float32(function.number("threshold", _TERNARY_THRESHOLD, least=0))
 
 
-def _fixed_point(function: Function) -> tuple[int, int, Fraction]:
-    """The lowest and highest level of `quantized_bits`, and the step between two. A lone sign bit has no level 1."""
-    is_signed = function.whole_number("keep_negative", 1, least=0, most=1)
-    count = 2 ** (function.whole_number("bits", 8, least=1, most=32) - is_signed)
-    lowest = is_signed * (function.whole_number("symmetric", 0, least=0, most=1) - count)
-    return lowest, count - 1, Fraction(2) ** function.whole_number("integer", 0, least=-64, most=64) / count
+def _fixed_point(function: Function) -> _FixedPoint:
+    sign_bits = function.whole_number("keep_negative", 1, least=0, most=1)
+    bits = function.whole_number("bits", 8, least=1, most=32)
+    is_symmetric = function.whole_number("symmetric", 0, least=0, most=1)
+    count = 2 ** (bits - sign_bits)  # The levels from 0 up.
+    highest = count - 1
+    if not sign_bits:
+        lowest = 0
+    elif is_symmetric:
+        lowest = -highest
+    else:
+        lowest = -count
+    step = Fraction(2) ** _integer_bits(function) / count
+    return _FixedPoint(lowest=lowest, highest=highest, step=step)
+
+
+def _integer_bits(function: Function) -> int:
+    """How many of the bits stand before the binary point."""
+    return function.whole_number("integer", 0, least=-64, most=64)
+
+
+def _fitted(weights: np.ndarray, function: Function, power_of_two: bool) -> np.ndarray:
+    """Levels times a scale that is fitted to the weights, as alpha="auto" and alpha="auto_po2" ask."""
+    if function.name == "binary":
+        return _fitted_binary(weights, function, power_of_two)
+    if function.name == "ternary":
+        return _fitted_ternary(weights, function, power_of_two)
+    return _fitted_bits(weights, function, power_of_two)
 
 
 def _fitted_binary(weights: np.ndarray, function: Function, power_of_two: bool) -> np.ndarray:
@@ -154,35 +203,41 @@ def _fitted_ternary(weights: np.ndarray, function: Function, power_of_two: bool)
     scale = 2 * _peak(weights) / 3
     if power_of_two:
         scale = _nearest_power(scale)
-    for _ in range(function.whole_number("number_of_unrolls", _SCALE_ROUNDS, least=1, most=100)):
-        levels = np.sign(weights) * (np.abs(scale * np.rint(weights / scale)) >= scale / 2)
+    n_rounds = function.whole_number("number_of_unrolls", _SCALE_ROUNDS, least=1, most=100)
+    for _ in range(n_rounds):
+        rounded = scale * np.rint(weights / scale)
+        is_large = np.abs(rounded) >= scale / 2
+        levels = np.sign(weights) * is_large
         scale = _best_scale(weights, levels, power_of_two)
     return scale * levels
 
 
 def _fitted_bits(weights: np.ndarray, function: Function, power_of_two: bool) -> np.ndarray:
     """Symmetric levels, with a scale that puts the largest weight at the top one, or that fits a power of two."""
-    top = 2 ** (function.whole_number("bits", 8, least=2, most=32) - 1) - 1
-    unit = np.float32(2.0 ** function.whole_number("integer", 0, least=-64, most=64))
-    weights = weights / unit
+    bits = function.whole_number("bits", 8, least=2, most=32)
+    top = 2 ** (bits - 1) - 1
+    full_scale = np.float32(2.0 ** _integer_bits(function))
+    weights = weights / full_scale
 
     def levels_at(scale: np.ndarray) -> np.ndarray:
-        return np.sign(weights) * np.minimum(np.floor(np.abs(weights) / scale + 0.5), top)
+        sizes = np.floor(np.abs(weights) / scale + 0.5)
+        return np.sign(weights) * np.minimum(sizes, top)
 
     scale = _peak(weights) / top
     if not power_of_two:
         # In float64 each weight is an exact multiple of the scale, so that the network's integers stay short.
-        return (scale * unit).astype(np.float64) * levels_at(scale)
+        return (scale * full_scale).astype(np.float64) * levels_at(scale)
     scale = _nearest_power(scale)
     for _ in range(_SCALE_ROUNDS):
         levels = levels_at(scale)
         scale = _best_scale(weights, levels, power_of_two)
-    return scale * unit * levels
+    return scale * full_scale * levels
 
 
 def _peak(weights: np.ndarray) -> np.ndarray:
     """The largest size in each output channel of a kernel, or in the whole of a vector."""
-    return np.abs(weights).max(axis=tuple(range(max(weights.ndim - 1, 1))), keepdims=True)
+    n_axes = max(weights.ndim - 1, 1)
+    return np.abs(weights).max(axis=tuple(range(n_axes)), keepdims=True)
 
 
 def _best_scale(weights: np.ndarray, levels: np.ndarray, power_of_two: bool) -> np.ndarray:
@@ -193,24 +248,36 @@ def _best_scale(weights: np.ndarray, levels: np.ndarray, power_of_two: bool) -> 
 
 
 def _nearest_power(scale: np.ndarray) -> np.ndarray:
-    return np.exp2(np.rint(np.log(scale + _EPSILON) / _LOG_2))
+    exponent = np.rint(_log2(scale + _EPSILON))
+    return np.exp2(exponent)
+
+
+def _log2(numbers: np.ndarray) -> np.ndarray:
+    """By way of the natural logarithm, so that it rounds as QKeras's does."""
+    return np.log(numbers) / _LOG_2
 
 
 def _power_of_two(weights: np.ndarray, function: Function) -> np.ndarray:
     """Each weight as the power of two nearest to it, with a clipped exponent; with "relu", never negative."""
     is_signed = function.name == "quantized_po2"
     largest = function.number("max_value", _NO_MAXIMUM, least=0)
-    exponent_bits = function.whole_number("bits", 8, least=2, most=32) - is_signed - (largest > 1)
+    bits = function.whole_number("bits", 8, least=2, most=32)
+    has_signed_exponent = largest > 1
+    exponent_bits = bits - is_signed - has_signed_exponent
     least = -(2**exponent_bits)
     most = 2**exponent_bits - 1
     sizes = np.abs(weights) if is_signed else np.maximum(weights, 0)
     clipped = np.minimum(np.maximum(sizes, _EPSILON), np.float32(largest))
-    rounded = np.floor if field(function.options, "log2_rounding", str, "rnd") == "floor" else np.rint
-    if function.options.get("quadratic_approximation"):
-        exponents = 2 * np.clip(rounded(np.log(np.sqrt(clipped)) / _LOG_2), least, most - most % 2)
+    rounding = field(function.options, "log2_rounding", str, "rnd")
+    rounded = np.floor if rounding == "floor" else np.rint
+    if function.options.get("quadratic_approximation"):  # Only even exponents: the square root's, doubled.
+        halves = rounded(_log2(np.sqrt(clipped)))
+        exponents = 2 * np.clip(halves, least, most - most % 2)
     else:
-        exponents = np.clip(rounded(np.log(clipped) / _LOG_2), least, most)
-    powers = np.exp2(np.where(sizes < _EPSILON, np.float32(least), exponents))
+        exponents = rounded(_log2(clipped))
+        exponents = np.clip(exponents, least, most)
+    exponents = np.where(sizes < _EPSILON, np.float32(least), exponents)
+    powers = np.exp2(exponents)
     if is_signed:
         powers *= _signs(weights)
     return weights + (powers - weights)  # As in QKeras, where this rounds a tiny power beside a large weight to 0.

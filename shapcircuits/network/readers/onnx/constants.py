@@ -1,20 +1,26 @@
-"""The part of an ONNX graph that does not depend on the input: quantized weights, shapes and scales."""
+"""The part of an ONNX graph that does not depend on the input: quantized weights, shapes and scales.
+
+Each operator is a function that takes the node's inputs by position, and its attributes by keyword.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from shapcircuits.errors import InputError, quoted
+from shapcircuits.network.readers.onnx.nodes import Attribute
 from shapcircuits.network.readers.onnx.quantizers import level_range
+from shapcircuits.network.readers.onnx.tensors import ElementType
 
 MAX_NUMBERS = 100_000_000
-FLOAT_TYPES = {1: np.float32, 11: np.float64}
-_TYPES = FLOAT_TYPES | {6: np.int32, 7: np.int64, 9: np.bool_}
-_ROUNDINGS: dict[str, Callable[..., Any]] = {"ROUND": np.rint, "HALF_EVEN": np.rint, "FLOOR": np.floor, "CEIL": np.ceil}
+FLOAT_TYPES = {ElementType.FLOAT: np.float32, ElementType.DOUBLE: np.float64}
+_TYPES = FLOAT_TYPES | {ElementType.INT32: np.int32, ElementType.INT64: np.int64, ElementType.BOOL: np.bool_}
+_MOST_WEIGHT_BITS = 32
+_ROUNDINGS: dict[str, np.ufunc] = {"ROUND": np.rint, "HALF_EVEN": np.rint, "FLOOR": np.floor, "CEIL": np.ceil}
+# A Constant node has one of these attributes. A "value" is a tensor, which has a type of its own.
 _CONSTANT_TYPES = {
     "value": None,
     "value_float": np.float32,
@@ -34,32 +40,50 @@ class Constants(dict[str, np.ndarray]):
         if self._numbers > MAX_NUMBERS:
             raise InputError(f"the graph's constants pass the limit of {MAX_NUMBERS:,} numbers")
 
-    def fold(self, kind: str, names: list[str], attributes: dict[str, Any]) -> np.ndarray:
+    def fold(self, kind: str, names: list[str], attributes: dict[str, Attribute]) -> np.ndarray:
         """The output of a node whose inputs are all constants."""
         if kind == "Clip":  # Its lower bound alone may be left out.
-            return self._clipped(*(self[name] if name else None for name in names), **attributes)
+            operands = [self[name] if name else None for name in names]
+            clipped: Callable[..., np.ndarray] = self._clipped  # As with every operator, the call checks the node.
+            return clipped(*operands, **attributes)
         arrays = [self[name] for name in names]
-        if kind in _ELEMENTWISE:
-            self.reserve(math.prod(np.broadcast_shapes(*(array.shape for array in arrays))))
-        elif kind == "ConstantOfShape":
-            self.reserve(math.prod(arrays[0].tolist()))
-        elif kind == "Expand":
-            self.reserve(math.prod(np.broadcast_shapes(arrays[0].shape, tuple(arrays[1]))))
-        elif kind == "Gather":
-            self.reserve(arrays[0].size // max(arrays[0].shape[attributes.get("axis", 0)], 1) * arrays[1].size)
-        elif kind in _OTHERS:
-            self.reserve(sum(array.size for array in arrays))
-        else:
+        if kind not in _OPERATORS:
             raise InputError(f"the operator {quoted([kind])} is not supported on constants; fold them when you export")
+        self.reserve(_output_size(kind, arrays, attributes))
         with np.errstate(all="ignore"):  # The layer that uses a NaN refuses it.
-            return np.asarray((_ELEMENTWISE | _OTHERS)[kind](*arrays, **attributes))
+            return np.asarray(_OPERATORS[kind](*arrays, **attributes))
 
     def _clipped(
-        self, array: Any, low: Any = None, high: Any = None, *, min: Any = None, max: Any = None
+        self,
+        array: np.ndarray,
+        low: np.ndarray | None = None,
+        high: np.ndarray | None = None,
+        *,
+        min: float | None = None,
+        max: float | None = None,
     ) -> np.ndarray:
         """Up to opset 10 the bounds were attributes."""
         self.reserve(array.size)
-        return np.clip(array, min if low is None else low.item(), max if high is None else high.item())
+        lowest = min if low is None else low.item()
+        highest = max if high is None else high.item()
+        return np.clip(array, lowest, highest)
+
+
+def _output_size(kind: str, arrays: list[np.ndarray], attributes: dict[str, Attribute]) -> int:
+    """How many numbers to reserve for a node's output, found without making it."""
+    if kind in _ELEMENTWISE:
+        shapes = [array.shape for array in arrays]
+        return math.prod(np.broadcast_shapes(*shapes))
+    if kind == "ConstantOfShape":
+        return math.prod(arrays[0].tolist())
+    if kind == "Expand":
+        shape = np.broadcast_shapes(arrays[0].shape, tuple(arrays[1]))
+        return math.prod(shape)
+    if kind == "Gather":
+        n_slices = arrays[0].shape[attributes.get("axis", 0)]
+        slice_size = arrays[0].size // max(n_slices, 1)
+        return slice_size * arrays[1].size
+    return sum(array.size for array in arrays)
 
 
 def shape_of(shape: Sequence[int], *, start: int = 0, end: int | None = None) -> np.ndarray:
@@ -78,18 +102,23 @@ def _filled(shape: np.ndarray, *, value: np.ndarray | None = None) -> np.ndarray
     return np.full(tuple(shape), np.float32(0) if value is None else value.reshape(()))
 
 
-def _constant(**attributes: Any) -> np.ndarray:
+def _constant(**attributes: Attribute) -> np.ndarray:
     ((key, value),) = attributes.items()
     return np.asarray(value, _CONSTANT_TYPES[key])
 
 
 def reshaped(array: np.ndarray, shape: np.ndarray, *, allowzero: int = 0) -> np.ndarray:
-    sizes = [size if size or allowzero else array.shape[axis] for axis, size in enumerate(shape.tolist())]
+    """ONNX's Reshape, in which a size of 0 keeps the array's own, unless `allowzero`."""
+    sizes = []
+    for axis, size in enumerate(shape.tolist()):
+        is_kept = not size and not allowzero
+        sizes.append(array.shape[axis] if is_kept else size)
     return array.reshape(sizes)
 
 
-def _bipolar(array: np.ndarray, scale: Any) -> np.ndarray:
-    return np.select([array >= 0, array < 0], [1, -1], np.nan).astype(array.dtype) * scale
+def _bipolar(array: np.ndarray, scale: np.ndarray | int) -> np.ndarray:
+    signs = np.select([array >= 0, array < 0], [1, -1], np.nan)  # A NaN is neither, and stays one.
+    return signs.astype(array.dtype) * scale
 
 
 def _quant(
@@ -105,19 +134,28 @@ def _quant(
     """QONNX's integer quantizer. One signed bit means -1 or +1."""
     bits = width.item()
     level = array / scale + zero
-    if bits not in range(1, 33) or rounding_mode.upper() not in _ROUNDINGS:
-        raise InputError(f"only 1 to 32 bits and the rounding modes {quoted(_ROUNDINGS)} are supported")
+    if bits not in range(1, _MOST_WEIGHT_BITS + 1) or rounding_mode.upper() not in _ROUNDINGS:
+        raise InputError(
+            f"only 1 to {_MOST_WEIGHT_BITS} bits and the rounding modes {quoted(_ROUNDINGS)} are supported"
+        )
     if bits == 1 and signed:
         return (_bipolar(level, 1) - zero) * scale
-    low, high = level_range(int(bits), signed, narrow)
-    return (_ROUNDINGS[rounding_mode.upper()](np.clip(level, low, high)) - zero) * scale
+    lowest, highest = level_range(int(bits), signed, narrow)
+    rounded = _ROUNDINGS[rounding_mode.upper()]
+    level = rounded(np.clip(level, lowest, highest))
+    return (level - zero) * scale
 
 
 def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return (top / bottom).astype(top.dtype)
 
 
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+def _where(condition: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.where(condition, first, second)
+
+
+# A bare NumPy function would take a node's spare input for its `out`, so each is wrapped.
+_ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "Add": lambda first, second: first + second,
     "Sub": lambda first, second: first - second,
     "Mul": lambda first, second: first * second,
@@ -134,12 +172,13 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "GreaterOrEqual": lambda first, second: first >= second,
     "Less": lambda first, second: first < second,
     "LessOrEqual": lambda first, second: first <= second,
-    "Where": lambda condition, first, second: np.where(condition, first, second),
+    "Where": _where,
     "BipolarQuant": _bipolar,
     "Quant": _quant,
     "IntQuant": _quant,
 }
-_OTHERS: dict[str, Callable[..., Any]] = {
+_OPERATORS: dict[str, Callable[..., np.ndarray]] = {
+    **_ELEMENTWISE,
     "Constant": _constant,
     "ConstantOfShape": _filled,
     "Expand": lambda array, shape: np.broadcast_to(array, np.broadcast_shapes(array.shape, tuple(shape))),

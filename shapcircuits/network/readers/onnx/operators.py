@@ -5,16 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from shapcircuits.errors import InputError
 from shapcircuits.network.rationals import finite_array, rationals
 from shapcircuits.network.readers.activations import SIGN, THREE_VALUED_SIGN, Activation
-from shapcircuits.network.readers.importer import Importer, not_binary
+from shapcircuits.network.readers.advice import not_binary
+from shapcircuits.network.readers.channels import per_channel
+from shapcircuits.network.readers.importer import Importer
 from shapcircuits.network.readers.onnx import quantizers, windows
 from shapcircuits.network.readers.onnx.constants import FLOAT_TYPES, reshaped, squeezed, unsqueezed
+from shapcircuits.network.readers.onnx.nodes import Attribute
+from shapcircuits.network.readers.onnx.tensors import ElementType
 
 _FUNCTIONS: dict[str, Activation] = {
     "Sigmoid": "sigmoid",
@@ -23,6 +26,7 @@ _FUNCTIONS: dict[str, Activation] = {
     "Identity": "linear",
     "Sign": THREE_VALUED_SIGN,
 }
+# With the signal second, each operator is this one with the signal first: c > x is x < c.
 _MIRRORED = {
     "Add": "Add",
     "Mul": "Mul",
@@ -32,8 +36,9 @@ _MIRRORED = {
     "LessOrEqual": "GreaterOrEqual",
 }
 _ARITHMETIC = ("Add", "Sub", "Mul", "MatMul", "Gemm")
+_NO_ACTIVATIONS = ("MatMul", "Gemm", "Conv", "TopK")
 _KEEP_THE_CLASS = ("Identity", "Cast", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
-_TOO_SHORT_FOR_A_CLASS = (3, 9)  # int8 and bool
+_TOO_SHORT_FOR_A_CLASS = (ElementType.INT8, ElementType.BOOL)
 _MIXES_ROWS = "it would mix the rows of a batch; export a model that keeps the batch as its first axis"
 
 
@@ -46,26 +51,30 @@ class Operators:
     def __init__(self, importer: Importer, batch: int) -> None:
         self.importer = importer
         self.batch = batch
-        self._kind = ""
-        self._has_elected = False
+        self._kind = ""  # The operator that is being added.
+        self._has_picked_class = False  # After ArgMax or TopK the signal is a class, and the stack is complete.
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The signal's shape as the graph sees it, with the batch axis."""
         return (self.batch, *self.importer.stack.shape)
 
-    def apply(self, kind: str, position: int, constants: list[np.ndarray | None], attributes: dict[str, Any]) -> None:
+    def apply(
+        self, kind: str, position: int, constants: list[np.ndarray | None], attributes: dict[str, Attribute]
+    ) -> None:
         """Add a node whose input number `position` is the running signal."""
         self._kind = kind
-        if self._has_elected:
+        if self._has_picked_class:
             self._require_idle(kind, attributes)
             return
         if kind in _ARITHMETIC and any(map(_may_wrap, constants)):
             raise InputError("it computes in short or unsigned integers, which wrap around; cast them to float first")
         if kind == "Sub" and position == 1:
-            self.affine(-1, *constants, **attributes)
+            self.affine(-1, 0)  # c - x is -x + c.
+            _METHODS["Add"](self, *constants, **attributes)
         elif position == 1 and kind in _MIRRORED:
             _METHODS[_MIRRORED[kind]](self, *constants, **attributes)
-        elif position:
+        elif position != 0:
             raise InputError("the signal must be its first input; export the model with the constant second")
         elif kind in _FUNCTIONS:
             self.importer.activate(_FUNCTIONS[kind], kind)
@@ -76,28 +85,36 @@ class Operators:
 
     def replace(self, activation: Activation, kind: str) -> None:
         """Add what the user has declared in the place of a node."""
-        if self._has_elected or kind in ("MatMul", "Gemm", "Conv", "TopK"):
+        if self._has_picked_class or kind in _NO_ACTIVATIONS:
             raise InputError("it is no activation, so it cannot be declared as one; leave it out of activations")
         self.importer.activate(activation, kind)
 
-    def _require_idle(self, kind: str, attributes: dict[str, Any]) -> None:
+    def _require_idle(self, kind: str, attributes: dict[str, Attribute]) -> None:
         if kind not in _KEEP_THE_CLASS or attributes.get("to") in _TOO_SHORT_FOR_A_CLASS:
             raise InputError("it computes with the class that the model has chosen; export the model without it")
 
-    def affine(self, scale: Any, offset: Any) -> None:
-        self.importer.affine(*(self._per_row(finite_array(values, "constant")) for values in (scale, offset)))
+    def affine(self, scale: np.ndarray | float, offset: np.ndarray | float) -> None:
+        scale = self._per_row(finite_array(scale, "constant"))
+        offset = self._per_row(finite_array(offset, "constant"))
+        self.importer.affine(scale, offset)
 
     def _per_row(self, values: np.ndarray) -> np.ndarray:
+        """A constant without its batch axis, if it has one."""
         has_batch_axis = values.ndim == len(self.shape) and len(values) == 1
         return values[0, ...] if has_batch_axis else values
 
     def _fitting(self, values: np.ndarray) -> np.ndarray:
+        """`_per_row`, for a constant that must be no larger than one row of the signal."""
         if values.size > math.prod(self.shape[1:]):
             raise InputError(f"its constant of shape {values.shape} does not fit a signal of shape {self.shape}")
         return self._per_row(values)
 
     def _exact(self, values: np.ndarray) -> np.ndarray:
+        """`_fitting`, as fractions, so that arithmetic on the constant does not round."""
         return rationals(self._fitting(values), "constant")
+
+    def _quantize(self, staircases: quantizers.Staircases) -> None:
+        self.importer.quantize(staircases.distinct, staircases.which, self._kind)
 
     def divide(self, divisor: np.ndarray) -> None:
         if not divisor.all() or divisor.dtype.kind != "f":
@@ -105,17 +122,25 @@ class Operators:
         self.affine(1 / self._exact(divisor), 0)
 
     def compare(self, cut: np.ndarray, *, strict: bool, below: int) -> None:
-        self.importer.quantize(*quantizers.comparison(self._fitting(cut), strict=strict, below=below), self._kind)
+        staircases = quantizers.comparison(self._fitting(cut), strict=strict, below=below)
+        self._quantize(staircases)
 
     def where(self, high: np.ndarray, low: np.ndarray) -> None:
         """The signal is the condition, so it is 0 or 1."""
         self.affine(self._exact(high) - self._exact(low), low)
 
-    def clip(self, low: Any = None, high: Any = None, *, min: float = -math.inf, max: float = math.inf) -> None:
-        """Up to opset 10 the bounds were attributes."""
-        low = min if low is None else low.item()
-        high = max if high is None else high.item()
-        if not low < 0 < high:
+    def clip(
+        self,
+        low: np.ndarray | None = None,
+        high: np.ndarray | None = None,
+        *,
+        min: float = -math.inf,
+        max: float = math.inf,
+    ) -> None:
+        """A clip around 0 keeps the sign. Up to opset 10 the bounds were attributes."""
+        lowest = min if low is None else low.item()
+        highest = max if high is None else high.item()
+        if not lowest < 0 < highest:
             raise not_binary("Clip")
         self.importer.activate("clip", "Clip")
 
@@ -127,13 +152,13 @@ class Operators:
         self.importer.activate(SIGN, self._kind)
         self.affine(scale, 0)
 
-    def quant(self, scale: np.ndarray, zero: np.ndarray, width: np.ndarray, **attributes: Any) -> None:
+    def quant(self, scale: np.ndarray, zero: np.ndarray, width: np.ndarray, **attributes: Attribute) -> None:
         staircases = quantizers.quant(self._fitting(scale), self._fitting(zero), width, **attributes)
-        self.importer.quantize(*staircases, self._kind)
+        self._quantize(staircases)
 
-    def multi_threshold(self, thresholds: np.ndarray, **attributes: Any) -> None:
+    def multi_threshold(self, thresholds: np.ndarray, **attributes: Attribute) -> None:
         staircases = quantizers.multi_threshold(len(self.shape) - 1, thresholds, **attributes)
-        self.importer.quantize(*staircases, self._kind)
+        self._quantize(staircases)
 
     def softmax(self, *, axis: int = -1, curve: str) -> None:
         self._require_row_of_scores(axis)
@@ -144,11 +169,15 @@ class Operators:
         self._require_row_of_scores(axis)
         if select_last_index or self.shape[1] < 2:
             raise InputError("it must pick the first largest of several scores; export the model without it")
-        self._has_elected = True
+        self._has_picked_class = True
 
-    def top_k(self, count: Any = None, *, k: int = 0, axis: int = -1, largest: int = 1, sorted: int = 1) -> None:
+    def top_k(
+        self, count: np.ndarray | None = None, *, k: int = 0, axis: int = -1, largest: int = 1, sorted: int = 1
+    ) -> None:
         """Up to opset 9, k was an attribute."""
-        if (k if count is None else count.item()) != 1 or not largest:
+        if count is not None:
+            k = count.item()
+        if k != 1 or not largest:
             raise InputError("it must pick just the largest score; export the model with k=1, or without it")
         self.arg_max(axis=axis)
 
@@ -159,37 +188,54 @@ class Operators:
     def batch_norm(
         self, *vectors: np.ndarray, epsilon: float = 1e-5, momentum: float = 0, spatial: int = 1, training_mode: int = 0
     ) -> None:
-        if training_mode or not spatial or [vector.shape for vector in vectors] != [self.shape[1:2]] * 4:
+        channels = self.shape[1:2]
+        shapes = [vector.shape for vector in vectors]
+        if training_mode or not spatial or shapes != [channels] * 4:
             raise InputError("a batch norm needs four vectors of one number a channel; export after model.eval()")
-        gamma, beta, mean, variance = (vector.reshape(-1, *[1] * (len(self.shape) - 2)) for vector in vectors)
+        axes_after_channels = len(self.shape[2:])
+        gamma, beta, mean, variance = (per_channel(vector, axes_after_channels) for vector in vectors)
         self.importer.scaled(*vectors).batch_norm(gamma, beta, mean, variance, epsilon)
 
     def gemm(
-        self, weights: np.ndarray, bias: Any = 0, *, alpha: float = 1, beta: float = 1, transA: int = 0, transB: int = 0
+        self,
+        weights: np.ndarray,
+        bias: np.ndarray | int = 0,
+        *,
+        alpha: float = 1,
+        beta: float = 1,
+        transA: int = 0,
+        transB: int = 0,
     ) -> None:
+        """y = alpha * x @ weights + beta * bias. MatMul is this with the defaults."""
         if transA:
             raise InputError(_MIXES_ROWS)
         self.importer.weighted().dense(weights.T if transB else weights)
-        self.affine(alpha, self._exact(np.asarray(bias)) * rationals(beta, "beta"))
+        offset = self._exact(np.asarray(bias)) * rationals(beta, "beta")
+        self.affine(alpha, offset)
 
-    def move(self, *constants: np.ndarray, move: Callable[..., np.ndarray], **attributes: Any) -> None:
+    def move(self, *constants: np.ndarray, move: Callable[..., np.ndarray], **attributes: Attribute) -> None:
         """An operator that only changes the shape. It is tried on a batch of the signal's shape."""
-        batch, *sizes = move(np.broadcast_to(False, self.shape), *constants, **attributes).shape
+        stand_in = np.broadcast_to(False, self.shape)
+        batch, *sizes = move(stand_in, *constants, **attributes).shape
         if batch != self.batch:
             raise InputError(_MIXES_ROWS)
         self.importer.moved().reshape(sizes)
 
     def flatten(self, *, axis: int = 1) -> None:
-        self.move(np.array([math.prod(self.shape[:axis]), -1]), move=reshaped)
+        n_rows = math.prod(self.shape[:axis])
+        self.move(np.array([n_rows, -1]), move=reshaped)
 
     def transpose(self, *, perm: Sequence[int] = (1,)) -> None:
+        """With no `perm`, ONNX reverses the axes. That moves the batch, so the default here is one that is refused."""
         if perm[0] or min(perm) < 0:
             raise InputError(_MIXES_ROWS)
         self.importer.moved().rearrange(lambda grid: grid.transpose([axis - 1 for axis in perm[1:]]))
 
 
 def _may_wrap(constant: np.ndarray | None) -> bool:
-    return constant is not None and (constant.dtype.kind == "u" or constant.dtype in (np.int8, np.int16))
+    if constant is None:
+        return False
+    return constant.dtype.kind == "u" or constant.dtype in (np.int8, np.int16)
 
 
 _METHODS: dict[str, Callable[..., None]] = {

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,18 +14,27 @@ from shapcircuits.network.inputs import MAX_CUTS
 from shapcircuits.network.palette import Palette, grouped_by
 from shapcircuits.network.rationals import finite_array
 from shapcircuits.network.readers.activations import SIGN
+from shapcircuits.network.readers.channels import per_channel
 from shapcircuits.network.staircase import MAX_QUANTIZER_BITS, Cut, Staircase
 
-Staircases = tuple[list[Staircase], np.ndarray]
-"""The distinct staircases, and an array that broadcasts over the signal and says which one each item meets."""
+_STAIRCASE_MODES = {"ROUND": "half_even", "HALF_EVEN": "half_even", "FLOOR": "floor", "CEIL": "ceil"}
 
-_ROUNDINGS = {"ROUND": "half_even", "HALF_EVEN": "half_even", "FLOOR": "floor", "CEIL": "ceil"}
+
+class Staircases(NamedTuple):
+    """`which` broadcasts over the signal, and says which of the `distinct` staircases each item meets."""
+
+    distinct: list[Staircase]
+    which: np.ndarray
 
 
 def comparison(cuts: np.ndarray, *, strict: bool, below: int) -> Staircases:
     """`below`, 0 or 1, for a number that does not pass its cut, and the other for one that does."""
     values = (Fraction(below), Fraction(1 - below))
-    return _for_each(lambda at: Staircase((Cut(at, strict),), values), cuts, cuts_each=1)
+
+    def step_at(cut: Fraction) -> Staircase:
+        return Staircase((Cut(cut, strict),), values)
+
+    return _for_each(step_at, cuts, cuts_each=1)
 
 
 def quant(
@@ -42,20 +52,24 @@ def quant(
         raise InputError(f"a quantizer of signals needs 1 to {MAX_QUANTIZER_BITS} bits and a positive scale")
     if bits == 1 and signed:
         levels = SIGN
-    elif rounding_mode.upper() in _ROUNDINGS:
-        levels = Staircase.rounding(*level_range(int(bits), signed, narrow), _ROUNDINGS[rounding_mode.upper()])
+    elif rounding_mode.upper() in _STAIRCASE_MODES:
+        lowest, highest = level_range(int(bits), signed, narrow)
+        levels = Staircase.rounding(lowest, highest, _STAIRCASE_MODES[rounding_mode.upper()])
     else:
-        raise InputError(f"the rounding mode {quoted([rounding_mode])} is not supported; use {quoted(_ROUNDINGS)}")
+        modes = quoted(_STAIRCASE_MODES)
+        raise InputError(f"the rounding mode {quoted([rounding_mode])} is not supported; use {modes}")
     return _for_each(partial(_rescaled, levels), scale, zero, cuts_each=len(levels.cuts))
 
 
 def level_range(bits: int, signed: int, narrow: int) -> tuple[int, int]:
+    """The lowest and the highest level. `narrow` gives up one: the lowest if there is a sign, and else the highest."""
     if signed:
         return narrow - 2 ** (bits - 1), 2 ** (bits - 1) - 1
     return 0, 2**bits - 1 - narrow
 
 
 def _rescaled(levels: Staircase, scale: Fraction, zero: Fraction) -> Staircase:
+    """x -> (levels(x / scale + zero) - zero) * scale."""
     return levels.of_affine(1 / scale, zero).then(lambda level: (level - zero) * scale)
 
 
@@ -73,19 +87,27 @@ def multi_threshold(
         raise InputError(f"its thresholds must be a matrix of up to {MAX_CUTS:,} numbers, with a row for each channel")
     if data_layout not in ("", "NC", "NCW", "NCHW", "NWC", "NHWC"):
         raise InputError(f"data_layout={quoted([data_layout])} is not supported; use NCHW or NHWC")
-    values = tuple(Fraction(out_scale) * count + Fraction(out_bias) for count in range(thresholds.shape[1] + 1))
-    rows, which = np.unique(np.sort(finite_array(thresholds, "thresholds")), axis=0, return_inverse=True)
-    staircases = [Staircase(tuple(Cut(Fraction(at), strict=False) for at in row), values) for row in rows.tolist()]
-    has_channels_last = data_layout.endswith("C")
-    return staircases, which.reshape(-1, *[1] * (0 if has_channels_last else axes - 1))
+    n_cuts = thresholds.shape[1]
+    values = tuple(Fraction(out_scale) * count + Fraction(out_bias) for count in range(n_cuts + 1))
+    ascending = np.sort(finite_array(thresholds, "thresholds"))
+    rows, which = np.unique(ascending, axis=0, return_inverse=True)
+    distinct = []
+    for row in rows.tolist():
+        cuts = tuple(Cut(Fraction(at), strict=False) for at in row)
+        distinct.append(Staircase(cuts, values))
+    axes_after_channels = 0 if data_layout.endswith("C") else axes - 1
+    return Staircases(distinct=distinct, which=per_channel(which, axes_after_channels))
 
 
 def _for_each(make: Callable[..., Staircase], *parameters: np.ndarray, cuts_each: int) -> Staircases:
     """A staircase for each distinct combination of the parameters, which broadcast together."""
-    arrays = np.broadcast_arrays(*(finite_array(values, "constant") for values in parameters))
+    checked = [finite_array(values, "constant") for values in parameters]
+    arrays = np.broadcast_arrays(*checked)
     palettes = [Palette.of(array.ravel()) for array in arrays]
-    groups = grouped_by(*(palette.labels for palette in palettes))
-    if len(groups.members) * cuts_each > MAX_CUTS:
+    groups = grouped_by(*(palette.indices for palette in palettes))
+    if len(groups.examples) * cuts_each > MAX_CUTS:
         raise InputError(f"it has more than the limit of {MAX_CUTS:,} distinct cuts; quantize to fewer bits")
-    combinations = zip(*(palette.values[palette.labels[groups.members]] for palette in palettes), strict=True)
-    return [make(*combination) for combination in combinations], groups.labels.reshape(arrays[0].shape)
+    # Each parameter's exact value in one member of each group.
+    values_by_group = [palette.values[palette.indices[groups.examples]] for palette in palettes]
+    distinct = [make(*combination) for combination in zip(*values_by_group, strict=True)]
+    return Staircases(distinct=distinct, which=groups.group_of.reshape(arrays[0].shape))

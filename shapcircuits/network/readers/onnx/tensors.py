@@ -4,30 +4,53 @@ from __future__ import annotations
 
 import os
 import stat
+from enum import IntEnum
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.network.readers.damage import damage
 
+if TYPE_CHECKING:
+    from onnx import TensorProto
+
 _EMBED = "Put the file itself beside the model, or export with external_data=False"
 
 
-def tensor_array(onnx: ModuleType, tensor: Any, folder: Path) -> np.ndarray:
+class ElementType(IntEnum):
+    """ONNX's numbers for the types that the reader tells apart, as in `TensorProto.DataType`."""
+
+    FLOAT = 1
+    INT8 = 3
+    INT32 = 6
+    INT64 = 7
+    BOOL = 9
+    FLOAT16 = 10
+    DOUBLE = 11
+    BFLOAT16 = 16
+
+
+def tensor_array(onnx: ModuleType, tensor: TensorProto, folder: Path) -> np.ndarray:
     """The tensor's numbers. The caller has checked that its shape is within the limit."""
     with damage("its numbers do not fit its type and shape; export the model again"):
         if tensor.data_location or tensor.external_data:
-            dtype = np.dtype(onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type))
-            _require_plain(dtype)
-            size = dtype.itemsize * int(np.prod(tensor.dims, dtype=object))
-            content = _external_bytes({entry.key: entry.value for entry in tensor.external_data}, size, folder)
-            return np.frombuffer(content, dtype.newbyteorder("<")).reshape(tuple(tensor.dims))
+            return _external_array(onnx, tensor, folder)
         array = onnx.numpy_helper.to_array(tensor)
     _require_plain(array.dtype)
     return array
+
+
+def _external_array(onnx: ModuleType, tensor: TensorProto, folder: Path) -> np.ndarray:
+    dtype = np.dtype(onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type))
+    _require_plain(dtype)
+    count = int(np.prod(tensor.dims, dtype=object))
+    entries = {entry.key: entry.value for entry in tensor.external_data}
+    content = _external_bytes(entries, dtype.itemsize * count, folder)
+    numbers = np.frombuffer(content, dtype.newbyteorder("<"))
+    return numbers.reshape(tuple(tensor.dims))
 
 
 def _require_plain(dtype: np.dtype) -> None:
@@ -41,7 +64,8 @@ def _external_bytes(entries: dict[str, str], size: int, folder: Path) -> bytes:
     if name in ("", ".", "..") or any(mark in name for mark in "/\\:\0"):
         raise InputError(f"its numbers are in {quoted([name])}, which is outside the model's folder. {_EMBED}")
     offset = int(entries.get("offset", 0))
-    if int(entries.get("length", size)) != size or min(offset, size) < 0:
+    length = int(entries.get("length", size))
+    if length != size or offset < 0 or size < 0:
         raise InputError(f"its place in {quoted([name])} does not fit its type and shape; export the model again")
     path = folder / name
     try:

@@ -12,6 +12,7 @@ import numpy as np
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.network.builder import LayerStack
 from shapcircuits.network.readers.importer import Importer
+from shapcircuits.network.readers.onnx.nodes import Attribute
 from shapcircuits.network.readers.sequences import as_image
 from shapcircuits.network.windows import same_padding
 
@@ -32,13 +33,14 @@ def convolution(
     *,
     kernel_shape: Sequence[int] | None = None,
     group: int = 1,
-    **attributes: Sequence[int] | str,
+    **attributes: Attribute,
 ) -> None:
+    """ONNX's Conv. Its kernel is by output channel, input channel and position; the stack's is the other way round."""
     size = kernel.shape[2:]
     if group != 1 or tuple(kernel_shape or size) != size:
         raise InputError("only a convolution with one group is supported; write it with zeros between the groups")
     with _channels_last(importer.weighted(), len(size)) as stack:
-        window = _window(stack, size, **attributes)  # type: ignore[arg-type]
+        window = _window(stack, size, **attributes)
         weights = kernel.reshape(*kernel.shape[:2], *window.size).transpose(2, 3, 1, 0)
         stack.conv2d(weights, bias, strides=window.strides, padding=window.padding, dilation=window.dilations)
 
@@ -49,12 +51,13 @@ def max_pool(
     kernel_shape: Sequence[int],
     ceil_mode: int = 0,
     storage_order: int = 0,
-    **attributes: Sequence[int] | str,
+    **attributes: Attribute,
 ) -> None:
+    """ONNX's MaxPool. `storage_order` concerns only its second output, the indices, which the chain never uses."""
     if ceil_mode and attributes.get("auto_pad") == "VALID":
         raise InputError("runtimes disagree on ceil_mode with auto_pad=VALID; export it with pads of 0")
     with _channels_last(importer.scaled(), len(kernel_shape)) as stack:
-        window = _window(stack, kernel_shape, **attributes)  # type: ignore[arg-type]
+        window = _window(stack, kernel_shape, **attributes)
         if set(window.dilations) != {1}:
             raise InputError("pooling with dilations is not supported; pool over whole windows")
         padding = window.padding
@@ -65,7 +68,8 @@ def max_pool(
 
 @contextmanager
 def _channels_last(stack: LayerStack, axes: int) -> Iterator[LayerStack]:
-    with as_image(stack.rearrange(lambda grid: np.moveaxis(grid, 0, -1)), axes):
+    stack.rearrange(lambda grid: np.moveaxis(grid, 0, -1))
+    with as_image(stack, axes):
         yield stack
     stack.rearrange(lambda grid: np.moveaxis(grid, -1, 0))
 
@@ -79,14 +83,19 @@ def _window(
     pads: Sequence[int] | None = None,
     auto_pad: str = "NOTSET",
 ) -> _Window:
+    """A node's attributes with their defaults. `pads` holds the padding before each axis, and then that after each."""
     axes = len(size)
-    missing = 2 - axes
+    strides = strides or [1] * axes
+    dilations = dilations or [1] * axes
     pads = pads or [0] * (2 * axes)
+    # A 1-D window gets a second axis, along which it does nothing.
+    idle_axis = [1] * (2 - axes)
+    idle_padding = [(0, 0)] * (2 - axes)
     window = _Window(
-        size=(*size, *[1] * missing),
-        strides=(*(strides or [1] * axes), *[1] * missing),
-        dilations=(*(dilations or [1] * axes), *[1] * missing),
-        padding=[*zip(pads[:axes], pads[axes:], strict=True), *[(0, 0)] * missing],
+        size=(*size, *idle_axis),
+        strides=(*strides, *idle_axis),
+        dilations=(*dilations, *idle_axis),
+        padding=[*zip(pads[:axes], pads[axes:], strict=True), *idle_padding],
     )
     if auto_pad == "NOTSET":
         return window
@@ -96,7 +105,7 @@ def _window(
         raise InputError(f"auto_pad={quoted([auto_pad])} is not supported; export it with pads")
     spans = [(length - 1) * step + 1 for length, step in zip(window.size, window.dilations, strict=True)]
     padding = list(map(same_padding, stack.shape, spans, window.strides))
-    if auto_pad == "SAME_LOWER":
+    if auto_pad == "SAME_LOWER":  # An odd pixel of padding goes before the axis, not after it.
         padding = [(after, before) for before, after in padding]
     return window._replace(padding=padding)
 

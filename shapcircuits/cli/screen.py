@@ -1,0 +1,134 @@
+"""Frames and explanations as readable tables on a terminal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, NamedTuple
+
+from shapcircuits.cli.streams import printable, say
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from shapcircuits import Explanation
+
+_MOST_EXPLANATIONS = 5
+_MOST_PLAYERS = 15
+_LEAST_FIXED_POINT = 1e-3  # A smaller number is written with an exponent.
+
+
+class _Line(NamedTuple):
+    """A player in the table of one row: its cell in that row, its value, and that value's half-width."""
+
+    name: object
+    cell: object
+    value: float
+    error: float
+
+
+def show(frame: DataFrame) -> None:
+    """Print a frame, with its index, as a table."""
+    index_names = [name or "row" for name in frame.index.names]
+    lines = []
+    for key, cells in zip(frame.index, frame.to_numpy(object), strict=True):
+        keys = key if frame.index.nlevels > 1 else (key,)
+        lines.append([*keys, *cells])
+    _print_table([*index_names, *frame.columns], lines)
+
+
+def show_explanations(results: Iterable[Explanation]) -> None:
+    """Print the first rows of some explanations, each with its largest values first."""
+    total = 0
+    for result in results:
+        if total < _MOST_EXPLANATIONS:
+            _show_rows(result, min(len(result), _MOST_EXPLANATIONS - total))
+        total += len(result)
+    say_if_cut(_MOST_EXPLANATIONS, total)
+
+
+def say_if_cut(shown: int, total: int) -> None:
+    if total > shown:
+        say(f"These are the first {shown} of {total:,} rows. For all of them, pass -o FILE or pipe the output.")
+
+
+def _show_rows(result: Explanation, count: int) -> None:
+    cells = result.data
+    noun = "feature" if result.players is None else "player"
+    for position in range(count):
+        lines = _lines(result, cells, position)
+        print(printable(_heading(result, position)))
+        if result.is_estimate:
+            _print_table([noun, "value", "estimated SHAP", "+/-"], lines)
+        else:
+            _print_table([noun, "value", result.kind], [(line.name, line.cell, line.value) for line in lines])
+
+
+def _lines(result: Explanation, cells: DataFrame, position: int) -> list[_Line]:
+    """A row's players, largest value first. Where they are many, the last line sums the rest."""
+    values = result.values.iloc[position].tolist()
+    errors = result.errors.iloc[position].tolist()
+    lines = [
+        _Line(name=name, cell=cells.iat[position, player], value=values[player], error=errors[player])
+        for player, name in enumerate(cells.columns)
+    ]
+    lines.sort(key=lambda line: -abs(line.value))
+    if len(lines) <= _MOST_PLAYERS + 1:
+        return lines
+
+    rest = lines[_MOST_PLAYERS:]
+    rest_value = sum(line.value for line in rest)
+    rest_error = sum(line.error for line in rest)
+    # The values add up, so the rest is no further off than the listed ones and the base value together.
+    other_errors = sum(errors) - rest_error + result.base_errors.iloc[position]
+    others = _Line(name=f"{len(rest)} others", cell="", value=rest_value, error=min(rest_error, other_errors))
+    return [*lines[:_MOST_PLAYERS], others]
+
+
+def _heading(result: Explanation, position: int) -> str:
+    prediction = result.predictions.iloc[position]
+    verdict = f"class {result.classes[prediction]}" if result.classes else f"predicted {_text(prediction)}"
+    subject = result.subject(position)
+    if result.classes and result.output != "class":
+        subject += f", which is {_text(result.outputs.iloc[position])}"
+    values = "Estimated values" if result.is_estimate else "Values"
+    base = _text(result.base_values.iloc[position])
+    return f"Row {result.rows.index[position]} is {verdict}. {values} for {subject}, from a base value of {base}:"
+
+
+def _print_table(header: Sequence[object], lines: Sequence[Sequence[object]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    # Each cell is a `Text`, since rich would read markup in a plain string.
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for column, name in enumerate(header):
+        is_numeric = all(isinstance(line[column], Real) for line in lines)
+        table.add_column(Text(printable(name)), justify="right" if is_numeric else "left", overflow="fold")
+    for line in lines:
+        table.add_row(*(Text(_text(value)) for value in line))
+    Console().print(table, "")
+
+
+def _text(value: object) -> str:
+    """A cell as it is printed: a float is rounded, an exact number is in full, and a missing value is empty."""
+    if isinstance(value, Real) and not isinstance(value, Integral | Fraction):
+        return _rounded(float(value))
+    if str(value) == "<NA>":
+        return ""
+    return printable(value)
+
+
+def _rounded(number: float) -> str:
+    if math.isnan(number):
+        return ""
+    if number.is_integer():
+        return f"{number:.0f}"
+    if abs(number) < _LEAST_FIXED_POINT:
+        return f"{number:.1e}"
+    decimals = 4 if abs(number) < 10 else 2
+    return f"{number:.{decimals}f}"

@@ -1,0 +1,207 @@
+"""One run of an estimate: samples are added until every interval is narrow enough, or the time ends."""
+
+import bisect
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from fractions import Fraction
+from numbers import Integral, Real
+from typing import NamedTuple
+
+import numpy as np
+
+from shapcircuits.errors import InputError
+from shapcircuits.network.outputs import SCORE, score_of
+from shapcircuits.runtime.budget import Budget, Meter
+from shapcircuits.runtime.progress import progress
+from shapcircuits.runtime.threads import in_parallel
+from shapcircuits.shapley.coalitions.adders import BLOCK
+from shapcircuits.shapley.coalitions.costs import Costs
+from shapcircuits.shapley.coalitions.intervals import CHECKPOINTS, deviations, half_widths
+from shapcircuits.shapley.coalitions.orders import Draws, Sampler
+from shapcircuits.shapley.coalitions.program import build_program
+from shapcircuits.shapley.game import Game
+
+_FIRST_NANOSECONDS = 2e5  # Checkpoints that a row would reach sooner are passed over.
+_TASK_NANOSECONDS = 1e7  # The budget is checked between tasks.
+_FEWEST_TASKS = 4  # For a row, from one checkpoint to the next, so that threads can share one row.
+_NO_LEVEL = -1
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The arguments of `estimate` that have these names, checked."""
+
+    error: float
+    confidence: float
+    seed: int
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.error, Real) or not self.error > 0:
+            raise InputError(f"error must be a number above 0, not {self.error!r}. For exact values, use Explainer")
+        if not isinstance(self.confidence, Real) or not 0 < self.confidence < 1:
+            raise InputError(f"confidence must be above 0 and below 1, such as 0.95, not {self.confidence!r}")
+        if not isinstance(self.seed, Integral) or self.seed < 0:
+            raise InputError(f"seed must be a whole number, 0 or more, not {self.seed!r}")
+
+
+class Estimates(NamedTuple):
+    """Values and base values, each with its half-width."""
+
+    values: np.ndarray  # (rows, players)
+    errors: np.ndarray
+    bases: np.ndarray  # (rows,)
+    base_errors: np.ndarray
+
+
+class Run:
+    """All rows go from checkpoint to checkpoint together, so that a budget that ends leaves none of them behind.
+
+    A checkpoint is a number of samples. A sample holds each player's gain, and last the worth of the empty coalition.
+    """
+
+    def __init__(self, game: Game, levels: np.ndarray, labels: np.ndarray, goal: Goal) -> None:
+        self._game = game
+        self._levels = levels
+        self._labels = labels
+        self._goal = goal
+        n_rows = len(levels)
+        draws = Draws.of(game.distribution)
+        real_inputs = np.vstack([levels, draws.rows]) if levels.dtype.kind == "f" else None
+        self._program = build_program(game, real_inputs)
+        self._samplers = {label: Sampler(game, label, self._program, draws, int(goal.seed)) for label in set(labels)}
+        self._spans = {label: _span(game, label) for label in self._samplers}
+        self._outputs = game.explained_values(levels)[np.arange(n_rows), labels]
+        self._exact_bases = None  # By label. Only a background gives them.
+        if len(draws.rows):
+            self._exact_bases = game.mean_values(game.distribution)
+        self._may_differ = _may_differ(game, levels, draws)
+        self._moments = np.zeros((n_rows, 2, game.n_players + 1))  # The sums of the samples, and of their squares.
+        self._found = Estimates(
+            values=np.zeros((n_rows, game.n_players)),
+            errors=np.zeros((n_rows, game.n_players)),
+            bases=np.zeros(n_rows),
+            base_errors=np.zeros(n_rows),
+        )
+
+    def finish(self, budget: Budget) -> Estimates:
+        """Sample until the goal is met or the time ends. That is an error only before the first checkpoint."""
+        if not len(self._levels):
+            return self._found
+        nanoseconds = self._sample_nanoseconds()
+        meter = Meter(budget, "Pass fewer rows or players, or raise the budget.")
+        meter.stage = "taking each row's first samples"
+        first = bisect.bisect(CHECKPOINTS, _FIRST_NANOSECONDS / nanoseconds)
+        waiting = list(range(len(self._levels)))
+        done = 0
+        with progress("Estimating", 1) as update:
+            for checkpoint in CHECKPOINTS[first:]:
+                samples_a_task = min(_TASK_NANOSECONDS / nanoseconds, (checkpoint - done) / _FEWEST_TASKS)
+                starts = range(done, checkpoint, max(int(samples_a_task), 1))
+                report = self._reporter(update, meter, done)
+                is_reached = self._advance(waiting, starts, meter, report)
+                if not is_reached:
+                    break
+                done = checkpoint
+                waiting = [row for row in waiting if self._found.errors[row].max() > self._goal.error]
+                if not waiting:
+                    break
+        if not done:
+            meter.check_time()
+        return self._found
+
+    def _sample_nanoseconds(self) -> float:
+        """About how long a sample takes. An order and its reverse have two coalitions for each player."""
+        sampler = self._samplers[self._labels[0]]
+        costs = Costs.of(self._program, sampler.outputs)
+        n_blocks = 1 + 2 * self._game.n_players // BLOCK
+        return costs.pair + costs.full_block * n_blocks
+
+    def _reporter(self, update: Callable[[float], None], meter: Meter, done: int) -> Callable[[], None]:
+        """Errors fall as the root of the samples, which tells how far the run has come."""
+        worst = self._found.errors.max()
+        by_error = (self._goal.error / worst) ** 2 if done and worst else 0
+
+        def report() -> None:
+            by_time = meter.elapsed / meter.budget.seconds
+            update(max(by_error, by_time))
+
+        return report
+
+    def _advance(self, rows: list[int], starts: range, meter: Meter, report: Callable[[], None]) -> bool:
+        """Take these rows to the checkpoint `starts.stop`. False if time ran out; a row then keeps its last result."""
+
+        def work(task: tuple[int, int]) -> np.ndarray:
+            row, start = task
+            stop = min(start + starts.step, starts.stop)
+            sampler = self._samplers[self._labels[row]]
+            return sampler.moments(self._levels[row], start, stop)
+
+        tasks = [(row, start) for row in rows for start in starts]
+        n_left = len(tasks)
+        with closing(in_parallel(work, tasks, "Estimating")) as results:
+            for (row, start), moments in zip(tasks, results, strict=True):
+                self._moments[row] += moments
+                if start == starts[-1]:
+                    self._summarise(row, starts.stop)
+                report()
+                n_left -= 1
+                if n_left and meter.seconds_left < 0:
+                    return False
+        return True
+
+    def _summarise(self, row: int, samples: int) -> None:
+        """Turn a row's sums over so many samples into its values and intervals."""
+        label = self._labels[row]
+        may_differ = self._may_differ[row]
+        span = self._spans[label]
+        confidence = self._goal.confidence
+        n_intervals = int(may_differ.sum()) + 1  # With the base value's.
+        means = self._moments[row, 0] / samples
+        deviation = deviations(self._moments[row], samples)
+        values = means[:-1]
+        # A gain is a difference of two explained values, so it lies between -span and span.
+        errors = half_widths(deviation[:-1], samples, 2 * span, n_intervals, confidence) * may_differ
+        if self._exact_bases is None:
+            self._found.bases[row] = means[-1]
+            base_error = half_widths(deviation[-1], samples, span, n_intervals, confidence)
+            self._found.base_errors[row] = min(base_error, span)
+        else:
+            # The samples add up from the background rows that they drew, not from all. The values that vary most
+            # take up the difference, and their intervals widen by as much.
+            self._found.bases[row] = self._exact_bases[label]
+            missing = self._outputs[row] - self._exact_bases[label] - values.sum()
+            least_share = np.finfo(float).eps * span  # In case no value has varied yet.
+            shares = (deviation[:-1] + least_share) * may_differ
+            moves = missing * shares / (shares.sum() or 1)
+            values = values + moves
+            errors = errors + np.abs(moves)
+        self._found.values[row] = values
+        self._found.errors[row] = np.minimum(errors, span + np.abs(values))  # No true value is further away.
+
+
+def _span(game: Game, label: int) -> float:
+    """The most by which two explained values can differ."""
+    if game.output != SCORE:
+        return 1.0
+    weights, scales, _ = game.network.require_readout().floats
+    column, _ = score_of(game.network, label)
+    return float(np.abs(weights[:, column] * scales[column]).sum())
+
+
+def _may_differ(game: Game, levels: np.ndarray, draws: Draws) -> np.ndarray:
+    """For each row, the players that can be drawn otherwise than it has them. The others' values are exactly 0."""
+    if len(draws.rows):
+        varies = (draws.rows != draws.rows[0]).any(axis=0)
+        features = varies | (levels != draws.rows[0])
+    else:
+        certain = [_certain_level(shares) for shares in game.distribution.marginals or ()]
+        features = levels != np.array(certain)
+    players = np.zeros((game.n_players, len(levels)), bool)
+    np.logical_or.at(players, game.owners, features.T)
+    return players.T
+
+
+def _certain_level(shares: list[Fraction]) -> int:
+    """The level that a feature is always drawn at, if there is one."""
+    return shares.index(max(shares)) if 1 in shares else _NO_LEVEL

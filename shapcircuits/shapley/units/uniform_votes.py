@@ -1,0 +1,66 @@
+"""Votes whose features are each 0 or 1 with equal chance. `ballot.py` says what a vote is."""
+
+import numpy as np
+
+from shapcircuits.compilers.problem import Unit
+from shapcircuits.runtime.budget import Meter
+from shapcircuits.runtime.threads import in_parallel, spans
+from shapcircuits.shapley.rules import Rule
+from shapcircuits.shapley.units.ballot import Ballot
+from shapcircuits.shapley.units.crossings import pascal, uniform_totals
+
+_NANOSECONDS_A_FEATURE = 200
+
+
+class UniformVotes:
+    """A feature is *high* at the level that raises a unit's sum, and *low* at the other."""
+
+    def __init__(self, units: list[Unit]) -> None:
+        self._ballot = Ballot.of(units)
+        self._counts = np.count_nonzero(self._ballot.signs, axis=0)
+        # A unit fires from this many high features up.
+        self._needs = self._ballot.needs + np.count_nonzero(self._ballot.signs < 0, axis=0)
+
+    def chances(self) -> np.ndarray:
+        from scipy.special import bdtrc
+
+        return bdtrc(self._needs - 1, self._counts, 0.5)
+
+    def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
+        features, signs, _ = self._ballot
+        sides = 2.0 * levels[:, features] - 1
+        needs = [self._needs]
+        if rule.pin >= 0:
+            pin = self._ballot.place_of(rule.pin)
+            if pin < 0:
+                return
+            # The pinned feature leaves the vote, and moves the bar: by the row's own level, or by either.
+            pinned_sides = [sides[:, [pin]]] if rule.pinned else [1, -1]
+            needs = [self._needs - (side * signs[pin] > 0) for side in pinned_sides]
+            signs = signs.copy()
+            signs[pin] = 0
+        counts = np.count_nonzero(signs, axis=0)
+        high = (counts + (sides @ signs).astype(np.int64)) // 2
+        low = counts - high
+        sums = np.mean([self._totals(high, low, need, rule.banzhaf, meter) for need in needs], axis=0)
+        up = factors * sums[..., 0] / np.maximum(high, 1)
+        down = factors * sums[..., 1] / np.maximum(low, 1)
+        by_sign = sides * ((up - down) @ signs.T)
+        by_size = (up + down) @ np.abs(signs).T
+        out[:, features] += (by_sign + by_size) / 2
+
+    def _totals(self, high: np.ndarray, low: np.ndarray, need: np.ndarray, banzhaf: bool, meter: Meter) -> np.ndarray:
+        """`uniform_totals` for each row and unit. Cases repeat, and each is computed once."""
+        every_case = np.stack(np.broadcast_arrays(high, low, need), axis=-1).reshape(-1, 3)
+        cases, inverse = np.unique(every_case, axis=0, return_inverse=True)
+        longest = int(self._counts.max())
+        table = pascal(longest)
+        found = np.zeros((len(cases), 2))
+
+        def work(span: tuple[int, int]) -> None:
+            part = slice(*span)
+            uniform_totals(table, cases[part], banzhaf, np.empty(longest + 1), found[part])
+
+        for _ in in_parallel(work, spans(len(cases), _NANOSECONDS_A_FEATURE * longest), "Explaining"):
+            meter.check_time()
+        return found[inverse.reshape(high.shape)]
