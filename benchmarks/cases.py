@@ -1,7 +1,6 @@
 """The benchmark's cases. Each yields figures, and checks that the work it timed gave the right answer."""
 
 import contextlib
-import itertools
 import os
 import subprocess
 import sys
@@ -9,13 +8,14 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import shapcircuits as sc
-from benchmarks import convolution, peers, reading, release, scores, wide
+from benchmarks import checking, convolution, peers, reading, release, scores, table_files, wide
 from benchmarks.measure import Figure, against, check, timed, within
+from benchmarks.networks import random_layers, random_network
 from experiments import data
 from experiments.known_counts import COUNTS
 
@@ -31,7 +31,7 @@ def cnf_route() -> Figures:
     with _silenced():
         peer = timed(lambda: SddManager.from_cnf_file(bytes(formula)))
     yield against("thesis network, whole CNF route", ours, "PySDD's from_cnf_file", peer.warm, 1, _stages(ours.result))
-    ours = timed(lambda: sc.compile(_random(20, 20, 1), "cnf"))
+    ours = timed(lambda: sc.compile(random_network(20, 20, 1), "cnf"))
     yield within("random 20:20:1, CNF route", ours, 60, _stages(ours.result))
 
 
@@ -44,7 +44,7 @@ def shap_kernel() -> Figures:
         check(np.allclose(ours.result.values, peer.result, 0, 1e-12))
         pace = f"{ours.warm / 8192 * 1e6:.2f} us a row, beside {peer.warm / 8192 * 1e6:.0f}"
         yield against(f"SHAP of 8,192 rows, {route}", ours, "NumPy enumeration", peer.warm, least, pace)
-    explainer, rows = sc.Explainer(_random(24, 24, 1)), np.random.default_rng(0).integers(2, size=(64, 24))
+    explainer, rows = sc.Explainer(random_network(24, 24, 1)), np.random.default_rng(0).integers(2, size=(64, 24))
     ours = timed(lambda: explainer(rows))
     per_point = ours.warm / (64 * 12) * 1e9
     gates = explainer.circuit.size
@@ -58,20 +58,20 @@ def shap_kernel() -> Figures:
 
 
 def dense_networks() -> Figures:
-    ours = timed(lambda: sc.compile(_random(22, 22, 1)))
-    peer = timed(lambda: peers.oxidd_apply(_layers(22, 22, 1)), once=True)
+    ours = timed(lambda: sc.compile(random_network(22, 22, 1)))
+    peer = timed(lambda: peers.oxidd_apply(random_layers(22, 22, 1)), once=True)
     check(peer.result.sat_count(22) == ours.result.count())
     yield against("compile random 22:22:1", ours, "plain OxiDD apply", peer.warm, 10, _stages(ours.result))
     del peer
     neuron = sc.Network.from_dense([(np.random.default_rng(0).integers(-99, 100, (784, 1)), [0])])
     for name, network in (
-        ("random 28:28:1", _random(28, 28, 1)),
-        ("random 64:5:1", _random(64, 5, 1)),
+        ("random 28:28:1", random_network(28, 28, 1)),
+        ("random 64:5:1", random_network(64, 5, 1)),
         ("a neuron of 784 two-digit weights", neuron),
     ):
         ours = timed(lambda network=network: _stages(sc.compile(network)))
         yield within(f"compile {name}", ours, 60, ours.result)
-    ours = timed(lambda: _stages(sc.compile(_random(30, 30, 1))), once=True)
+    ours = timed(lambda: _stages(sc.compile(random_network(30, 30, 1))), once=True)
     yield within("compile random 30:30:1", ours, sc.Budget().seconds, ours.result, sc.Budget().gigabytes)
 
 
@@ -175,6 +175,8 @@ CASES: dict[str, Callable[[], Figures]] = {
         housing_background,
         adult,
         usps,
+        checking.verifying,
+        table_files.table_files,
         help_text,
         release.start_up,
         release.deep_row,
@@ -204,7 +206,9 @@ def run_case(name: str) -> list[Figure]:
     return figures
 
 
-def _beside_shap(name: str, network: sc.Network, table: Any, targets: tuple[float | None, float | None]) -> Figures:
+def _beside_shap(
+    name: str, network: sc.Network, table: pd.DataFrame, targets: tuple[float | None, float | None]
+) -> Figures:
     """Distinct rows, so that merging equal ones gives no advantage, against 100 rows drawn at random."""
     background, levels = table.sample(100, random_state=0), network.encoder.levels(table)
     picks = np.random.default_rng(0).permutation(np.unique(levels, axis=0, return_index=True)[1])[:2000]
@@ -219,15 +223,6 @@ def _beside_shap(name: str, network: sc.Network, table: Any, targets: tuple[floa
         yield against(
             f"{name}, {len(rows):,} rows against 100", ours, f"shap's {kind}", peer.warm / 20 * len(rows), least, pace
         )
-
-
-def _layers(*widths: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    rng = np.random.default_rng(0)
-    return [(rng.choice([-1, 1], shape), rng.uniform(-1, 1, shape[1])) for shape in itertools.pairwise(widths)]
-
-
-def _random(*widths: int) -> sc.Network:
-    return sc.Network.from_dense(_layers(*widths))
 
 
 def _thesis_network() -> sc.Network:

@@ -78,7 +78,7 @@ def within(work: str, ours: Timing, seconds: float | None, remark: str = "", gig
     return Figure(work, ours.warm, ours.cold, ours.gigabytes, "", None, target, met, remark)
 
 
-def check(is_right: Any) -> None:
+def check(is_right: object) -> None:
     if not is_right:
         raise RuntimeError("the work that was timed gave a wrong answer")
 

@@ -3,14 +3,18 @@
 import itertools
 import math
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import shapcircuits as sc
 
+if TYPE_CHECKING:
+    import shap
+    from oxidd.bdd import BDDFunction
 
-def oxidd_apply(layers: list[tuple[np.ndarray, np.ndarray]]) -> Any:
+
+def oxidd_apply(layers: list[tuple[np.ndarray, np.ndarray]]) -> "BDDFunction":
     """A network of +-1 weights, neuron by neuron with the threshold matrix, by OxiDD's apply on all cores."""
     from oxidd.bdd import BDDManager
 
@@ -53,7 +57,7 @@ def numpy_counts(network: sc.Network, row: np.ndarray, radius: int) -> list[int]
     return counts.tolist()
 
 
-def shap_explainer(name: str, network: sc.Network, background: np.ndarray) -> Any:
+def shap_explainer(name: str, network: sc.Network, background: np.ndarray) -> "shap.Explainer":
     """One of shap's explainers on the vectorised network, with columns as levels and the whole background."""
     import shap
 
