@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint data experiments quick-experiments bench
+.PHONY: demo test lint docs notebook data experiments quick-experiments bench
 
 demo: $(VENV)/.core
 	$(BIN)/shapcircuits demo
@@ -15,6 +15,13 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+notebook: $(VENV)/.dev
+	$(BIN)/jupytext --to notebook --update docs/tutorials/table.md \
+		--update-metadata '{"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}'
 
 data: $(VENV)/.core
 	$(BIN)/python -m experiments.fetch
