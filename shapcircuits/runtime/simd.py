@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 if TYPE_CHECKING:
@@ -41,6 +42,12 @@ _REGISTER_WORDS = 8
 # Truth tables of three bits, as AVX-512 takes them.
 _ODD_TABLE = 0x96
 _MAJORITY_TABLE = 0xE8
+
+
+def has_avx512() -> bool:
+    """Whether kernels are compiled for AVX-512. numba keeps a cached kernel for each set of processor features."""
+    _, _, features = cpu_target.target_context.codegen().magic_tuple()
+    return "+avx512f" in features.split(",")
 
 
 class Vector(types.Type):
@@ -177,6 +184,17 @@ def at_least(typing: Context, left: Vector, right: Type, yes: Type, no: Type) ->
     return left(left, right, yes, no), _choose(">=")
 
 
+def _folded(builder: ir.IRBuilder, value: ir.Value, join: Callable[[ir.Value, ir.Value], ir.Value]) -> ir.Value:
+    """Join the upper half of a vector's lanes to the lower, until one is left."""
+    lanes = value.type.count
+    while lanes > 1:
+        lanes //= 2
+        lower = builder.shuffle_vector(value, value, _lane_range(0, lanes))
+        upper = builder.shuffle_vector(value, value, _lane_range(lanes, lanes))
+        value = join(lower, upper)
+    return builder.extract_element(value, _INT32(0))
+
+
 @intrinsic
 def total(typing: Context, vector: Vector) -> _Definition:
     """The sum of the lanes, as float64 or int64."""
@@ -184,17 +202,9 @@ def total(typing: Context, vector: Vector) -> _Definition:
 
     def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
         value = arguments[0]
-        lanes = vector.lanes
-        if not is_float:
-            value = builder.sext(value, ir.VectorType(_INT64, lanes))
-        add = builder.fadd if is_float else builder.add
-        # Add the upper half of the lanes to the lower, until one is left.
-        while lanes > 1:
-            lanes //= 2
-            lower = builder.shuffle_vector(value, value, _lane_range(0, lanes))
-            upper = builder.shuffle_vector(value, value, _lane_range(lanes, lanes))
-            value = add(lower, upper)
-        return builder.extract_element(value, _INT32(0))
+        if is_float:
+            return _folded(builder, value, builder.fadd)
+        return _folded(builder, builder.sext(value, ir.VectorType(_INT64, vector.lanes)), builder.add)
 
     result = types.float64 if is_float else types.int64
     return result(vector), emit
@@ -205,10 +215,8 @@ def any_bits(typing: Context, vector: Vector) -> _Definition:
     """Whether a vector of integers has a bit set."""
 
     def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
-        zeros = arguments[0].type(None)
-        set_lanes = builder.icmp_unsigned("!=", arguments[0], zeros)
-        mask = ir.IntType(vector.lanes)  # One bit for each lane.
-        return builder.icmp_unsigned("!=", builder.bitcast(set_lanes, mask), mask(0))
+        joined = _folded(builder, arguments[0], builder.or_)
+        return builder.icmp_unsigned("!=", joined, joined.type(0))
 
     return types.boolean(vector), emit
 
@@ -219,9 +227,8 @@ def full_adder(typing: Context, a: Vector, b: Vector, c: Vector) -> _Definition:
 
     def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
         first, second, third = arguments
-        _, _, cpu_features = context.codegen().magic_tuple()
         # AVX-512 has each as one instruction, where LLVM by itself spends four on the two.
-        if "+avx512f" in cpu_features.split(","):
+        if has_avx512():
             low = _ternary_logic(builder, arguments, _ODD_TABLE)
             carry = _ternary_logic(builder, arguments, _MAJORITY_TABLE)
         else:

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 import shapcircuits as sc
 from shapcircuits.shapley.coalitions import enumeration
-from shapcircuits.shapley.coalitions.program import HALVED, SUM_BITS, build_program
+from shapcircuits.shapley.coalitions.chains import MOST_LINKED
+from shapcircuits.shapley.coalitions.program import CHAINED, SUM_BITS, build_program
 from shapcircuits.shapley.coalitions.scratch import KEPT_PLANES
 from tests.oracles import all_levels, random_layers, random_network
 from tests.shapley.games import DISTRIBUTIONS, Case, assert_as_defined, definition, random_case
@@ -161,17 +162,33 @@ def test_a_probability_needs_rows_unless_the_inputs_are_few():
 @pytest.mark.parametrize("weights", ["binary", "ternary"])
 @pytest.mark.parametrize("widths", [(33, 47), (48, 32), (255, 62), (256, 129), (32, 63, 64, 40)])
 def test_dense_layers_of_every_remainder(widths, weights):
-    """Their units are counted in groups of 16 sources, then pairs, and one more; or by halves, in groups of 8."""
+    """Their units are counted in groups of 16 sources, then pairs, and one more; or in chains, by groups of 8."""
     assert_all_inputs_as_defined(dense(12, *widths, 2, weights=weights))
 
 
-def test_halves_of_units_whose_weights_lean_to_one_sign():
+def test_chains_of_units_whose_weights_lean_to_one_sign():
     rng = np.random.default_rng(0)
     first, _, last = random_layers(rng, [12, 40, 41, 2])
     leaning = np.where(np.arange(40)[:, None] < np.arange(41), 1, -1)  # Unit u has u weights of +1.
     network = sc.Network.from_dense([first, (leaning, rng.integers(-6, 7, size=41)), last])
     program = build_program(sc.Explainer(network, background=[[0] * 12], method="enumeration").game_for(None))
-    assert (program.later.kinds == HALVED).all()
+    assert (program.later.kinds == CHAINED).all()
+    assert_all_inputs_as_defined(network)
+
+
+@pytest.mark.parametrize("fan_in", [32, 63, 64, 130])
+def test_a_long_chain_with_equal_opposite_and_constant_units(fan_in):
+    """Each unit is the last with a few signs turned, so running sums wrap around. There are more than fit one tree."""
+    rng = np.random.default_rng(fan_in)
+    count = MOST_LINKED + 20
+    first, _, last = random_layers(rng, [11, fan_in, count, 2])
+    turned = np.where(rng.random((fan_in, count)) < 2 / fan_in, -1, 1)
+    weights = np.cumprod(turned, axis=1) * rng.choice([-1, 1], count)
+    biases = rng.integers(-6, 7, size=count)
+    biases[::25] = rng.choice([-fan_in - 1, -fan_in, fan_in - 1, fan_in], len(biases[::25]))
+    network = sc.Network.from_dense([first, (weights, biases), last])
+    program = build_program(sc.Explainer(network, background=[[0] * 11], method="enumeration").game_for(None))
+    assert program.chains.depths.max() > 50
     assert_all_inputs_as_defined(network)
 
 

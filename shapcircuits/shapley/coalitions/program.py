@@ -7,6 +7,7 @@ negation, so that all weights are positive.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.layer import Layer
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, SCORE, hidden_layers, score_of
-from shapcircuits.shapley.coalitions.adders import GROUP
+from shapcircuits.shapley.coalitions.chains import MOST_LINKED, Chains, Link, links_of
 from shapcircuits.shapley.game import Game
 
 SUM_BITS = 51  # Sums stay within this, so that floats hold them exactly. Longer weights are cut, with a slack.
@@ -24,11 +25,10 @@ _FAR = 2 ** (SUM_BITS + 2)  # A threshold that no sum reaches.
 _WORD_BITS = 62  # What an int64 holds, with room for the sign and a carry.
 _MANTISSA_BITS = 53
 FIRST_SUM, FIRST_LARGEST, FIRST_SHARE = range(3)
-# The kinds of sum. A count's sizes are all 1, and a dense count's sources mostly vary. For HALVED, see `Halves`.
-WEIGHTED, COUNT, DENSE_COUNT, HALVED = range(4)
+# The kinds of sum. A count's sizes are all 1, and a dense count's sources mostly vary. For CHAINED, see `chains.py`.
+WEIGHTED, COUNT, DENSE_COUNT, CHAINED = range(4)
 FEWEST_DENSE = 32
 MOST_DENSE = 255  # The sum of a dense count has eight bits.
-_FEWEST_HALVED = 6  # A layer's two totals cost what halving saves in four units.
 
 
 class Sums(NamedTuple):
@@ -43,20 +43,6 @@ class Sums(NamedTuple):
     needs: np.ndarray
     slacks: np.ndarray
     kinds: np.ndarray
-
-
-class Halves(NamedTuple):
-    """A shorter way to the later units that weigh every node of the layer before by -1 or +1.
-
-    Let R be the sum of such a unit's r literals that have the rarer sign. Let T be the sum of all that layer's nodes,
-    each taken with the commoner sign. T has the rare literals negated, so the unit's sum is T + 2 R - r. There are
-    just two totals T to a layer, and r is at most half of it.
-    """
-
-    starts: np.ndarray  # per later unit, and one more
-    literals: np.ndarray  # the rare literals, each unit's filled up with the blank one to a whole GROUP
-    totals: np.ndarray  # per later unit: the first literal of its T
-    needs: np.ndarray  # per later unit: what T + 2 R must reach
 
 
 class Spelling(NamedTuple):
@@ -97,7 +83,7 @@ class Program(NamedTuple):
     spelling: Spelling
     first: FirstLayer
     later: Sums
-    halves: Halves
+    chains: Chains
 
 
 def build_program(game: Game, inputs: np.ndarray | None = None) -> Program:
@@ -106,18 +92,21 @@ def build_program(game: Game, inputs: np.ndarray | None = None) -> Program:
     spelling = _spelling(game.encoder, game.owners)
     first_nodes = np.cumsum([game.n_players, len(first), *map(len, later)])
     parts = []
-    for layer, node in zip(later, first_nodes, strict=False):
-        sums, _ = _sums(layer, node)
+    links: dict[int, Link] = {}
+    for depth, layer in enumerate(later):
+        sums, _ = _sums(layer, first_nodes[depth])
         needs = _with_constants_settled(layer, sums.needs)
-        kinds = np.where(_can_halve(layer, needs), HALVED, sums.kinds).astype(np.uint8)
+        kinds = np.where(_can_chain(layer, needs), CHAINED, sums.kinds).astype(np.uint8)
         parts.append(sums._replace(needs=needs, kinds=kinds))
+        for node, link in _links(parts[-1], first_nodes[depth + 1]):
+            links[node - first_nodes[1]] = link
     later_sums = _joined(parts)
     return Program(
         n_players=game.n_players,
         spelling=spelling,
         first=_first_layer(first, game.owners[spelling.features], inputs),
         later=later_sums,
-        halves=_halves(later_sums, blank=2 * int(first_nodes[-1])),
+        chains=Chains.of(links, len(later_sums.needs), blank=2 * int(first_nodes[-1])),
     )
 
 
@@ -216,33 +205,24 @@ def _sums(layer: Layer, first_node: int) -> tuple[Sums, list[int]]:
     return sums, cuts
 
 
-def _can_halve(layer: Layer, needs: np.ndarray) -> np.ndarray:
-    """Which units to compute by `Halves`. A constant one needs no adding at all."""
+def _can_chain(layer: Layer, needs: np.ndarray) -> np.ndarray:
+    """Which units to compute in chains. A constant one needs no adding at all."""
     count = layer.n_inputs
     if count < FEWEST_DENSE or layer.sources.shape[1] != count:
         return np.zeros(len(layer), bool)
     reads_all = (layer.sources == np.arange(count)).all(axis=1)
     has_signs = (np.abs(layer.weights) == 1).all(axis=1)
-    is_suited = reads_all & has_signs & (needs > 0) & (needs <= count)
-    return is_suited & (is_suited.sum() >= _FEWEST_HALVED)
+    return reads_all & has_signs & (needs > 0) & (needs <= count)
 
 
-def _halves(sums: Sums, blank: int) -> Halves:
-    lengths = np.zeros(len(sums.needs), np.int64)
-    totals = np.zeros(len(sums.needs), np.int64)
-    needs = sums.needs.copy()
-    listed = [np.zeros(0, np.uint32)]
-    for unit in np.flatnonzero(sums.kinds == HALVED):
-        literals = sums.literals[sums.starts[unit] : sums.starts[unit + 1]]
-        is_negated = literals & 1 == 1
-        are_most_negated = 2 * is_negated.sum() > len(literals)
-        rare = literals[is_negated != are_most_negated]
-        padding = np.full(-len(rare) % GROUP, blank, np.uint32)
-        listed += [rare, padding]
-        lengths[unit] = len(rare) + len(padding)
-        totals[unit] = int(literals[0]) // 2 * 2 + are_most_negated
-        needs[unit] += len(rare)
-    return Halves(starts=np.append(0, np.cumsum(lengths)), literals=np.concatenate(listed), totals=totals, needs=needs)
+def _links(sums: Sums, first_node: int) -> Iterator[tuple[int, Link]]:
+    """One layer's links, each with the node in whose turn it is run."""
+    chained = np.flatnonzero(sums.kinds == CHAINED)
+    for start in range(0, len(chained), MOST_LINKED):
+        units = chained[start : start + MOST_LINKED]
+        literals = np.stack([sums.literals[sums.starts[unit] : sums.starts[unit + 1]] for unit in units])
+        nodes = first_node + units
+        yield from zip(nodes.tolist(), links_of(nodes, literals, sums.needs[units]), strict=True)
 
 
 def _within_reach(needs: list[int]) -> np.ndarray:

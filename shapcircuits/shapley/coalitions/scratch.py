@@ -29,8 +29,7 @@ class Scratch(NamedTuple):
     plane_bytes: np.ndarray  # the same memory
     kept_at: np.ndarray  # per node: the first plane of its kept sum, or 0
     n_planes: np.ndarray  # one number: the planes in use
-    totals: np.ndarray  # (2, planes * WORDS): how many of a layer's nodes are on, and how many are off
-    totalled: np.ndarray  # for each of those, its first literal
+    running: np.ndarray  # (depths, planes * WORDS): a root's count, then the running sum of each depth's latest link
     outputs: np.ndarray  # (outputs * BLOCK,)
     worths: np.ndarray  # (BLOCK,)
 
@@ -49,6 +48,8 @@ def new_scratch(program: Program, outputs: Outputs) -> Scratch:
         kinds=np.zeros(len(first.needs), np.uint8),
     )
     planes = aligned_zeros((KEPT_PLANES + MOST_PLANES) * WORDS, np.int64)
+    depths = program.chains.depths.max(initial=0) + 2
+    link_planes = program.chains.n_planes.max(initial=1)
     return Scratch(
         row=np.zeros(len(spelling.owners)),
         other=np.zeros(len(spelling.owners)),
@@ -66,8 +67,7 @@ def new_scratch(program: Program, outputs: Outputs) -> Scratch:
         plane_bytes=planes.view(np.uint8),
         kept_at=np.zeros(nodes, np.uint32),
         n_planes=np.zeros(1, np.int64),
-        totals=aligned_zeros(2 * MOST_PLANES * WORDS, np.int64).reshape(2, -1),
-        totalled=np.zeros(2, np.int64),
+        running=aligned_zeros(depths * link_planes * WORDS, np.int64).reshape(depths, -1),
         outputs=aligned_zeros(len(outputs.scales) * BLOCK),
         worths=aligned_zeros(BLOCK),
     )

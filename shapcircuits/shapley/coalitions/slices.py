@@ -7,7 +7,7 @@ instructions for all 1,024 sums. Three things save most of that adding:
 - Sources that are constant in the block fold into the threshold first, which often decides the unit.
 - From one block of a pair to the next, only constant players change. So a first-layer sum is kept, and just its
   threshold moves.
-- The units of a dense layer of -1 and +1 share one total, and each adds under half of its sources: see `Halves`.
+- A unit of a dense layer of -1 and +1 starts from a like unit's sum, and adds where they differ: see `chains.py`.
 """
 
 from typing import NamedTuple
@@ -23,12 +23,14 @@ from shapcircuits.shapley.coalitions.adders import (
     WORDS,
     Slice,
     add_listed,
+    add_twice,
     at_least,
     count_all,
     splat_slice,
-    twice_reaches,
+    top_bit_with,
 )
-from shapcircuits.shapley.coalitions.program import COUNT, DENSE_COUNT, HALVED, Outputs, Program, Sums
+from shapcircuits.shapley.coalitions.chains import Chains
+from shapcircuits.shapley.coalitions.program import CHAINED, COUNT, DENSE_COUNT, Outputs, Program, Sums
 from shapcircuits.shapley.coalitions.scratch import KEPT_PLANES, MOST_PLANES, Scratch
 from shapcircuits.shapley.coalitions.worths import fill_worths
 
@@ -37,7 +39,6 @@ OFF, ON, VARIES = range(3)  # So `state & ON` says whether a literal is on, and 
 EVERY_PLAYER = -1
 load_floats, splat_floats = of_width(FLOATS)
 
-_NO_LITERAL = -1
 _BYTE_BITS = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(np.float64).ravel()  # Each byte as eight floats.
 
 
@@ -83,13 +84,12 @@ def evaluate(program: Program, outputs: Outputs, scratch: Scratch, changed: int,
         scratch.n_planes[0] = MOST_PLANES
         for kept in range(node, first_later):
             scratch.kept_at[np.uint64(kept)] = 0
-    scratch.totalled[0] = scratch.totalled[1] = _NO_LITERAL
     is_sure = True
     for sums in (scratch.first, program.later):
         for unit in range(len(sums.needs)):
             if changed == EVERY_PLAYER or scratch.reach[np.uint64(node)] & changed:
-                if sums.kinds[unit] == HALVED:
-                    _fire_halved(program, unit, scratch, node)
+                if sums.kinds[unit] == CHAINED:
+                    _run_link(program.chains, unit, scratch)
                 else:
                     is_lasting = changed != EVERY_PLAYER and node < first_later
                     is_sure &= _fire(sums, unit, scratch, node, is_lasting)
@@ -123,23 +123,20 @@ def _fire(sums: Sums, unit: int, scratch: Scratch, node: int, is_lasting: bool) 
 
 
 @kernel
-def _fire_halved(program: Program, unit: int, scratch: Scratch, node: int) -> None:
-    halves = program.halves
-    fan_in = program.later.starts[unit + 1] - program.later.starts[unit]
-    n_planes = _bit_length(2 * fan_in)
-    first_literal = halves.totals[unit]
-    total = scratch.totals[first_literal & 1]
-    if scratch.totalled[first_literal & 1] != first_literal:
-        scratch.totalled[first_literal & 1] = first_literal
-        for source in range(fan_in):
-            scratch.queue[source] = first_literal + 2 * source
-        _clear(total, n_planes)
-        _add_queue(scratch, fan_in, total, n_planes)
-    start = halves.starts[unit]
-    count = halves.starts[unit + 1] - start
-    need = halves.needs[unit]
-    fired = twice_reaches(halves.literals[start:], count, scratch.slices, total, n_planes, need, scratch.planes)
-    set_slice(scratch, node, fired)
+def _run_link(chains: Chains, place: int, scratch: Scratch) -> None:
+    literals = chains.literals[chains.starts[place] :]
+    count = chains.starts[place + 1] - chains.starts[place]
+    depth = chains.depths[place]
+    n_planes = chains.n_planes[place]
+    root = scratch.running[0]
+    if depth == 0:
+        _clear(root, n_planes)
+        add_listed(literals, count, scratch.slices, root, n_planes)
+        count = 0
+    parent = scratch.running[depth]
+    own = scratch.running[depth + 1]
+    add_twice(literals, count, scratch.slices, parent, own, n_planes)
+    set_slice(scratch, chains.nodes[place], top_bit_with(root, own, n_planes, chains.addends[place]))
 
 
 @kernel
