@@ -36,7 +36,8 @@ class Unit(NamedTuple):
     @property
     def spreads(self) -> np.ndarray:
         """How far each source can move the score."""
-        return self.table.max(axis=1) - self.table.min(axis=1)
+        least, most = self._extreme_steps()
+        return most - least
 
     @property
     def reach(self) -> int:
@@ -47,11 +48,17 @@ class Unit(NamedTuple):
     def bounds(self, changes: int | None = None) -> tuple[int, int]:
         """The least and greatest score, when at most `changes` sources leave the level that adds 0."""
         # Each source's furthest step down, and up, with the largest first.
-        down = np.sort(self.table.min(axis=1))
-        up = np.sort(self.table.max(axis=1))[::-1]
+        lowest, highest = self._extreme_steps()
+        down = np.sort(lowest)
+        up = np.sort(highest)[::-1]
         least = self.bias + int(down[:changes].sum())
         greatest = self.bias + int(up[:changes].sum())
         return least, greatest
+
+    def _extreme_steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most that each source adds."""
+        by_level = np.ascontiguousarray(self.table.T)  # NumPy is slow to reduce many short rows.
+        return by_level.min(axis=0), by_level.max(axis=0)
 
     def beats(self, other: Unit) -> Unit:
         """A unit that fires where this score is at least the other."""
@@ -184,8 +191,8 @@ def _unit(sources: np.ndarray, table: np.ndarray, bias: int) -> Unit:
         summed = np.zeros((len(sources), table.shape[1]), table.dtype)
         np.add.at(summed, places, table)
         table = summed
-    matters = (table != 0).any(axis=1)
-    return Unit(sources[matters], table[matters], int(bias))
+    matters = np.ascontiguousarray(table.T != 0).any(axis=0)
+    return Unit(sources[matters], table.compress(matters, axis=0), int(bias))
 
 
 def _on_bits(layer: Layer) -> list[Unit]:
@@ -207,7 +214,7 @@ def _on_features(layer: Layer, encoder: Encoder, region: Region) -> list[Unit]:
     units = []
     for sources, weights, bias in zip(layer.sources, layer.weights, layer.bias, strict=True):
         used = np.flatnonzero(weights)
-        table = moves[sources[used]] * weights[used, None]
+        table = moves.take(sources[used], axis=0) * weights[used, None]
         score_at_centre = bias + (weights * at_centre[sources]).sum()
         units.append(_unit(feature_of[sources[used]], table, score_at_centre))
     return units

@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import shapcircuits as sc
-from shapcircuits.shapley.units import crossings, method, spreading, votes
+from shapcircuits.shapley import tasks
+from shapcircuits.shapley.units import crossings, method, spreading
 from tests.oracles import random_layers, random_network
 from tests.shapley.games import DISTRIBUTIONS, Case, assert_as_defined, random_case
 
@@ -151,7 +152,7 @@ def test_more_units_than_one_matrix_holds():
 def test_votes_against_several_batches_of_like_features(kernels_used, monkeypatch, weights, one_batch_a_task):
     """Neighbours mostly agree, so a feature's sum is made from the one before. One feature never differs."""
     if one_batch_a_task:
-        monkeypatch.setattr(votes, "spans", lambda count, *_: [(task, task + 1) for task in range(count)])
+        monkeypatch.setattr(tasks, "spans", lambda count, *_: [(task, task + 1) for task in range(count)])
     rng = np.random.default_rng(0)
     network = sc.Network.from_dense(random_layers(rng, [10, 40, 2], weights))
     flips = rng.random((600, 10)) < [0.5, 0.1, 0.1, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5]

@@ -23,6 +23,22 @@ class Pascal(NamedTuple):
     tails: np.ndarray  # the sum of C(n, j) over j >= i, up to i = n + 1
 
 
+class Cases(NamedTuple):
+    """What `totals` takes and gives, for each of some units. The counts are floats, which AVX2 can also divide by."""
+
+    ups: np.ndarray
+    downs: np.ndarray
+    needs: np.ndarray
+    rising: np.ndarray
+    falling: np.ndarray
+    tail_places: np.ndarray  # room for flat indices into the table
+    way_places: np.ndarray
+
+    @classmethod
+    def blank(cls, n_units: int) -> "Cases":
+        return cls(*np.zeros((5, n_units)), *np.zeros((2, n_units), np.int32))
+
+
 def pascal(most: int) -> Pascal:
     """Tables for up to `most` differing features, or as far as floats reach. Few sizes are made, and all are kept."""
     return _pascal(min(2 ** most.bit_length() - 1, _MOST_TABLED))
@@ -46,21 +62,57 @@ def totals(table: Pascal, ups: int, downs: int, need: int, banzhaf: bool) -> tup
         # A feature counts where the others' sum is just short. Vandermonde's identity gives the ways to that.
         chance = _even_chance(table, ups + downs - 1, downs + need - 1)
         return ups * chance, -downs * chance
-    # A unit that starts out firing has the same paths, upside down. No branch asks which, as it would be a coin toss.
-    is_firing = need <= 0
-    towards = ups + is_firing * (downs - ups)
-    away = ups + downs - towards
-    distance = max(need, 1 - need)
-    crossings = _crossings(table, towards, away, distance)
-    returns = crossings - (towards - away >= distance)
-    surplus = is_firing * (crossings - returns)
-    return crossings - surplus, -returns - surplus
+    towards, first = _tail_of(ups, downs, need)
+    return _shared_out(_crossings(table, ups + downs, towards, first), ups, downs, need)
 
 
 @kernel
-def _crossings(table: Pascal, ups: int, downs: int, need: int) -> float:
+def fill_totals(table: Pascal, cases: Cases, banzhaf: bool) -> None:
+    """`totals` for each case. Where the table has them all, just the look-ups are left to a loop that is no SIMD."""
+    units = range(len(cases.ups))
+    n_untabled = 0
+    for unit in units:
+        n_untabled += cases.ups[unit] + cases.downs[unit] >= len(table.ways)
+    if banzhaf or n_untabled:
+        for unit in units:
+            case = int(cases.ups[unit]), int(cases.downs[unit]), int(cases.needs[unit])
+            cases.rising[unit], cases.falling[unit] = totals(table, *case, banzhaf)
+        return
+    for unit in units:
+        towards, first = _tail_of(cases.ups[unit], cases.downs[unit], cases.needs[unit])
+        line = (cases.ups[unit] + cases.downs[unit]) * table.ways.shape[1]
+        cases.tail_places[unit] = line + first
+        cases.way_places[unit] = line + towards
+    tails = table.tails.flat
+    ways = table.ways.flat
+    for unit in units:
+        cases.rising[unit] = tails[np.uint32(cases.tail_places[unit])] / ways[np.uint32(cases.way_places[unit])]
+    for unit in units:
+        rising, falling = _shared_out(cases.rising[unit], cases.ups[unit], cases.downs[unit], cases.needs[unit])
+        cases.rising[unit] = rising
+        cases.falling[unit] = falling
+
+
+@kernel
+def _tail_of(ups: int, downs: int, need: int) -> tuple[int, int]:
+    # The steps towards the threshold, and the first term of the tail. A unit that starts out firing has the same
+    # paths, upside down. No branch asks which, as it would be a coin toss.
     count = ups + downs
-    first = min(max(ups, downs + need), count + 1)
+    towards = ups + (need <= 0) * (downs - ups)
+    distance = max(need, 1 - need)
+    return towards, min(max(towards, count - towards + distance), count + 1)
+
+
+@kernel
+def _shared_out(crossings: float, ups: int, downs: int, need: int) -> tuple[float, float]:
+    # Each crossing is followed by a return, except the last where the path ends across the threshold.
+    turns_on = (need > 0) & (ups - downs >= need)
+    turns_off = (need <= 0) & (ups - downs < need)
+    return crossings - turns_off, turns_on - crossings
+
+
+@kernel
+def _crossings(table: Pascal, count: int, ups: int, first: int) -> float:
     if count < len(table.ways):
         return table.tails[np.uint64(count), np.uint64(first)] / table.ways[np.uint64(count), np.uint64(ups)]
     if first > count:

@@ -22,7 +22,7 @@ from shapcircuits.runtime.simd import store
 from shapcircuits.shapley.rules import Rule
 from shapcircuits.shapley.tasks import sum_of_tasks
 from shapcircuits.shapley.units.ballot import Ballot
-from shapcircuits.shapley.units.crossings import Pascal, pascal, totals
+from shapcircuits.shapley.units.crossings import Cases, Pascal, fill_totals, pascal
 from shapcircuits.shapley.units.spreading import BATCH, STRIP, Walk, in_strips, load_strip, spread
 
 _WORD_BITS = 64
@@ -56,6 +56,8 @@ class _Background(NamedTuple):
 
 class _Scratch(NamedTuple):
     differing: np.ndarray  # a bit for each feature where the two rows differ
+    cases: Cases
+    shared: np.ndarray  # per unit: its part of its support's amount
     line: np.ndarray  # one pair's amounts
     amounts: np.ndarray  # (strips, BATCH * STRIP)
 
@@ -125,6 +127,8 @@ class VotesAgainstRows:
         strips = len(self._votes.turns)
         return _Scratch(
             differing=np.empty(self._votes.supports.shape[1], np.uint64),
+            cases=Cases.blank(len(self._order)),
+            shared=np.empty(len(self._order)),
             line=aligned_zeros(strips * STRIP),
             amounts=aligned_zeros(strips * BATCH * STRIP).reshape(strips, -1),
         )
@@ -214,36 +218,46 @@ def _fill_line(
     scratch: _Scratch,
 ) -> None:
     # The amounts of one pair of rows, weighted by the background row's share.
-    others = background.rows
+    cases = scratch.cases
+    _fill_cases(votes, rule, rows, row, background.rows, other, scratch)
+    fill_totals(table, cases, rule.banzhaf)
+    share = background.shares[other]
+    for unit in range(len(halves)):
+        up = cases.rising[unit] / max(cases.ups[unit], 1.0)
+        down = cases.falling[unit] / max(cases.downs[unit], 1.0)
+        weight = halves[unit] * share
+        scratch.line[unit] = weight * (up - down)
+        scratch.shared[unit] = weight * (up + down)
+    for support in range(len(votes.supports)):
+        shared_amount = 0.0
+        for unit in range(votes.first_units[support], votes.first_units[support + 1]):
+            shared_amount += scratch.shared[unit]
+        scratch.line[len(halves) + support] = shared_amount
+
+
+@kernel
+def _fill_cases(votes: _Votes, rule: Rule, rows: _Rows, row: int, others: _Rows, other: int, scratch: _Scratch) -> None:
+    # Each unit's ups, downs and need, for one pair of rows.
+    cases = scratch.cases
     for word in range(len(scratch.differing)):
         scratch.differing[word] = rows.words[row, word] ^ others.words[other, word]
-    pin_rise = 0
+    pin = max(rule.pin, 0)
+    pin_rise = 0.0
     if rule.pin >= 0:
-        scratch.differing[rule.pin // _WORD_BITS] &= ~(np.uint64(1) << np.uint64(rule.pin % _WORD_BITS))
-        pin_rise = np.int64(rows.levels[row, rule.pin]) - others.levels[other, rule.pin]
-    share = background.shares[other]
+        scratch.differing[pin // _WORD_BITS] &= ~(np.uint64(1) << np.uint64(pin % _WORD_BITS))
+        pin_rise = float(rows.levels[row, pin]) - others.levels[other, pin]
     for support in range(len(votes.supports)):
         count = 0
         for word in range(len(scratch.differing)):
             count += _set_bits(scratch.differing[word] & votes.supports[support, word])
-        shared_amount = 0.0
         for unit in range(votes.first_units[support], votes.first_units[support + 1]):
-            need = np.int64(others.gaps[other, unit])
-            net = need - rows.gaps[row, unit]
-            if pin_rise:
-                # The pinned feature is no up or down. If it is present, it has moved the sum from the start.
-                pin_push = pin_rise * votes.signs[rule.pin, unit]
-                net -= pin_push
-                need -= pin_push * rule.pinned
-            ups = (count + net) >> 1
-            downs = count - ups
-            rising, falling = totals(table, ups, downs, need, rule.banzhaf)
-            up = rising / max(ups, 1)
-            down = falling / max(downs, 1)
-            weight = halves[unit] * share
-            scratch.line[unit] = weight * (up - down)
-            shared_amount += weight * (up + down)
-        scratch.line[len(halves) + support] = shared_amount
+            # The pinned feature is no up or down. If it is present, it has moved the sum from the start.
+            pin_push = pin_rise * votes.signs[pin, unit]
+            need = float(others.gaps[other, unit])
+            net = need - rows.gaps[row, unit] - pin_push
+            cases.ups[unit] = (count + net) / 2
+            cases.downs[unit] = (count - net) / 2
+            cases.needs[unit] = need - pin_push * rule.pinned
 
 
 @kernel
