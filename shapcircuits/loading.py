@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple, TypedDict, Unpack
 
 from shapcircuits.circuit.circuit import Circuit
+from shapcircuits.circuit.files.archive import is_zip, starts_archive
 from shapcircuits.circuit.files.dimacs import load_cnf
 from shapcircuits.circuit.files.nnf import read_nnf, variable_count
 from shapcircuits.circuit.files.sdd import read_sdd
@@ -60,9 +61,10 @@ _NETWORK_FORMAT_BY_SUFFIX = {
 }
 
 # The messages that name the formats.
-_UNKNOWN_FORMAT = (
-    "this is not a network in a known format: .json from Network.save or from Keras, .keras, .h5, .onnx, "
-    ".neuron, or a BNNQuanalyst folder. Export a PyTorch model to ONNX"
+_NETWORK_FORMATS = ".json from Network.save or from Keras, .keras, .h5, .onnx, .neuron, or a BNNQuanalyst folder"
+_UNKNOWN_NETWORK = f"this is not a network in a known format: {_NETWORK_FORMATS}. Export a PyTorch model to ONNX"
+_UNKNOWN_MODEL = (
+    f"this is no model in a known format. Circuits: .circuit, .cnf, .nnf, .sdd. Networks: {_NETWORK_FORMATS}"
 )
 _OPTION_IS_FOR = {
     "inputs": "Keras and ONNX files",
@@ -121,7 +123,7 @@ def load_network(
     with reading(path) as file:
         network_format = _network_format(path)
         if network_format is None:
-            raise InputError(_UNKNOWN_FORMAT)
+            raise InputError(_UNKNOWN_NETWORK)
         for name, value in given.items():
             if value is not None and name not in network_format.options:
                 raise InputError(f"{name} is only for {_OPTION_IS_FOR[name]}; this format states its own: leave it out")
@@ -149,7 +151,7 @@ def _network_format(path: PathLike) -> NetworkFormat | None:
     by_suffix = _NETWORK_FORMAT_BY_SUFFIX.get(suffix)
     if FORMAT.encode() in text:
         return _OWN
-    if suffix in _CIRCUIT_SUFFIXES:
+    if suffix in _CIRCUIT_SUFFIXES or starts_archive(start):
         return None
     if by_suffix is _OWN and _KERAS_JSON_START.match(text):
         return _KERAS_JSON
@@ -216,6 +218,8 @@ def _compiled_cnf(path: PathLike, variables: int | None, budget: Budget | None) 
 
 
 def _own_circuit(path: PathLike, variables: int | None, budget: Budget | None) -> Circuit:
+    if not is_zip(path):
+        raise InputError(_UNKNOWN_MODEL)
     circuit = Circuit.load(path, budget)
     if variables not in (None, len(circuit.encoder)):
         raise InputError(f"this circuit has {len(circuit.encoder)} variables, not the {variables!r} given")

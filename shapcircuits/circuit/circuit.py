@@ -31,7 +31,7 @@ from shapcircuits.runtime.documents import field, items
 from shapcircuits.runtime.files import PathLike, as_path, write_lines
 
 _BATCH_ROWS = 2**14
-# A file of such a name would be read back as something else.
+# A file of such a name would be taken for something else, here or by other tools.
 _OTHER_SUFFIXES = (".cnf", ".dimacs", ".vtree", ".json", ".keras", ".h5", ".onnx", ".neuron", ".gz", ".xz", ".bz2")
 # The package's own format holds one of these two sets of arrays.
 _DIAGRAM_ARRAYS = ("order", "widths", "children")

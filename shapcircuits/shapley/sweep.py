@@ -12,10 +12,12 @@ the expected gain from making j present is a difference of derivatives. SHAP is 
     SHAP[j]    = integral of gain[j](t) over t in [0, 1]  =  sum over i of w[i] * gain[j](t[i])
 
 The sum is exact: with at most n variables in a product, the gain is a polynomial of degree below n, and a `Rule` gives
-enough Gauss-Legendre points t[i] with weights w[i]. Banzhaf values take the one point t = 1/2.
+n / 2 Gauss-Legendre points t[i] on [0, 1], rounded up, with weights w[i]. Banzhaf values take the one point t = 1/2.
+For an interaction, the variable `pin` keeps t = `pinned`: 1 for present, and 0 for absent. Its own column is not read.
 
 **Forward.** The circuit is deterministic and decomposable, so an OR is a sum and an AND is a product. A `Plan` writes
-that as steps over *slots*. The literals' slots hold q, each step fills one more, and the root's then holds F:
+that as steps over *slots*, and its docstring gives the arrays. The first slots hold 0, 1 and -1, so that a sum can also
+negate a gate. The literals' slots hold q, each step fills one more, and the root's then holds F:
 
     a sum:       value[step] = sum over its terms of value[left] * value[right]
     a decision:  value[step] = value[low] + q * (value[high] - value[low]),  where q is its bit's chance of level 1
@@ -30,8 +32,9 @@ chain rule hands a step's adjoint a on to the slots that it read:
 
     adjoint[j, x[j]] - sum over v of p[j, v] * adjoint[j, v]
 
-to SHAP[j]. A plan drops the gates that only smooth. That shifts all of a variable's derivatives alike, and so leaves
-this difference as it is. The base value is F at t = 0.
+to SHAP[j]. A variable's q sum to 1, and a plan uses that twice: it drops the gates that only *smooth*, which are ORs of
+all of a variable's levels, and a decision reads 1 - q for level 0. Each shifts all of a variable's derivatives alike,
+and so leaves this difference as it is. The base value is F at t = 0.
 
 A *task* is one pair of a row and a point. Each SIMD lane takes one task, so one row fills the lanes as well as many.
 """
@@ -82,7 +85,7 @@ class Sweeper:
     """Attributions of a dDBCSFi(2) or a diagram on bits, for a distribution taken as a sum of independent ones.
 
     Marginals are one such *product*, and a background has one for each distinct row. `labels` are the classes that may
-    be asked for, and `free` is the number of variables that are not held.
+    be asked for, and `free` is the number of variables that a region does not hold at one level.
     """
 
     def __init__(
@@ -95,7 +98,7 @@ class Sweeper:
         self._products = [
             (float(weight), _by_slot(marginals)) for weight, marginals in distribution.products(source.sizes)
         ]
-        # Both are by root. Two classes share root 0, which is true for class 1. Of more, each class has its own.
+        # Each root's plan and base value. Two classes share root 0, which is true for class 1. More have a root each.
         self.plans: dict[int, Plan] = {}
         self._bases: dict[int, float] = {}
         # Of many classes, a few rows need only some. Each is planned when it is first asked for.
@@ -183,7 +186,7 @@ class Sweeper:
 def _has_two_classes(source: Gates | Diagram) -> bool:
     if isinstance(source, Gates):
         return len(source.roots) == 1
-    return source.outside == 2
+    return source.outside == 2  # The terminal for "outside the region" is numbered after the classes.
 
 
 def _by_slot(marginals: Marginals) -> np.ndarray:

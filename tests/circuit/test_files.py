@@ -143,6 +143,12 @@ def test_bad_files_name_the_file_place_and_cause(tmp_path, suffix, text, message
         sc.load_circuit(tmp_path / f"bad{suffix}")
 
 
+@pytest.mark.parametrize("name", ["majority.hdf5", "majority.bin", "majority"])
+def test_a_saved_circuit_is_read_back_under_any_name(tmp_path, name):
+    sc.compile(sc.Network.from_dense([([[1], [1], [1]], [0])])).save(tmp_path / name)
+    assert sc.load_model(tmp_path / name).predict([[1, 1, 0], [0, 0, 1]]).tolist() == [1, 0]
+
+
 def rezipped(source, target, change):
     """A copy of a zip in which each member has gone through `change(name, data)`."""
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as new:

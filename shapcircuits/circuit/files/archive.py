@@ -16,6 +16,7 @@ FORMAT = "shapcircuits-circuit"
 VERSION = 1
 _ZIP_START = b"PK"
 _HEADER = "header.json"
+_FIRST_NAME_AT = 30  # Where a zip holds the name of its first member.
 _TYPES = {
     "kinds": "u1",
     "starts": "<i8",
@@ -41,15 +42,21 @@ def write_archive(path: PathLike, header: Mapping[str, Json], arrays: Mapping[st
             archive.writestr(name, array.astype(_TYPES[name]).tobytes(), method)
 
 
+def is_zip(path: PathLike) -> bool:
+    with reading(path) as file, file.open("rb") as stream:
+        return stream.read(len(_ZIP_START)) == _ZIP_START
+
+
+def starts_archive(start: bytes) -> bool:
+    """Whether a file with these first bytes is one that `write_archive` wrote, whatever its name."""
+    return start.startswith(_ZIP_START) and start.startswith(_HEADER.encode(), _FIRST_NAME_AT)
+
+
 def read_archive(path: PathLike) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     """The header and whichever known arrays the file holds. Their content is not yet validated."""
     with reading(path) as file:
-        with file.open("rb") as stream:
-            if stream.read(2) != _ZIP_START:
-                raise InputError(
-                    "this is no model in a known format. Circuits: .circuit, .cnf, .nnf, .sdd. Networks: .json, "
-                    ".keras, .h5, .onnx, .neuron, or a BNNQuanalyst folder"
-                )
+        if not is_zip(file):
+            raise InputError("this is not a .circuit file; load_model reads the other formats")
         try:
             with zipfile.ZipFile(file) as archive:
                 header = parse_json(_member(archive, _HEADER, _MAX_HEADER_BYTES))
