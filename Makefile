@@ -7,7 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.core
 	$(BIN)/shapcircuits demo
 
+# Many tests start a new Python. Where that may not write bytecode, each would compile the whole package again.
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q shapcircuits
 	$(BIN)/pytest -q -n auto --dist loadfile
 
 lint: $(VENV)/.dev
