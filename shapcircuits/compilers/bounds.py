@@ -180,8 +180,13 @@ def _look_up_lanes(machine: Machine, scratch: Scratch, sums: np.ndarray, start: 
         words = splat_words(sums, decided)
         for index in range(scratch.n_open[0]):
             unit = scratch.open[index]
-            added = load_words(machine.lanes, unit * machine.lanes.shape[1] + lane)
-            words = at_least(added, -sums[np.uint64(unit)], words + (1 << unit), words)
+            need = -sums[np.uint64(unit)]
+            at = unit * machine.lanes.shape[1]
+            if len(machine.shifts):
+                need -= machine.shifts[np.uint64(lane // WORD_LANES), np.uint64(unit)]
+            else:
+                at += lane
+            words += at_least(load_words(machine.lanes, at), need, 1 << unit, 0)
         store(scratch.classes, lane - start, words)
     for lane in range(machine.n_lanes - start):
         scratch.classes[lane] = machine.outcomes[np.uint16(scratch.classes[lane])]

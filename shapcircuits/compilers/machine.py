@@ -43,6 +43,7 @@ class Machine(NamedTuple):
     lows: np.ndarray  # (depths + 1, changes left + 1, first units) the least that the rest can add
     highs: np.ndarray
     lanes: np.ndarray  # (first units, lanes + padding) what a lane adds
+    shifts: np.ndarray  # (vectors, first units) see `_shifts`
     lane_literals: np.ndarray  # (lanes, literals in a lane), filled up with NO_LITERAL
     first_lane: np.ndarray  # (depths + 1,) the first lane that changes nothing above a depth
     n_lanes: int
@@ -125,6 +126,7 @@ def build_machine(problem: Problem, order: list[int], meter: Meter) -> Machine:
     steps = _steps(first_units, literals, len(problem.sizes), dtype)
     lows, highs = _bounds_of_the_rest(steps, literals.starts, radius)
     lanes = ball_lanes(literals.starts, moves, radius, len(first_units)) if radius else cube_lanes(literals.starts)
+    lane_sums = _lane_sums(steps, lanes)
 
     return Machine(
         literals=literals.starts,
@@ -133,7 +135,8 @@ def build_machine(problem: Problem, order: list[int], meter: Meter) -> Machine:
         steps=steps,
         lows=lows,
         highs=highs,
-        lanes=_lane_sums(steps, lanes),
+        lanes=lane_sums,
+        shifts=_shifts(lane_sums, lanes),
         lane_literals=np.ascontiguousarray(lanes.literals),
         first_lane=lanes.firsts,
         n_lanes=len(lanes.literals),
@@ -250,6 +253,24 @@ def _lane_sums(steps: np.ndarray, lanes: Lanes) -> np.ndarray:
     for literals in lanes.literals.T:
         sums[:, :n_lanes] += by_unit[:, literals]
     return sums
+
+
+def _shifts(lane_sums: np.ndarray, lanes: Lanes) -> np.ndarray:
+    """By how much each vector of WORD_LANES lanes exceeds the first, if that is one number a unit; else no rows.
+
+    It is so in a cube of bits, where vectors differ only in their upper variables. Reading just the first vector then
+    leaves the first-level cache to the table of outcomes.
+    """
+    n_units = len(lane_sums)
+    n_vectors, left_over = divmod(len(lanes.literals), WORD_LANES)
+    none = np.zeros((0, n_units), lane_sums.dtype)
+    if left_over or lanes.changes:
+        return none
+    vectors = lane_sums[:, : len(lanes.literals)].reshape(n_units, n_vectors, WORD_LANES)
+    excess = vectors - vectors[:, :1]
+    if (excess != excess[:, :, :1]).any():
+        return none
+    return np.ascontiguousarray(excess[:, :, 0].T)
 
 
 def _outcomes(problem: Problem) -> np.ndarray:

@@ -194,7 +194,7 @@ def _is_mask(keys: pd.Series) -> bool:
 
 def has_names(frame: pd.DataFrame) -> bool:
     """False for the labels 0, 1, 2, ... that pandas gives to a table without a header."""
-    return list(frame.columns) != list(range(frame.shape[1]))
+    return frame.columns.tolist() != list(range(frame.shape[1]))
 
 
 def repeated_names(names: Iterable[str]) -> list[str]:

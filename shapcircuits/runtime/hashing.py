@@ -4,8 +4,10 @@ import numpy as np
 
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
+from shapcircuits.runtime.simd import prefetch
 
 _WORDS_A_CALL = 2**22
+_ROWS_AHEAD = 16  # A slot of a large table is in main memory, so it is asked for this many rows before its turn.
 # Odd multipliers with well-mixed bits: one for each word of a row, and one to finish.
 _WORD_MIXER = np.uint64(0x9E3779B97F4A7C15)
 _FINAL_MIXER = np.uint64(0xD6E8FEB86659FD93)
@@ -22,10 +24,11 @@ def number_by_hashing(words: np.ndarray, meter: Meter | None) -> tuple[np.ndarra
     table = np.zeros(slots, np.uint64)
     firsts = np.empty(count, np.int32)
     inverse = np.empty(count, np.int32)
+    codes = np.empty(_ROWS_AHEAD, np.uint64)
     found = 0
     step = max(_WORDS_A_CALL // words.shape[1], 1)
     for start in range(0, count, step):
-        found = _insert(words, start, min(start + step, count), table, firsts, inverse, found)
+        found = _insert(words, start, min(start + step, count), table, codes, firsts, inverse, found)
         if meter:
             meter.check_time()
     return firsts[:found], inverse
@@ -33,17 +36,24 @@ def number_by_hashing(words: np.ndarray, meter: Meter | None) -> tuple[np.ndarra
 
 @kernel
 def _insert(
-    words: np.ndarray, start: int, stop: int, table: np.ndarray, firsts: np.ndarray, inverse: np.ndarray, found: int
+    words: np.ndarray,
+    start: int,
+    stop: int,
+    table: np.ndarray,
+    codes: np.ndarray,
+    firsts: np.ndarray,
+    inverse: np.ndarray,
+    found: int,
 ) -> int:
     """Number the rows from `start` to `stop`, given `found` distinct rows before them. Returns the new count."""
     # Linear probing. A slot holds the hash's upper half, then one more than the distinct row's number. 0 is empty.
     mask = np.uint64(len(table) - 1)
+    for row in range(start, min(start + _ROWS_AHEAD, stop)):
+        _look_ahead(words, row, table, codes)
     for row in range(start, stop):
-        code = np.uint64(0)
-        for column in range(words.shape[1]):
-            code = (code ^ words[row, column]) * _WORD_MIXER
-            code ^= code >> _HALF_BITS
-        code *= _FINAL_MIXER
+        code = codes[row % _ROWS_AHEAD]
+        if row + _ROWS_AHEAD < stop:
+            _look_ahead(words, row + _ROWS_AHEAD, table, codes)
         slot = (code >> _HALF_BITS) & mask
         while True:
             entry = table[slot]
@@ -65,3 +75,15 @@ def _insert(
                     break
             slot = (slot + np.uint64(1)) & mask
     return found
+
+
+@kernel
+def _look_ahead(words: np.ndarray, row: int, table: np.ndarray, codes: np.ndarray) -> None:
+    """Keep a row's hash in the ring `codes`, and ask for its slot."""
+    code = np.uint64(0)
+    for column in range(words.shape[1]):
+        code = (code ^ words[row, column]) * _WORD_MIXER
+        code ^= code >> _HALF_BITS
+    code *= _FINAL_MIXER
+    codes[row % _ROWS_AHEAD] = code
+    prefetch(table, (code >> _HALF_BITS) & np.uint64(len(table) - 1))

@@ -23,9 +23,18 @@ def kernel(function: Callable[..., object]) -> Callable[..., Any]:
     One that another calls is inlined, since a tuple of arrays is costly to pass. A kernel checks no index, so whatever
     came from a file must have been validated.
     """
+    return _compiled(function, is_inlined=True)
+
+
+def subroutine(function: Callable[..., object]) -> Callable[..., Any]:
+    """A kernel that others call and do not copy. For a long one with few arguments, that shortens the first run."""
+    return _compiled(function, is_inlined=False)
+
+
+def _compiled(function: Callable[..., object], *, is_inlined: bool) -> Callable[..., Any]:
     stamp = source_stamp(_PACKAGE, function.__module__)
     function.__qualname__ += f"_{stamp:08x}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": is_inlined}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder for the cache is writable.

@@ -42,6 +42,10 @@ _REGISTER_WORDS = 8
 # Truth tables of three bits, as AVX-512 takes them.
 _ODD_TABLE = 0x96
 _MAJORITY_TABLE = 0xE8
+# The options of LLVM's prefetch.
+_FOR_WRITING = 1
+_INTO_EVERY_LEVEL = 3
+_DATA_CACHE = 1
 
 
 def has_avx512() -> bool:
@@ -92,13 +96,13 @@ def _lane_range(start: int, count: int) -> ir.Constant:
 
 
 def _address(
-    context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values, vector: Vector
+    context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values, kind: Type
 ) -> ir.Value:
-    """A pointer to a vector, for a call whose first arguments are an array and a flat index."""
+    """A pointer to a value of this kind, for a call whose first arguments are an array and a flat index."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     first = builder.gep(data, [index])
-    return builder.bitcast(first, context.get_value_type(vector).as_pointer())
+    return builder.bitcast(first, context.get_value_type(kind).as_pointer())
 
 
 def of_width(lanes: int) -> tuple[Intrinsic, Intrinsic]:
@@ -161,6 +165,20 @@ def store(typing: Context, array: Array, index: Type, vector: Vector) -> _Defini
     if array.layout != "C" or array.dtype != vector.dtype:
         return None
     return types.void(array, index, vector), emit
+
+
+@intrinsic
+def prefetch(typing: Context, array: Array, index: Type) -> _Definition:
+    """Start to bring an entry of a contiguous array into the cache, and go on without waiting for it."""
+
+    def emit(context: CPUContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> None:
+        address = _address(context, builder, signature, arguments, types.uint8)
+        options = [_INT32(_FOR_WRITING), _INT32(_INTO_EVERY_LEVEL), _INT32(_DATA_CACHE)]
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        instruction = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(instruction, [address, *options])
+
+    return types.void(array, index), emit
 
 
 def _choose(comparison: str) -> _Emit:

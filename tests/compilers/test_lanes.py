@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import shapcircuits as sc
-from shapcircuits.compilers import lanes, machine
+from shapcircuits.compilers import lanes, machine, ordering
 from tests.oracles import all_levels, all_rows, random_layers, random_network
 
 
@@ -29,3 +29,16 @@ def test_a_table_over_the_first_layer(units, weights, monkeypatch):
     classes = network.classify(all_levels(network))
     assert sc.class_counts(network).tolist() == np.bincount(classes, minlength=4).tolist()
     assert (sc.compile(network, method="direct").classify(all_levels(network)) == classes).all()
+
+
+@pytest.mark.parametrize("place", [0, 4, 12])
+def test_a_table_with_three_levels_above_or_inside_a_vector(place, monkeypatch):
+    monkeypatch.setattr(machine, "_INPUTS_A_WORD", 0)
+    order = list(range(1, 13))
+    order.insert(place, 0)
+    monkeypatch.setattr(ordering, "by_weight", lambda problem: order)
+    on_bits = sc.Network.from_dense(random_layers(np.random.default_rng(0), [15, 9, 4], "binary"))
+    network = on_bits.grouped({"three": ["x0", "x1", "x2"]})
+    assert network.encoder.sizes.tolist() == [3] + [2] * 12
+    wanted = np.bincount(network.classify(all_levels(network)), minlength=4)
+    assert sc.class_counts(network).tolist() == wanted.tolist()

@@ -7,7 +7,7 @@ the slices are added one *part* at a time.
 
 import numpy as np
 
-from shapcircuits.runtime.jit import kernel
+from shapcircuits.runtime.jit import kernel, subroutine
 from shapcircuits.runtime.simd import full_adder, has_avx512, of_width, store
 
 BLOCK_BITS = 10
@@ -25,7 +25,7 @@ Slice = np.ndarray  # In a kernel, a vector of WORDS words.
 _Part = np.ndarray  # Likewise of _PART words.
 
 
-@kernel
+@subroutine
 def add_listed(literals: np.ndarray, count: int, slices: np.ndarray, planes: np.ndarray, n_planes: int) -> None:
     """Add the listed literals' slices to `planes`. The list must go on with blank ones, to a whole GROUP."""
     for part in range(0, WORDS, _PART):
@@ -40,7 +40,7 @@ def add_listed(literals: np.ndarray, count: int, slices: np.ndarray, planes: np.
         store(planes, part + 2 * WORDS, fours)
 
 
-@kernel
+@subroutine
 def count_all(literals: np.ndarray, count: int, slices: np.ndarray, planes: np.ndarray) -> None:
     """Set eight planes to the sum of up to 255 literals' slices."""
     for part in range(0, WORDS, _PART):
