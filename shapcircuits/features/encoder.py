@@ -233,6 +233,8 @@ class Encoder:
 
     def bit_codes(self) -> tuple[np.ndarray, np.ndarray]:
         """`bits` as tables: each input's feature, and its value at each of that feature's levels."""
+        if self.all_bits:
+            return np.arange(self.n_bits), np.tile(np.array([0, 1], np.uint8), (self.n_bits, 1))
         features = np.zeros(self.n_bits, np.int64)
         codes = np.zeros((self.n_bits, self.sizes.max()), np.uint8)
         for index, (feature, inputs) in enumerate(zip(self, self.inputs, strict=True)):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import shapcircuits as sc
 from shapcircuits.shapley.coalitions import enumeration
 from shapcircuits.shapley.coalitions.chains import MOST_LINKED
-from shapcircuits.shapley.coalitions.program import CHAINED, SUM_BITS, build_program
+from shapcircuits.shapley.coalitions.program import CHAINED, FEWEST_DENSE, SUM_BITS, build_program
 from shapcircuits.shapley.coalitions.scratch import KEPT_PLANES
 from tests.oracles import all_levels, random_layers, random_network
 from tests.shapley.games import DISTRIBUTIONS, Case, assert_as_defined, definition, random_case
@@ -203,3 +203,15 @@ def assert_all_inputs_as_defined(network):
     worths = network.score_levels(inputs)[:, 1]
     explainer = sc.Explainer(network, background=inputs[:1], output="score", label=1, method="enumeration")
     np.testing.assert_allclose(explainer(inputs[-1:]).values.iloc[0], definition(worths).shap[::-1], 0, 1e-9)
+
+
+def test_as_many_players_as_make_a_dense_count():
+    """Every step of the first layer is 1 or -1, and its sums are kept from block to block."""
+    signs = np.random.default_rng(0).choice([-1, 1], (FEWEST_DENSE, 2))
+    network = sc.Network.from_dense([(signs, [1, -1]), ([[1], [2]], [0])])
+    row = np.ones((1, FEWEST_DENSE), int)
+    ours, wanted = (
+        sc.Explainer(network, background=1 - row, output="score", method=method)(row).values
+        for method in ("enumeration", "units")
+    )
+    assert np.allclose(ours, wanted, 0, 1e-10)

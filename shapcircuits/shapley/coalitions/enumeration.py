@@ -25,7 +25,7 @@ from shapcircuits.runtime.threads import in_parallel, thread_count
 from shapcircuits.shapley.coalitions.adders import BLOCK, BLOCK_BITS, WORDS, load_slice
 from shapcircuits.shapley.coalitions.costs import Costs
 from shapcircuits.shapley.coalitions.pairs import find_reach, start_pair
-from shapcircuits.shapley.coalitions.program import Outputs, Program, build_outputs, build_program
+from shapcircuits.shapley.coalitions.program import MOST_PLAYERS, Outputs, Program, build_outputs, build_program
 from shapcircuits.shapley.coalitions.scratch import Scratch, new_scratch
 from shapcircuits.shapley.coalitions.slices import (
     EVERY_PLAYER,
@@ -40,7 +40,6 @@ from shapcircuits.shapley.game import Game
 from shapcircuits.shapley.methods import Workload, unhurried
 from shapcircuits.shapley.rules import Rule
 
-MOST_PLAYERS = 48  # Far past any budget, and block numbers still fit 64 bits.
 _COMPARED_CELLS = 2**22
 _TASKS = 32
 _SHORTEST_TASK_NANOSECONDS = 1e6

@@ -3,7 +3,7 @@
 import numpy as np
 
 from shapcircuits.runtime.jit import kernel
-from shapcircuits.shapley.coalitions.program import COUNT, DENSE_COUNT, FEWEST_DENSE, MOST_DENSE, WEIGHTED, Program
+from shapcircuits.shapley.coalitions.program import COUNT, DENSE_COUNT, MOST_DENSE, MOST_PLAYERS, WEIGHTED, Program
 from shapcircuits.shapley.coalitions.scratch import Scratch
 
 
@@ -54,7 +54,8 @@ def start_pair(program: Program, scratch: Scratch) -> int:
         sums.starts[unit + 1] = made
         sums.kinds[unit] = WEIGHTED
         if size_bits == 1:
-            is_dense = FEWEST_DENSE <= sums.starts[unit + 1] - sums.starts[unit] <= MOST_DENSE
+            # Only an estimate may get a dense count: it adds the constant players too, so its sum could not be kept.
+            is_dense = MOST_PLAYERS < sums.starts[unit + 1] - sums.starts[unit] <= MOST_DENSE
             sums.kinds[unit] = DENSE_COUNT if is_dense else COUNT
         sums.needs[unit] = layer.needs[unit] - least
         sums.slacks[unit] = 2 * rounded * layer.is_rounded[unit]

@@ -28,6 +28,8 @@ class Scratch(NamedTuple):
     planes: np.ndarray  # slices: the bits of the sum in hand, lowest first; then those of the sums that are kept
     plane_bytes: np.ndarray  # the same memory
     kept_at: np.ndarray  # per node: the first plane of its kept sum, or 0
+    certain: np.ndarray  # per node: what its constant sources added when it was last run
+    most: np.ndarray  # per node: the most that the others could add then
     n_planes: np.ndarray  # one number: the planes in use
     running: np.ndarray  # (depths, planes * WORDS): a root's count, then the running sum of each depth's latest link
     outputs: np.ndarray  # (outputs * BLOCK,)
@@ -66,6 +68,8 @@ def new_scratch(program: Program, outputs: Outputs) -> Scratch:
         planes=planes,
         plane_bytes=planes.view(np.uint8),
         kept_at=np.zeros(nodes, np.uint32),
+        certain=np.zeros(nodes, np.int64),
+        most=np.zeros(nodes, np.int64),
         n_planes=np.zeros(1, np.int64),
         running=aligned_zeros(depths * link_planes * WORDS, np.int64).reshape(depths, -1),
         outputs=aligned_zeros(len(outputs.scales) * BLOCK),

@@ -73,9 +73,9 @@ def set_slice(scratch: Scratch, node: int, bits: Slice) -> None:
 
 @kernel
 def evaluate(program: Program, outputs: Outputs, scratch: Scratch, changed: int, lanes: int) -> bool:
-    """Fill the first `lanes` of the worths, redoing the units that the `changed` players reach.
+    """Fill the first `lanes` of the worths, redoing the units that `changed` reaches.
 
-    Unless `changed` is EVERY_PLAYER, the players that vary must have the slices that they had in the last call.
+    `changed` is EVERY_PLAYER, or the bit of the one constant player that has flipped since the last call.
     Returns False if a sum came too close to its threshold for weights that were cut.
     """
     node = program.n_players
@@ -92,7 +92,7 @@ def evaluate(program: Program, outputs: Outputs, scratch: Scratch, changed: int,
                     _run_link(program.chains, unit, scratch)
                 else:
                     is_lasting = changed != EVERY_PLAYER and node < first_later
-                    is_sure &= _fire(sums, unit, scratch, node, is_lasting)
+                    is_sure &= _fire(sums, unit, scratch, node, changed, is_lasting)
             node += 1
     for output in range(len(outputs.scales)):
         _read_output(outputs, output, scratch, lanes)
@@ -100,16 +100,18 @@ def evaluate(program: Program, outputs: Outputs, scratch: Scratch, changed: int,
 
 
 @kernel
-def _fire(sums: Sums, unit: int, scratch: Scratch, node: int, is_lasting: bool) -> bool:
+def _fire(sums: Sums, unit: int, scratch: Scratch, node: int, changed: int, is_lasting: bool) -> bool:
     # Sets the unit's slice, and says whether it is sure. A lasting sum is the same in the pair's later blocks.
-    gathered = _gather(sums, unit, scratch)
+    first_plane = np.int64(scratch.kept_at[np.uint64(node)])
+    gathered = _moved(sums, unit, scratch, node, changed) if first_plane else _gather(sums, unit, scratch)
+    scratch.certain[np.uint64(node)] = gathered.certain
+    scratch.most[np.uint64(node)] = gathered.most
     need = sums.needs[unit] - gathered.certain
     slack = sums.slacks[unit]
     if need + slack <= 0 or need - slack > gathered.most:
         set_constant(scratch, node, need <= 0)
         return True
     n_planes = _bit_length(gathered.most)
-    first_plane = np.int64(scratch.kept_at[np.uint64(node)])
     if not first_plane:
         if is_lasting and scratch.n_planes[0] < KEPT_PLANES:
             first_plane = scratch.n_planes[0]
@@ -173,6 +175,26 @@ def _gather(sums: Sums, unit: int, scratch: Scratch) -> _Gathered:
             certain += sums.sizes[connection] * (state & ON)
             most += sums.sizes[connection] * (state >> 1)
     return _Gathered(varying=int(np.int64(count)), certain=certain, most=most)
+
+
+@kernel
+def _moved(sums: Sums, unit: int, scratch: Scratch, node: int, changed: int) -> _Gathered:
+    # What `_gather` would find for a kept sum, now that one of its players has flipped. Nothing is listed.
+    # The unit has one connection for each player that reaches it, in order, so the earlier players give its place.
+    earlier = scratch.reach[np.uint64(node)] & (changed - 1)
+    connection = np.uint64(sums.starts[unit] + _bit_count(earlier))
+    size = sums.sizes[connection]
+    step = size if scratch.states[sums.literals[connection]] == ON else -size
+    return _Gathered(varying=0, certain=scratch.certain[np.uint64(node)] + step, most=scratch.most[np.uint64(node)])
+
+
+@kernel
+def _bit_count(number: int) -> int:
+    count = 0
+    while number:  # LLVM knows this loop, and makes it one instruction.
+        number &= number - 1
+        count += 1
+    return count
 
 
 @kernel
