@@ -65,7 +65,9 @@ def test_ctrl_c_stops_every_long_step():
         f"except KeyboardInterrupt:\n    print({name!r}, flush=True); input()\n"
         for name, code in LONG_STEPS.items()
     )
-    with python(SET_UP + steps, stdin=subprocess.PIPE) as process:
+    # A shell's background job ignores Ctrl-C, and its children inherit that.
+    listening = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    with python(listening + SET_UP + steps, stdin=subprocess.PIPE) as process:
         try:
             for name in LONG_STEPS:
                 assert process.stdout.readline() == "started\n"
