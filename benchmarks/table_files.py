@@ -11,7 +11,7 @@ import pandas as pd
 
 import shapcircuits as sc
 from benchmarks.measure import Figure, check, timed, within
-from shapcircuits.formats.tables import read_chunks
+from shapcircuits.tables.reader import read_chunks
 from shapcircuits.tables.writer import table_writer
 
 _ROWS = 1_000_000

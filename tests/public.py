@@ -9,7 +9,7 @@ import shapcircuits as sc
 
 # Documented by their full paths, since the package does not export them.
 BY_PATH = [
-    "shapcircuits.formats.tables.read_chunks",
+    "shapcircuits.tables.reader.read_chunks",
     "shapcircuits.training.layers.QuantConv2D",
     "shapcircuits.training.layers.QuantDense",
 ]

@@ -50,10 +50,3 @@ def test_a_missing_extra_gives_the_command_that_installs_it(tmp_path, module, ex
         [sys.executable, "-c", code, *arguments.split()], cwd=tmp_path, capture_output=True, text=True
     )
     assert ended.returncode == 2 and ended.stderr.endswith(f'pip install ".[{extra}]"\n')
-
-
-def test_released_import_paths_keep_working(tmp_path):
-    from shapcircuits.formats.tables import read_chunks
-
-    (tmp_path / "rows.csv").write_text("a,b\n1,2\n")
-    assert [list(chunk.columns) for chunk in read_chunks(tmp_path / "rows.csv")] == [["a", "b"]]

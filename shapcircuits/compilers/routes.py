@@ -14,7 +14,6 @@ from shapcircuits.compilers.advice import cnf_advice, compiling_advice
 from shapcircuits.compilers.cnf import class_formulas
 from shapcircuits.compilers.compilation import Compilation
 from shapcircuits.compilers.composition import NetworkSource
-from shapcircuits.compilers.draft import Draft as Draft  # Some pickled explainers look for it here.
 from shapcircuits.compilers.frontier import HOPELESS_BITS, refuse_wide_frontier
 from shapcircuits.compilers.models import diagram_of, order_of
 from shapcircuits.compilers.problem import Problem

@@ -30,7 +30,7 @@ class TableOptions:
         InputError: If the encoding is unknown, or `delimiter`, `decimal`, `header` or `day_first` is none of these.
 
     Examples:
-        >>> from shapcircuits.formats.tables import TableOptions
+        >>> from shapcircuits.tables.options import TableOptions
         >>> TableOptions(delimiter="space").separator
         ' '
     """

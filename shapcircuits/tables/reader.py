@@ -160,7 +160,7 @@ def read_chunks(
 
     Examples:
         >>> from pathlib import Path
-        >>> from shapcircuits.formats.tables import read_chunks
+        >>> from shapcircuits.tables.reader import read_chunks
         >>> _ = Path("votes.csv").write_text("a,b,c\n1,1,0\n0,0,1\n")
         >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
         >>> for rows in read_chunks("votes.csv", columns=network.feature_names):

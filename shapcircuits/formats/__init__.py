@@ -1,1 +1,0 @@
-"""Import paths that were released, and so keep working."""
