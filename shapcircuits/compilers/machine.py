@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from shapcircuits.compilers.lanes import Lanes, ball_lanes, cube_lanes
 from shapcircuits.compilers.problem import Problem, Unit
 from shapcircuits.compilers.truth_table import classes_from_first_layer, has_short_sums
+from shapcircuits.network.layer import shortened
 from shapcircuits.runtime.aligned import aligned_zeros
 from shapcircuits.runtime.budget import Meter
 
@@ -172,20 +173,18 @@ def new_scratch(machine: Machine) -> Scratch:
 
 def _shortened(units: list[Unit], *, are_compared: bool) -> _ShortLayer:
     """The units without their lowest bits. Scores that are compared must all drop the same number."""
-    drops = [max(unit.reach.bit_length() - _SCORE_BITS, 0) for unit in units]
-    # Each term of a score, the bias among them, loses less than 1.
-    losses = [len(unit.sources) + 1 for unit in units]
+    reaches = [unit.reach for unit in units]
+    if max(reaches, default=0).bit_length() <= _SCORE_BITS:
+        return _ShortLayer(units=units, slacks=[0] * len(units))
     if are_compared:
-        drops = [max(drops)] * len(units)
-        losses = [max(losses)] * len(units)
+        reaches = [max(reaches)] * len(units)
     layer = _ShortLayer(units=[], slacks=[])
-    for unit, drop, loss in zip(units, drops, losses, strict=True):
-        if drop:
-            layer.units.append(Unit(unit.sources, unit.table >> drop, unit.bias >> drop))
-            layer.slacks.append(loss)
-        else:
-            layer.units.append(unit)
-            layer.slacks.append(0)
+    for unit, reach in zip(units, reaches, strict=True):
+        short = shortened(unit.table[None], np.array([unit.bias], object), np.array([reach], object), _SCORE_BITS)
+        layer.units.append(Unit(unit.sources, short.weights[0], int(short.bias[0])))
+        layer.slacks.append(int(short.slack[0]))
+    if are_compared:
+        return layer._replace(slacks=[max(layer.slacks)] * len(units))
     return layer
 
 

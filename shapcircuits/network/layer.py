@@ -30,11 +30,20 @@ _DENSE_INPUTS = 64
 _DENSE_INPUTS_A_WEIGHT = 16
 
 
-class _FloatForm(NamedTuple):
-    """A layer in whole-numbered floats whose sums never round. Long weights have lost their low bits for that.
+class Shortened(NamedTuple):
+    """Units whose long numbers have lost their `dropped` lowest bits. All but `weights` have one entry for each unit.
 
-    `slack` is the most that the loss can shift a score: 0 if nothing was lost.
+    In the new scale, the true score is the short one or lies above it by less than `slack`: 0 if nothing was lost.
     """
+
+    weights: np.ndarray
+    bias: np.ndarray
+    dropped: np.ndarray
+    slack: np.ndarray
+
+
+class _FloatForm(NamedTuple):
+    """A layer, shortened to whole-numbered floats whose sums never round."""
 
     matrix: np.ndarray | csc_array
     bias: np.ndarray
@@ -98,6 +107,18 @@ class Layer:
         """How many numbers the layer keeps, as the limit on connections counts them."""
         return self.weights.size
 
+    @property
+    def reaches(self) -> np.ndarray:
+        """For each unit, a bound on the size of its score and of any part of it."""
+        return _reaches(self.weights, self.bias)
+
+    def shortened(self, bits: int, *, shared_scale: bool = False) -> Shortened:
+        """The units with scores of about `bits` bits at most. Scores that compete need a `shared_scale`."""
+        reaches = self.reaches
+        if shared_scale:
+            reaches = np.full_like(reaches, reaches.max())
+        return shortened(self.weights, self.bias, reaches, bits)
+
     def dense(self) -> np.ndarray:
         """The weights as a matrix of shape (inputs, units)."""
         matrix = np.zeros((self.n_inputs, len(self)), self.weights.dtype)
@@ -140,16 +161,14 @@ class Layer:
 
     @cached_property
     def _float_form(self) -> _FloatForm:
-        length = _score_length(self.weights, self.bias)
         # One bit is kept spare, since a shift rounds a negative weight away from 0.
-        dropped = max(length - (FLOAT64_BITS - 1), 0)
-        dtype = np.float32 if length <= FLOAT32_BITS else np.float64
-        short = Layer(self.n_inputs, self.sources, (self.weights >> dropped).astype(dtype), self.bias >> dropped)
+        short = self.shortened(FLOAT64_BITS - 1, shared_scale=True)
+        dtype = np.float32 if _score_length(self.weights, self.bias) <= FLOAT32_BITS else np.float64
+        floats = Layer(self.n_inputs, self.sources, short.weights.astype(dtype), short.bias.astype(dtype))
         fan_in = self.sources.shape[1]
         is_dense = self.n_inputs <= max(_DENSE_INPUTS_A_WEIGHT * fan_in, _DENSE_INPUTS)
-        matrix = short.dense() if is_dense else short._sparse()
-        slack = fan_in + 1 if dropped else 0  # Each weight, and the bias, has lost less than 1.
-        return _FloatForm(matrix=matrix, bias=short.bias.astype(dtype), slack=slack)
+        matrix = floats.dense() if is_dense else floats._sparse()
+        return _FloatForm(matrix=matrix, bias=floats.bias, slack=int(short.slack[0]))
 
     def _sparse(self) -> csc_array:
         """`dense` without its zeros."""
@@ -195,6 +214,21 @@ class Layer:
         if sources.min() < 0 or sources.max() >= n_inputs:
             raise InputError(f"a source is outside the layer's {n_inputs} inputs")
         return cls.of(n_inputs, sources, weights, bias)
+
+
+def shortened(weights: np.ndarray, bias: np.ndarray, reaches: np.ndarray, bits: int) -> Shortened:
+    """Units in int64, each shifted until its entry of `reaches` has `bits` bits. The one way to cut long weights.
+
+    The first two axes of `weights` are the units and the terms of their sums.
+    """
+    lengths = np.array([reach.bit_length() for reach in reaches.tolist()])
+    dropped = np.maximum(lengths - bits, 0)
+    if dropped.any():
+        weights = (weights.T >> dropped.astype(weights.dtype)).T
+        bias = bias >> dropped.astype(bias.dtype)
+    # A shift rounds down, so each term and the bias lose less than 1.
+    slack = np.where(dropped > 0, weights.shape[1] + 1, 0)
+    return Shortened(weights.astype(np.int64, copy=False), bias.astype(np.int64, copy=False), dropped, slack)
 
 
 def check_connections(count: int) -> None:
@@ -254,5 +288,8 @@ def integer_matrix(document: Json, key: str) -> np.ndarray:
 
 def _score_length(weights: np.ndarray, bias: np.ndarray) -> int:
     """Enough bits for the size of any unit's score."""
-    bounds = np.abs(weights).sum(axis=1) + np.abs(bias)
-    return int(bounds.max()).bit_length()
+    return int(_reaches(weights, bias).max()).bit_length()
+
+
+def _reaches(weights: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    return np.abs(weights).sum(axis=1) + np.abs(bias)

@@ -10,7 +10,7 @@ import numpy as np
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.network.layer import Layer, row_divisors
+from shapcircuits.network.layer import Layer, row_divisors, shortened
 from shapcircuits.network.sums import Sums
 from shapcircuits.runtime.documents import field, fraction, items
 
@@ -72,15 +72,13 @@ class Readout:
 
     @cached_property
     def floats(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The weights as a matrix of shape (inputs, outputs), the scales and the offsets.
-
-        It is a plain tuple, since that is what the pickle of a network that has given scores holds.
-        """
-        weights = self.layer.dense()
+        """The weights as a matrix of shape (inputs, outputs), the scales and the offsets."""
+        layer = self.layer
         # An output with long weights drops their low bits, and its scale makes up for that.
-        peaks = np.abs(weights).max(axis=0)
-        shifts = [max(int(peak).bit_length() - _FLOAT_BITS, 0) for peak in peaks]
-        short = (weights >> np.array(shifts, weights.dtype)).astype(np.float64)
+        peaks = np.abs(layer.weights).max(axis=1)
+        cut = shortened(layer.weights, layer.bias, peaks, _FLOAT_BITS)
+        shifts = cut.dropped.tolist()
+        short = Layer(layer.n_inputs, layer.sources, cut.weights.astype(np.float64), cut.bias).dense()
         try:
             scale = np.array([float(value * 2**shift) for value, shift in zip(self.scale, shifts, strict=True)])
             offset = np.array([float(value) for value in self.offset])
