@@ -63,6 +63,12 @@ class Answers(NamedTuple):
     rows: DataFrame
     stop: BudgetError | None = None
 
+    def numbered(self, table: DataFrame) -> DataFrame:
+        """A table of these answers. If some rows are missing, even plain row numbers must show."""
+        if self.stop and table.index.names == [None]:
+            return table.rename_axis("row")
+        return table
+
 
 def answers_about(
     rows: DataFrame,

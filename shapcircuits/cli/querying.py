@@ -74,7 +74,7 @@ def robustness(
         protected=features_of(protected, encoder, rows) or None,
     )
     found = answers_about(rows, partial(questions.ask, query), encoder, radius, free, singly=query == "safe-distance")
-    emit(as_table(query, found.parts, found.rows, loaded.classes), output)
+    emit(found.numbered(as_table(query, found.parts, found.rows, loaded.classes)), output)
 
     if picture.plot and query == "distance":
         ask_for_changes = partial(questions.ask, "counterfactuals")
@@ -122,9 +122,7 @@ def reasons(
     shown = all_reasons
     if on_screen(output):
         shown = reasons_in_words(all_reasons, found.rows, loaded, ranked=k is not None)
-    if found.stop and shown.index.names == [None]:
-        shown = shown.rename_axis("row")  # Some rows are missing, so even plain row numbers must show.
-    emit(with_proofs(shown, found.parts), output)
+    emit(found.numbered(with_proofs(shown, found.parts)), output)
     if picture.plot:
         sc.plots.save_plot(picture.plot, loaded, all_reasons, rows=found.rows, shape=picture.sides)
     if found.stop:

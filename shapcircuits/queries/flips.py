@@ -31,24 +31,25 @@ _BEFORE_SOLVER_SHARE = 0.8
 _TITLE = "Searching for changes"
 
 
-def nearest_flips(subject: Subject, questions: Sequence[Question], meter: Meter) -> list[Outcome]:
-    """An outcome for each question. One without an answer proves that there is none; others may be unproved.
+def find_flips(subject: Subject, questions: Sequence[Question], outcomes: list[Outcome], meter: Meter) -> None:
+    """Settle each question's open outcome, in place, so that what is done is kept if the budget ends.
 
-    The ways are, in order: a diagram of the whole region, growing balls around each row, and the solver.
+    An outcome without an answer then proves that there is none; others may be unproved. The ways are, in order: a
+    diagram of the whole region, growing balls around each row, and the solver.
     """
     model = subject.model
     if isinstance(model, Circuit):
-        return _on_diagram(diagram_of(model, subject.region, meter), questions, meter)
-    outcomes = [Outcome(found=None, least=0)] * len(questions)
+        _on_diagram(diagram_of(model, subject.region, meter), questions, outcomes, meter)
+        return
     if not subject.is_wide:
         diagram = _diagram_if_small(model, subject.region, meter)
         if diagram is not None:
-            return _on_diagram(diagram, questions, meter)
+            _on_diagram(diagram, questions, outcomes, meter)
+            return
         if subject.region.radius is None:
             with suppress(BudgetError), meter.share(_BEFORE_SOLVER_SHARE):
                 _in_growing_balls(model, questions, outcomes, meter)
     _solve_open(model, questions, outcomes, meter)
-    return outcomes
 
 
 def _diagram_if_small(network: Network, region: Region, meter: Meter) -> Diagram | None:
@@ -62,16 +63,14 @@ def _diagram_if_small(network: Network, region: Region, meter: Meter) -> Diagram
     return None
 
 
-def _on_diagram(diagram: Diagram, questions: Sequence[Question], meter: Meter) -> list[Outcome]:
+def _on_diagram(diagram: Diagram, questions: Sequence[Question], outcomes: list[Outcome], meter: Meter) -> None:
     search = NearestSearch(diagram)
-    outcomes = []
     with progress(_TITLE, len(questions)) as update:
-        for done, question in enumerate(questions, 1):
-            outcomes.append(_nearest(search, diagram.outside, question))
-            meter.stage = f"searching from distinct row {done:,} of {len(questions):,}"
+        for index, question in enumerate(questions):
+            meter.stage = f"searching from distinct row {index + 1:,} of {len(questions):,}"
             meter.check_time()
-            update(done)
-    return outcomes
+            outcomes[index] = _nearest(search, diagram.outside, question)
+            update(index + 1)
 
 
 def _nearest(search: NearestSearch, n_classes: int, question: Question) -> Outcome:
@@ -121,9 +120,13 @@ def _solve_open(network: Network, questions: Sequence[Question], outcomes: list[
     meter.advice = "Hold more features, ask about fewer rows, or raise the budget."
     asked = [questions[index] for index in pending]
     known = [outcomes[index].least for index in pending]
-    solved = run_in_child(nearest_answers, (network, asked, known, end_of(meter)), meter, _TITLE)
-    for index, outcome in zip(pending, solved, strict=True):
-        outcomes[index] = outcome
+    solved: list[tuple[int, Outcome]] = []
+    try:
+        run_in_child(nearest_answers, (network, asked, known, end_of(meter)), meter, _TITLE, solved)
+    finally:
+        for number, outcome in solved:
+            outcomes[pending[number]] = outcome
+    for outcome in outcomes:
         if outcome.is_open:
             meter.advice = f"A row's distance is at least {outcome.least}. {meter.advice}"
             raise meter.exceeded(f"the time budget of {meter.budget.seconds:g} s ran out")

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from shapcircuits.aliases import Rows
+from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.compilers.models import Model, class_of
+from shapcircuits.errors import BudgetError
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.regions import Ball, Subcube
+from shapcircuits.network.network import Network
 from shapcircuits.queries.counts import ADVICE
-from shapcircuits.queries.flips import nearest_flips
+from shapcircuits.queries.flips import find_flips
+from shapcircuits.queries.solver.question import Outcome
 from shapcircuits.queries.subject import Subject
 from shapcircuits.queries.unproved import AT_LEAST, PROVED, marked
 from shapcircuits.runtime.budget import Budget, Meter
@@ -75,7 +79,8 @@ def robustness(
     Raises:
         InputError: The model is a regressor or reads real numbers; the rows, `target`, `hold` or the region do not fit
             it; or a row lies outside the region.
-        BudgetError: The memory ran out, or the time did before each row had a change or a proof that it has none.
+        BudgetError: The memory ran out, or the time did before each row had a change or a proof that it has none. If
+            some rows were finished, the error names those that are missing, and its `partial` is the others' result.
         WorkerError: A child process ended without an answer.
 
     Examples:
@@ -87,9 +92,10 @@ def robustness(
         >>> sc.robustness(majority, [1, 1, 1], hold=["a", "b"])["distance"].tolist()
         [inf]
     """
-    subject = Subject.of(model, region)
-    encoder = subject.model.encoder
-    flips = _find(subject, rows, target, hold, budget)
+    return _answer(_as_distances, Subject.of(model, region), rows, target, hold, budget)
+
+
+def _as_distances(encoder: Encoder, flips: _Flips) -> pd.DataFrame:
     names = encoder.names_for(flips.frame)
     changes = [
         _in_words(encoder, names, before, after) for before, after in zip(flips.levels, flips.changed, strict=True)
@@ -134,7 +140,8 @@ def counterfactuals(
     Raises:
         InputError: The model is a regressor or reads real numbers; the rows, `target`, `hold` or the region do not fit
             it; or a row lies outside the region.
-        BudgetError: The memory ran out, or the time did before each row had a change or a proof that it has none.
+        BudgetError: The memory ran out, or the time did before each row had a change or a proof that it has none. If
+            some rows were finished, the error names those that are missing, and its `partial` is the others' result.
         WorkerError: A child process ended without an answer.
 
     Examples:
@@ -143,9 +150,10 @@ def counterfactuals(
            a  b  c
         0  1  0  0
     """
-    subject = Subject.of(model, region)
-    encoder = subject.model.encoder
-    flips = _find(subject, rows, target, hold, budget)
+    return _answer(_as_changed_rows, Subject.of(model, region), rows, target, hold, budget)
+
+
+def _as_changed_rows(encoder: Encoder, flips: _Flips) -> pd.DataFrame:
     table = _changed_cells(encoder, flips)
     columns = encoder.columns if encoder.named else flips.frame.columns
     table = table.set_axis(columns, axis=1).set_axis(flips.frame.index)
@@ -166,23 +174,47 @@ def _changed_cells(encoder: Encoder, flips: _Flips) -> pd.DataFrame:
     return table
 
 
-def _find(subject: Subject, rows: Rows, target: object, hold: Iterable[object], budget: Budget | None) -> _Flips:
-    """Search from each distinct row once, and give the answers back to all rows."""
+def _answer(
+    present: Callable[[Encoder, _Flips], pd.DataFrame],
+    subject: Subject,
+    rows: Rows,
+    target: object,
+    hold: Iterable[object],
+    budget: Budget | None,
+) -> pd.DataFrame:
+    """Search from each distinct row once, and present the answers for all rows, or for those that were finished."""
     model = subject.model
     meter = Meter(budget, ADVICE)
     frame = subject.select(rows)
-    levels = subject.region.levels(model.encoder, frame)
     goal = None if target is None else class_of(model, target)
-    distinct, inverse = distinct_rows(levels)
-    held = model.encoder.indices(hold, frame)
-    outcomes = nearest_flips(subject, subject.questions(distinct, held, goal), meter)
+    distinct, inverse = distinct_rows(subject.region.levels(model.encoder, frame))
+    questions = subject.questions(distinct, model.encoder.indices(hold, frame), goal)
+    outcomes = [Outcome(found=None, least=0)] * len(questions)
+    try:
+        find_flips(subject, questions, outcomes, meter)
+    except BudgetError as error:
+        is_done = np.array([not outcome.is_open for outcome in outcomes], bool)[inverse]
+        if not is_done.any():
+            raise
+        # A budget that ends when every row has its change is no failure.
+        if not is_done.all():
+            finished = _flips_of(model, frame[is_done], distinct, inverse[is_done], outcomes)
+            error.keep(present(model.encoder, finished), frame.index, is_done.tolist())
+            raise
+    return present(model.encoder, _flips_of(model, frame, distinct, inverse, outcomes))
+
+
+def _flips_of(
+    model: Network | Circuit, frame: pd.DataFrame, distinct: np.ndarray, inverse: np.ndarray, outcomes: list[Outcome]
+) -> _Flips:
+    """The outcomes of the `distinct` rows, given back to the frame's rows, which are `distinct[inverse]`."""
     changed = distinct.copy()
     for index, outcome in enumerate(outcomes):
         if outcome.found is not None:
             changed[index] = outcome.found
     return _Flips(
         frame=frame,
-        levels=levels,
+        levels=distinct[inverse],
         classes=model.classify(distinct)[inverse],
         found=np.array([outcome.found is not None for outcome in outcomes], bool)[inverse],
         changed=changed[inverse],

@@ -54,6 +54,22 @@ def test_the_finished_rows_of_reasons_are_written(run, hard_row, options, kept):
     assert f"Kept: {len(kept)} of 5 rows. Missing: '2', " in run.err
 
 
+def test_the_finished_rows_of_robustness_are_written(run, hard_row, monkeypatch):
+    from shapcircuits.queries import flips
+
+    nearest = flips._nearest
+
+    def nearest_or_stop(search, n_classes, question):
+        if question.row.all():
+            raise sc.BudgetError("the time ran out.")
+        return nearest(search, n_classes, question)
+
+    monkeypatch.setattr(flips, "_nearest", nearest_or_stop)
+    found = table(run("robustness model.json some.csv", code=3), index_col="row")
+    assert found["distance"].equals(sc.robustness(NETWORK, hard_row.loc[[0, 1, 3]])["distance"])
+    assert "Kept: 3 of 5 rows. Missing: '2', '4'" in run.err
+
+
 def test_the_error_holds_the_finished_rows(run, hard_row):
     with pytest.raises(sc.BudgetError, match="Missing: '2', '4'") as caught:
         sc.reasons(NETWORK, hard_row, k=2)

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,9 @@ import pytest
 
 import shapcircuits as sc
 from shapcircuits.queries import flips
-from shapcircuits.queries.solver.arithmetic import Arithmetic
 from tests import solver_process
 from tests.oracles import all_levels, all_rows, random_layers, random_network
+from tests.queries import solver_comparison
 from tests.queries.definitions import all_reasons, features_of, nearest, region_and_mask
 from tests.wide_samples import people, small_wide
 
@@ -101,13 +102,62 @@ def test_with_climbing(seed, one_child):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_weights_that_lose_most_of_their_bits(seed, solver_alone, monkeypatch):
-    monkeypatch.setattr("shapcircuits.queries.solver.arithmetic._MOST_BITS", 4)
+def test_weights_that_take_many_digits(seed, solver_alone):
     solver_alone["most_bits"] = 4
     layers = random_layers(np.random.default_rng(seed), [5, 4, 1 + seed % 3], "real")
     network = as_wide(sc.Network.from_dense(layers))
-    assert Arithmetic.of(network).layers[0].slack
     check_against_enumeration(network, seed)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_long_weights_against_enumeration(seed, worker):
+    assert worker.submit(solver_comparison.compare, seed).result() == {("distance", True): 6, ("reason", True): 3}
+
+
+@pytest.mark.parametrize("seed", range(len(solver_comparison.KINDS)))
+def test_no_constraint_can_pass_30_bits(seed, worker):
+    assert 2**20 < worker.submit(solver_process.largest_constraint, solver_comparison.compare, seed).result() < 2**30
+
+
+@pytest.fixture(scope="module")
+def float32():
+    """A network with a row for which OR-Tools 9.15 proves a false reason, if it gets the weights as they are."""
+    rng = np.random.default_rng(20)
+    layers = [(rng.normal(size=(a, b)).astype("f4"), rng.normal(size=b).astype("f4")) for a, b in ((70, 12), (12, 3))]
+    row = [int(bit) for bit in "0001000110000111111111110111101110011111110001000001111011000110000110"]
+    return as_wide(sc.Network.from_dense(layers)), np.array(row)
+
+
+def test_a_reason_on_float32_weights_forces_the_class(float32, one_child):
+    network, row = float32
+    free = np.flatnonzero(~sc.reasons(network, [row], kind="minimal").to_numpy()[0])
+    others = np.tile(row.astype(np.uint8), (2 ** len(free), 1))
+    others[:, free] = np.arange(len(others))[:, None] >> np.arange(len(free)) & 1
+    assert (network.classify(others) == network.predict([row])).all()
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [sc.robustness, sc.counterfactuals, sc.reasons, partial(sc.reasons, kind="minimal")],
+    ids=["distance", "counterfactual", "shortest", "minimal"],
+)
+def test_a_false_proof_is_caught(ask, solver_alone):
+    solver_alone["lies"] = True
+    majority = as_wide(sc.Network.from_dense([(np.ones((9, 1)), [0]), ([[1]], [0])]))
+    with pytest.raises(sc.WorkerError, match="false proof"):
+        ask(majority, [1] * 9)
+
+
+@pytest.mark.parametrize("query", [sc.robustness, sc.counterfactuals])
+def test_finished_rows_are_kept_when_the_solver_runs_out(query, solver_alone, monkeypatch):
+    majority = as_wide(sc.Network.from_dense([(np.ones((5, 1)), [0]), ([[1]], [0])]))
+    rows = pd.DataFrame([[1, 1, 1, 0, 0], [1, 1, 1, 1, 1], [0, 0, 0, 1, 1]])
+    wanted = query(majority, rows.loc[[0, 2]])
+    monkeypatch.setattr(flips, "end_of", lambda meter: 0)  # Only single changes are tried.
+    with pytest.raises(sc.BudgetError, match=r"at least 2.* Kept: 2 of 3 rows\. Missing: '1'") as caught:
+        query(majority, rows)
+    assert caught.value.finished == [True, False, True]
+    pd.testing.assert_frame_equal(caught.value.partial, wanted)
 
 
 @pytest.mark.parametrize("seed", range(4))

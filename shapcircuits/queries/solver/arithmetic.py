@@ -1,4 +1,4 @@
-"""A network's sums in integers that CP-SAT can hold, arranged by feature."""
+"""A network's sums in exact integers, arranged by feature; and in rough floats, which only guide a search."""
 
 from __future__ import annotations
 
@@ -7,35 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.network.layer import Layer
+from shapcircuits.network.layer import FLOAT64_BITS, Layer
 from shapcircuits.network.network import Network
 
-_MOST_BITS = 36  # The solver multiplies and adds these numbers, and must stay within 64 bits.
-_SHORT_BITS = 15  # Sums of fewer bits than this, and their differences, fit int16.
+_SHORT_SUM = 2**14  # Sums below this, and their differences, fit int16.
 
 
-class Sums(NamedTuple):
-    """A layer's scores on 0/1 inputs are `inputs @ weights + bias`, or above that by at most `slack`.
-
-    The slack is 0 unless the weights were too long and lost their low bits.
-    """
+class Matrix(NamedTuple):
+    """A layer's scores on 0/1 inputs are `inputs @ weights + bias`."""
 
     weights: np.ndarray
     bias: np.ndarray
-    slack: int
 
     @classmethod
-    def of(cls, layer: Layer) -> Sums:
-        largest_sums = np.abs(layer.weights).sum(axis=1) + np.abs(layer.bias)
-        bits = int(largest_sums.max()).bit_length()
-        dropped = max(bits - _MOST_BITS, 0)
-        dtype = np.int16 if bits < _SHORT_BITS else np.int64  # A wide first layer is large, but its numbers are tiny.
-        weights = (layer.weights >> dropped).astype(dtype)
-        bias = (layer.bias >> dropped).astype(np.int64)
-        short = Layer(layer.n_inputs, layer.sources, weights, layer.bias)
-        # A shift rounds down, so each weight and the bias lose less than 1.
-        slack = layer.sources.shape[1] + 1 if dropped else 0
-        return cls(weights=short.dense(), bias=bias, slack=slack)
+    def exact(cls, layer: Layer) -> Matrix:
+        # A wide first layer is large, but its numbers are tiny.
+        dtype = np.int16 if layer.reaches.max() < _SHORT_SUM else layer.weights.dtype
+        narrow = Layer(layer.n_inputs, layer.sources, layer.weights.astype(dtype), layer.bias)
+        return cls(weights=narrow.dense(), bias=layer.bias)
+
+    @classmethod
+    def rough(cls, layer: Layer) -> Matrix:
+        short = layer.shortened(FLOAT64_BITS, shared_scale=True)
+        floats = Layer(layer.n_inputs, layer.sources, short.weights.astype(float), short.bias.astype(float))
+        return cls(weights=floats.dense(), bias=floats.bias)
 
 
 @dataclass(frozen=True)
@@ -45,7 +40,7 @@ class Arithmetic:
     `lows` and `highs`, of shape (features, units), are each table's extremes over the levels.
     """
 
-    layers: list[Sums]
+    layers: list[Matrix]
     tables: list[np.ndarray]
     lows: np.ndarray
     highs: np.ndarray
@@ -53,7 +48,7 @@ class Arithmetic:
 
     @classmethod
     def of(cls, network: Network) -> Arithmetic:
-        layers = [Sums.of(layer) for layer in network.layers]
+        layers = [Matrix.exact(layer) for layer in network.layers]
         weights = layers[0].weights
         tables = [
             feature.code.astype(weights.dtype) @ weights[inputs]
@@ -62,16 +57,22 @@ class Arithmetic:
         return cls(
             layers=layers,
             tables=tables,
-            lows=np.array([table.min(axis=0) for table in tables], np.int64),
-            highs=np.array([table.max(axis=0) for table in tables], np.int64),
+            lows=np.array([table.min(axis=0) for table in tables], layers[0].bias.dtype),
+            highs=np.array([table.max(axis=0) for table in tables], layers[0].bias.dtype),
             is_ordered=[feature.ranked > 0 or len(feature.levels) == 2 for feature in network.encoder],
         )
 
     def influences(self) -> np.ndarray:
         """For each feature, a rough measure of how far it can move the outputs."""
-        reach = (self.highs - self.lows).astype(float)
+        reach = _in_proportion(self.highs - self.lows)
         for layer in self.layers[1:]:
             # A feature inherits a unit's weights by its share of all that moves the unit.
-            shares = reach / np.maximum(reach.sum(axis=0), 1)
-            reach = shares @ np.abs(layer.weights)
+            totals = reach.sum(axis=0)
+            shares = reach / np.where(totals > 0, totals, 1)
+            reach = shares @ _in_proportion(np.abs(layer.weights))
         return reach.sum(axis=1)
+
+
+def _in_proportion(sizes: np.ndarray) -> np.ndarray:
+    """Integers of any length as floats from 0 to 1."""
+    return (sizes / max(sizes.max(), 1)).astype(float)

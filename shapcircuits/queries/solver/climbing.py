@@ -1,4 +1,4 @@
-"""Quick searches by running the network. They find most answers, so that the solver is left mainly with proofs."""
+"""Quick searches by running the network. One finds most answers before the solver; another tests its proofs."""
 
 from __future__ import annotations
 
@@ -10,12 +10,16 @@ import numpy as np
 from shapcircuits.features.columns import MISSING_LEVEL
 from shapcircuits.features.feature import Feature
 from shapcircuits.network.network import Network
-from shapcircuits.queries.solver.arithmetic import Arithmetic
+from shapcircuits.queries.solver.arithmetic import Arithmetic, Matrix
 from shapcircuits.queries.solver.question import Question
 
 _CELLS_A_BATCH = 2**22
 _FEW_FEATURES = 8  # Units that read more than this on average are softened.
 _COST_OF_MISSING = 2  # Any other change costs at most 1.
+# Of the random search.
+_GENERATIONS = 12
+_OFFSPRING = 128
+_SURVIVORS = 8
 
 
 class Climber:
@@ -23,10 +27,10 @@ class Climber:
 
     def __init__(self, network: Network, arithmetic: Arithmetic) -> None:
         self._network = network
-        self._output = arithmetic.layers[-1]
+        self._output = Matrix.rough(network.layers[-1])
         features_read = (arithmetic.lows != arithmetic.highs).sum(axis=0)
         is_dense = features_read.mean() > _FEW_FEATURES
-        self._softened = arithmetic.layers[:-1] if is_dense else []
+        self._softened = list(map(Matrix.rough, network.layers[:-1])) if is_dense else []
         # Every literal, as its feature and its level.
         sizes = network.encoder.sizes
         self._features = np.repeat(np.arange(len(sizes)), sizes)
@@ -53,6 +57,40 @@ class Climber:
             if best is None or time.monotonic() > deadline:
                 return None
             current = best
+
+    def stumble_on(self, question: Question, most: int) -> np.ndarray | None:
+        """An answer with at most `most` changes, if a short random search meets one.
+
+        It changes many features at once, and so gets to answers that no climb leads to.
+        """
+        random = np.random.default_rng(0)
+        survivors = question.row[None]
+        for _ in range(_GENERATIONS):
+            parents = survivors[random.integers(len(survivors), size=_OFFSPRING)]
+            trials = np.vstack([survivors, self._mutated(question, parents, most, random)])
+            trials = trials[question.region.contains(trials)]
+            margins, classes = self._evaluate(question, trials)
+            is_wanted = question.is_wanted(classes)
+            if is_wanted.any():
+                return trials[is_wanted.argmax()]
+            _, distinct = np.unique(margins, return_index=True)
+            survivors = trials[distinct[-_SURVIVORS:]]
+        return None
+
+    def _mutated(self, question: Question, parents: np.ndarray, most: int, random: np.random.Generator) -> np.ndarray:
+        """The parents with some free features drawn anew, and then with all but `most` of their changes undone."""
+        free = np.flatnonzero(question.free)
+        shape = (len(parents), len(free))
+        # Each trial redraws from about one feature up to all, with every order of size equally likely.
+        chances = float(len(free)) ** -random.random((len(parents), 1))
+        drawn = random.integers(self._network.encoder.sizes[free], size=shape)
+        levels = np.where(random.random(shape) < chances, drawn, parents[:, free])
+        priorities = random.random(shape) * (levels != question.row[free])
+        undone = np.argsort(-priorities, axis=1)[:, most:]
+        np.put_along_axis(levels, undone, question.row[free][undone], axis=1)
+        trials = parents.copy()
+        trials[:, free] = levels
+        return trials
 
     def tidied(self, question: Question, answer: np.ndarray) -> np.ndarray:
         """The answer with each changed feature put back, or else as near to the row's level as still serves."""
@@ -94,9 +132,9 @@ class Climber:
         """The last hidden layer with ramps for steps. One change seldom flips a unit that reads many features."""
         signals = self._network.encoder.bits(levels).astype(float)
         for layer in self._softened:
-            weights = layer.weights.astype(float)
-            spreads = np.maximum(np.linalg.norm(weights, axis=0) / 2, 1)  # Standard deviations, on fair random bits.
-            scores = (signals @ weights + layer.bias) / spreads
+            # Standard deviations, on fair random bits.
+            spreads = np.maximum(np.linalg.norm(layer.weights, axis=0) / 2, 1)
+            scores = (signals @ layer.weights + layer.bias) / spreads
             softsign = scores / (1 + np.abs(scores))
             signals = (1 + softsign) / 2
         return signals

@@ -6,6 +6,7 @@ import math
 import time
 from typing import TYPE_CHECKING
 
+from shapcircuits.errors import WorkerError
 from shapcircuits.network.network import Network
 from shapcircuits.queries.solver.arithmetic import Arithmetic
 from shapcircuits.queries.solver.climbing import Climber
@@ -53,6 +54,19 @@ class Oracle:
         best = known.found if nearer.found is None else nearer.found
         # A proof that nothing is nearer makes the known distance the least.
         return Outcome(found=best, least=min(nearer.least, to_beat))
+
+    def challenge(self, question: Question, least: float) -> None:
+        """Try to refute that an answer needs `least` changes. A solver that is caught once is not believed at all."""
+        most = int(min(least - 1, question.free.sum()))
+        if most < _BEYOND_ONE_CHANGE:  # Climbing has tried every single change.
+            return
+        found = self._climber.stumble_on(question, most)
+        if found is not None:
+            raise WorkerError(
+                f"the solver OR-Tools gave a false proof: it ruled out a change of {question.distance(found)} features "
+                "that does alter the class, so none of its answers is returned. Please report this. A region that is "
+                "small enough to compile needs no solver"
+            )
 
     def _program(self, question: Question) -> Program:
         # Only a child may load OR-Tools: it crashes beside TensorFlow. It also takes longer to load than most climbs.

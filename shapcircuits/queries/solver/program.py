@@ -1,4 +1,8 @@
-"""A question as a CP-SAT model on the network's integers. Units that the held features decide are left out."""
+"""A question as a CP-SAT model on the network's integers. Units that the held features decide are left out.
+
+The solver is given no sum that can pass 30 bits. OR-Tools 9.15 adds some coefficients in 32 bits, and has then called
+feasible models infeasible (google/or-tools, issue 5293). A longer sum is written as on paper, in digits with carries.
+"""
 
 from __future__ import annotations
 
@@ -13,29 +17,41 @@ from ortools.sat.python.cp_model import IntVar, LinearExpr
 
 from shapcircuits.errors import WorkerError
 from shapcircuits.network.network import Network
-from shapcircuits.queries.solver.arithmetic import Arithmetic, Sums
+from shapcircuits.queries.solver.arithmetic import Arithmetic, Matrix
 from shapcircuits.queries.solver.question import NO_ANSWER, Outcome, Question
 from shapcircuits.queries.solver.variables import Linear, Variable
 
 _QUOTED_CHARACTERS = 200
+_MOST_BITS = 28  # Of a sum without its carries, which can double it twice.
 
 
 class _Scores(NamedTuple):
-    """A layer's scores: bounds on each, a way to write one as an expression, and how far above that it may be."""
+    """A layer's scores: bounds on each, and a way to write one as a sum."""
 
     lows: np.ndarray
     highs: np.ndarray
-    expression: Callable[[int], LinearExpr]
-    slack: int
+    sum_of: Callable[[int], Linear]
+
+
+class _LongSum(NamedTuple):
+    """A sum whose `dropped` lowest bits are left out of the model. What they add up to is in `carry`."""
+
+    whole: Linear
+    dropped: int
+    carry: IntVar
 
 
 class Program:
-    """Its solutions are all the answers to the question. If weights lost low bits, it may have other solutions too."""
+    """Its solutions are the answers to the question.
+
+    Low digits seldom matter, so their carries are left free until a solution turns out to rest on a wrong one.
+    """
 
     def __init__(self, network: Network, arithmetic: Arithmetic, question: Question) -> None:
         self._network = network
         self._question = question
         self._model = cp_model.CpModel()
+        self._long_sums: list[_LongSum] = []
         self._variables = {
             feature: Variable(self._model, len(arithmetic.tables[feature]), is_ordered=arithmetic.is_ordered[feature])
             for feature in np.flatnonzero(question.free).tolist()
@@ -59,8 +75,9 @@ class Program:
         return self._solve(deadline, least)
 
     def _solve(self, deadline: float, least: int) -> Outcome:
-        """Solve, and again for as long as the network itself rejects the solution."""
-        self._close_variables()
+        """Solve; and once more with all digits, if the network itself rejects the solution."""
+        for variable in self._variables.values():
+            variable.close()
         solver = _new_solver()
         while True:
             seconds = deadline - time.monotonic()
@@ -80,7 +97,10 @@ class Program:
             classes = self._network.classify(found[None])
             if self._question.is_wanted(classes)[0]:
                 return Outcome(found=found, least=least)
-            self._exclude(found)
+            if not self._long_sums:
+                raise WorkerError("the solver OR-Tools gave an answer that the network rejects. Please report this")
+            while self._long_sums:
+                self._add_low_digits(self._long_sums.pop())
         return Outcome(found=None, least=least)
 
     def _solution(self, solver: cp_model.CpSolver) -> np.ndarray:
@@ -90,14 +110,34 @@ class Program:
             levels[feature] = variable.level(solver, near=int(levels[feature]))
         return levels
 
-    def _exclude(self, levels: np.ndarray) -> None:
-        """Rule out an input that only the lost bits let through."""
-        self._model.add(self._changes_from(levels) >= 1)
-        self._close_variables()
+    def _with_same_sign(self, whole: Linear) -> LinearExpr:
+        """A short expression that is >= 0 just where the sum is: the sum itself, or its high bits and a carry."""
+        dropped = whole.reach.bit_length() - _MOST_BITS
+        if dropped <= 0:
+            return whole.expression
+        carry = self._new_carry(whole)
+        self._long_sums.append(_LongSum(whole=whole, dropped=dropped, carry=carry))
+        return whole.each(lambda number: number >> dropped).expression + carry
 
-    def _close_variables(self) -> None:
-        for variable in self._variables.values():
-            variable.close()
+    def _add_low_digits(self, long_sum: _LongSum) -> None:
+        """Tie the carry to the dropped bits. From the lowest digit up, with `base` 2 to the digit's width:
+
+        the sum of the numbers' digits + the carry from below = base * the carry to above + a rest below base
+        """
+        whole, dropped, last_carry = long_sum
+        digit_bits = max(_MOST_BITS - len(whole.weights).bit_length(), 1)
+        below: IntVar | int = 0
+        for lowest in range(0, dropped, digit_bits):
+            highest = min(lowest + digit_bits, dropped)
+            base = 2 ** (highest - lowest)
+            above = last_carry if highest == dropped else self._new_carry(whole)
+            digits = whole.each(partial(_digit, lowest=lowest, base=base))
+            self._model.add_linear_constraint(digits.expression + below - base * above, 0, base - 1)
+            below = above
+
+    def _new_carry(self, whole: Linear) -> IntVar:
+        """Each weight and the constant add less than one to a carry."""
+        return self._model.new_int_var(0, len(whole.weights), "")
 
     def _changes_from(self, levels: np.ndarray) -> LinearExpr:
         """The number of free features that differ from these levels."""
@@ -115,7 +155,7 @@ class Program:
         is_read = (arithmetic.highs != arithmetic.lows) & free[:, None]
         fixed += np.where(is_read, 0, arithmetic.lows)[free].sum(axis=0)
 
-        def expression(unit: int) -> LinearExpr:
+        def sum_of(unit: int) -> Linear:
             variables = []
             weights = []
             constant = int(fixed[unit])
@@ -124,31 +164,36 @@ class Program:
                 variables += part.variables
                 weights += part.weights
                 constant += part.constant
-            return Linear(variables=variables, weights=weights, constant=constant).expression
+            return Linear(variables=variables, weights=weights, constant=constant)
 
         lows = fixed + (arithmetic.lows * is_read).sum(axis=0)
         highs = fixed + (arithmetic.highs * is_read).sum(axis=0)
-        return _Scores(lows=lows, highs=highs, expression=expression, slack=layer.slack)
+        return _Scores(lows=lows, highs=highs, sum_of=sum_of)
 
-    def _next_scores(self, before: _Scores, layer: Sums) -> _Scores:
+    def _next_scores(self, before: _Scores, layer: Matrix) -> _Scores:
         """A later layer. Of the units before it, only those that it reads and bounds leave open get a Boolean."""
         is_on = before.lows >= 0
-        may_fire = before.highs + before.slack >= 0
-        is_read = layer.weights.any(axis=1)
-        is_open = ~is_on & may_fire & is_read
-        fired = [self._fires(before.expression(unit), before.slack) for unit in np.flatnonzero(is_open).tolist()]
-        weights = layer.weights[is_open].astype(np.int64)
-        fixed = layer.bias + layer.weights[is_on].sum(axis=0, dtype=np.int64)
+        is_read = (layer.weights != 0).any(axis=1)
+        is_open = ~is_on & (before.highs >= 0) & is_read
+        fired = [self._fires(before.sum_of(unit)) for unit in np.flatnonzero(is_open).tolist()]
+        weights = layer.weights[is_open].astype(layer.bias.dtype)
+        fixed = layer.bias + layer.weights[is_on].sum(axis=0, dtype=layer.bias.dtype)
         lows = fixed + np.minimum(weights, 0).sum(axis=0)
         highs = fixed + np.maximum(weights, 0).sum(axis=0)
-        expression = partial(_weighted_sum, fired, weights, fixed)
-        return _Scores(lows=lows, highs=highs, expression=expression, slack=layer.slack)
 
-    def _fires(self, score: LinearExpr, slack: int) -> IntVar:
-        """A Boolean for a unit. Within the slack below its threshold, either value is allowed."""
+        def sum_of(unit: int) -> Linear:
+            read = np.flatnonzero(weights[:, unit]).tolist()
+            variables = [fired[source] for source in read]
+            return Linear(variables=variables, weights=weights[read, unit].tolist(), constant=int(fixed[unit]))
+
+        return _Scores(lows=lows, highs=highs, sum_of=sum_of)
+
+    def _fires(self, score: Linear) -> IntVar:
+        """A Boolean for a unit."""
         fires = self._model.new_bool_var("")
-        self._model.add(score >= -slack).only_enforce_if(fires)
-        self._model.add(score < 0).only_enforce_if(~fires)
+        short = self._with_same_sign(score)
+        self._model.add(short >= 0).only_enforce_if(fires)
+        self._model.add(short < 0).only_enforce_if(~fires)
         return fires
 
     def _require_ball(self, radius: int) -> None:
@@ -161,18 +206,18 @@ class Program:
         """The goal beats every other class; or, without a goal, some rival beats the row's own."""
         own = self._question.own
         goal = self._question.goal
-        outputs = [scores.expression(output) for output in range(len(scores.lows))]
+        outputs = [scores.sum_of(output) for output in range(len(scores.lows))]
         if len(outputs) == 1:
+            short = self._with_same_sign(outputs[0])
             wanted = 1 - own if goal is None else goal
-            if wanted == 1:
-                self._model.add(outputs[0] >= -scores.slack)
-            else:
-                self._model.add(outputs[0] < 0)
+            self._model.add(short >= 0 if wanted == 1 else short < 0)
             return
 
         def beats(winner: int, loser: int) -> cp_model.Constraint:
-            lead = int(winner > loser)  # Among equal scores, the first class wins.
-            return self._model.add(outputs[winner] - outputs[loser] >= lead - scores.slack)
+            lead = outputs[winner].minus(outputs[loser])
+            if winner > loser:  # Among equal scores, the first class wins.
+                lead = lead._replace(constant=lead.constant - 1)
+            return self._model.add(self._with_same_sign(lead) >= 0)
 
         if goal is not None:
             for other in set(range(len(outputs))) - {goal}:
@@ -184,18 +229,18 @@ class Program:
         self._model.add_bool_or(wins.values())
 
 
-def _weighted_sum(fired: list[IntVar], weights: np.ndarray, fixed: np.ndarray, unit: int) -> LinearExpr:
-    read = np.flatnonzero(weights[:, unit]).tolist()
-    variables = [fired[source] for source in read]
-    return Linear(variables=variables, weights=weights[read, unit].tolist(), constant=int(fixed[unit])).expression
+def _digit(number: int, lowest: int, base: int) -> int:
+    """The digit that starts at this bit. A negative number has digits from 0 up too, below a negative high part."""
+    return (number >> lowest) % base
 
 
 def _new_solver() -> cp_model.CpSolver:
     solver = cp_model.CpSolver()
     solver.parameters.num_workers = 1  # With more, the same question could get another answer each time.
-    # Learned clauses do the work on threshold units. The relaxation and a long presolve cost more than they save.
+    # The known false proofs all come from presolve, which rewrites the model in ways that we cannot check.
+    solver.parameters.cp_model_presolve = False
+    # Learned clauses do the work on threshold units. The relaxation costs more than it saves.
     solver.parameters.linearization_level = 0
-    solver.parameters.max_presolve_iterations = 1
     solver.parameters.cp_model_probing_level = 0
     solver.parameters.symmetry_level = 0
     return solver

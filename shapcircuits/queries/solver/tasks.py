@@ -46,8 +46,8 @@ def _is_proved(question: Question, outcome: Outcome) -> bool:
 
 def nearest_answers(
     network: Network, questions: Sequence[Question], known: Sequence[int], end: float, report: Report
-) -> list[Outcome]:
-    """The best outcome for each question, whose answer is `known` to need at least so many changes."""
+) -> Iterator[tuple[int, Outcome]]:
+    """Ever better outcomes, with their questions' numbers. Each answer is `known` to need at least so many changes."""
     oracle = Oracle(network)
     deadline = _on_own_clock(end)
     # Climbing is quick, so every row has its climb before the solver gets any. Each is half of the progress shown.
@@ -56,6 +56,7 @@ def nearest_answers(
         report(f"trying changes of distinct row {index + 1:,} of {len(questions):,}", index / len(questions) / 2)
         climbed = oracle.climbed(question, deadline)
         outcomes.append(climbed._replace(least=max(climbed.least, least)))
+        yield index, outcomes[index]
 
     def is_done(index: int) -> bool:
         return _is_proved(questions[index], outcomes[index])
@@ -63,8 +64,11 @@ def nearest_answers(
     for index, until in _turns(len(questions), is_done, deadline):
         stage = f"solving for distinct row {index + 1:,}, whose distance is at least {outcomes[index].least}"
         report(stage, (1 + index / len(questions)) / 2)
-        outcomes[index] = oracle.improved(questions[index], outcomes[index], until)
-    return outcomes
+        outcome = oracle.improved(questions[index], outcomes[index], until)
+        if outcome.least > outcomes[index].least:
+            oracle.challenge(questions[index], outcome.least)
+        outcomes[index] = outcome
+        yield index, outcome
 
 
 def minimal_reasons(network: Network, questions: Sequence[Question], end: float, report: Report) -> list[Reason]:
@@ -99,6 +103,7 @@ def _escape(oracle: Oracle, question: Question, held: np.ndarray) -> list[int] |
     narrowed = question._replace(free=question.free & ~held)
     found = oracle.any_answer(narrowed, math.inf).found
     if found is None:
+        oracle.challenge(narrowed, math.inf)
         return None
     return np.flatnonzero(found != question.row).tolist()
 
@@ -114,6 +119,7 @@ class _Release:
 
     def run(self, deadline: float) -> None:
         """Try each unsure feature once. After a success it tries twice as many together, which saves proofs."""
+        n_held = self.held.sum()
         waiting = self.unsure
         self.unsure = []
         size = 1
@@ -133,6 +139,9 @@ class _Release:
                 self.unsure += trial
             waiting = waiting[len(trial) :]
         self.unsure += waiting
+        # The last proof implies all earlier ones, so only it is tested.
+        if self.held.sum() < n_held:
+            self._oracle.challenge(self._question._replace(free=self._question.free & ~self.held), math.inf)
 
 
 def _turns(count: int, is_done: Callable[[int], bool], deadline: float) -> Iterator[tuple[int, float]]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,6 +21,21 @@ class Linear(NamedTuple):
     @property
     def expression(self) -> LinearExpr:
         return LinearExpr.weighted_sum(self.variables, self.weights) + self.constant
+
+    @property
+    def reach(self) -> int:
+        """No part of the sum is larger in size, if the variables are Booleans."""
+        return sum(map(abs, self.weights)) + abs(self.constant)
+
+    def minus(self, other: Linear) -> Linear:
+        negated = other.each(operator.neg)
+        return Linear(
+            self.variables + negated.variables, self.weights + negated.weights, self.constant - other.constant
+        )
+
+    def each(self, function: Callable[[int], int]) -> Linear:
+        """The sum with each of its numbers passed through the function."""
+        return Linear(self.variables, list(map(function, self.weights)), function(self.constant))
 
 
 class Variable:
