@@ -490,7 +490,7 @@ class Network:
             digits: The most decimal digits in a weight, from 1 to 18.
 
         Returns:
-            The rounded network, without the record of its training.
+            The rounded network. The record of its training has no held-out scores, since those were another function's.
 
         Raises:
             InputError: `digits` is out of range, the network's inputs are real numbers, or a convolution is too large
@@ -509,7 +509,8 @@ class Network:
         *hidden, output = self.layers
         layers = [layer.rounded(digits, shared_scale=False) for layer in hidden]
         layers.append(output.rounded(digits, shared_scale=len(output) > 1))  # Scores that compete need one scale.
-        return replace(self, layers=tuple(layers), training={})
+        training = {name: fact for name, fact in self.training.items() if name != "scores"}
+        return replace(self, layers=tuple(layers), training=training)
 
     def save(self, path: PathLike) -> None:
         """Write the network, with its encoder, as JSON that `load_network` reads.

@@ -207,3 +207,15 @@ def test_the_command_trains_without_tensorflow_and_prints_rules(tmp_path):
     header, first = run("rules model.json --top 1")
     assert header == "unit,rule,class,weight"
     assert sc.rules(network)["rule"].iloc[0] in first
+
+
+@pytest.mark.filterwarnings("ignore::shapcircuits.errors.ShapCircuitsWarning")
+def test_a_rounded_network_is_explained_as_before_but_has_no_held_out_scores():
+    table, signal = people(300)
+    table["y"] = signal > 0
+    network = sc.train(table, "y", wide=True, bins=4)
+    before, after = (sc.Explainer(model)(table[:5]) for model in (network, network.rounded(18)))
+    assert after.output == before.output == "score"
+    pd.testing.assert_frame_equal(after.values, before.values)
+    assert after.targets.equals(before.targets)
+    assert sc.score_table(network.rounded(18)).empty and not sc.score_table(network).empty
