@@ -197,5 +197,9 @@ def _attempt(source: Source, manager: Manager, room: float, report: Report) -> _
     try:
         functions = source.class_functions(manager.algebra, tidy_and_report)
         return _Attempt(diagram=manager.diagram(functions), share_done=share_done)
+    except TimeoutError:
+        if math.isinf(room):  # No other order is left to try.
+            raise
     except MemoryError:
-        return _Attempt(diagram=None, share_done=share_done)
+        pass
+    return _Attempt(diagram=None, share_done=share_done)

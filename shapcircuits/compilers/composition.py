@@ -6,6 +6,8 @@ for any weights. Each cell is kept as a canonical function and never as clauses,
 
 from __future__ import annotations
 
+import math
+import time
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING
@@ -21,13 +23,19 @@ if TYPE_CHECKING:
     from shapcircuits.runtime.child import Report
 
 _CELLS_A_REPORT = 256  # In the first layer, where a cell is cheap. Later ones report after each.
+_TRIAL_SECONDS = 2.0  # A unit's pace is believed after so long.
+_OVERRUN = 1.5  # Cells get slower as their functions grow, so a forecast from the first ones is low even without this.
 
 
 @dataclass(frozen=True)
 class NetworkSource:
-    """A problem as a `Source`. Its scores become a last layer of units, one for each pair of classes."""
+    """A problem as a `Source`. Its scores become a last layer of units, one for each pair of classes.
+
+    It raises TimeoutError, with the seconds that it would need, once a unit plainly cannot end within `seconds`.
+    """
 
     problem: Problem
+    seconds: float = math.inf
 
     def class_functions(self, algebra: Algebra, report: Report) -> list[Function]:
         problem = self.problem
@@ -35,7 +43,7 @@ class NetworkSource:
         comparisons = [problem.scores[first].beats(problem.scores[second]) for first, second in pairs]
         layers = [*problem.hidden, comparisons]
         inside = region_function(algebra, problem.region)
-        composer = _Composer(algebra, report, n_units=sum(map(len, layers)))
+        composer = _Composer(algebra, report, n_units=sum(map(len, layers)), seconds=self.seconds)
         for number, layer in enumerate(layers, 1):
             composer.add_layer(layer, f"layer {number} of {len(layers)}")
             # What a unit does outside a ball would only swell the next layer's work.
@@ -51,14 +59,17 @@ class NetworkSource:
 
 
 class _Composer:
-    """Holds the newest layer's functions, and the mean depth of the variables that each depends on."""
+    """Holds the newest layer's functions, and the mean, least and greatest depth of the variables of each."""
 
-    def __init__(self, algebra: Algebra, report: Report, n_units: int) -> None:
+    def __init__(self, algebra: Algebra, report: Report, n_units: int, seconds: float) -> None:
+        self._seconds = seconds
         self._algebra = algebra
         self._report = report
         self._n_units = n_units
         self._units_done = 0
         self._depths = np.array([algebra.depths[variable] for variable in range(len(algebra.order))], float)
+        self._tops = self._depths
+        self._bottoms = self._depths
         self._on_features = True
         self.functions: list[Function] = []
 
@@ -68,6 +79,8 @@ class _Composer:
             functions.append(self._compose(unit, f"at unit {number} of {len(units)} in {name}"))
             self._units_done += 1
         self._depths = np.array([self._mean_depth(unit) for unit in units])
+        self._tops = np.array([self._tops[unit.sources].min(initial=math.inf) for unit in units])
+        self._bottoms = np.array([self._bottoms[unit.sources].max(initial=0) for unit in units])
         self.functions = functions
         self._on_features = False
 
@@ -90,7 +103,11 @@ class _Composer:
         if not tables:
             return algebra.constant(unit.bias >= 0)
         cells = [algebra.false, algebra.true]
-        for source, table in zip(reversed(sources), reversed(tables), strict=True):
+        widths = np.array([len(table) for table in tables])
+        start = time.monotonic()
+        for number, table in reversed(list(enumerate(tables))):
+            source = sources[number]
+            self._check_pace(time.monotonic() - start, sources, widths, n_left=number + 1)
             below = cells
             cells = []
             for row in table.tolist():
@@ -99,6 +116,18 @@ class _Composer:
                     watch()
                 cells.append(self._decide(source, [below[child] for child in row]))
         return cells[0]
+
+    def _check_pace(self, spent: float, sources: list[int], widths: np.ndarray, n_left: int) -> None:
+        """Stop if the cells of the first `n_left` sources would take too long, at the pace of those that are done.
+
+        A source that lies wholly above the finished ones only puts a node on top of them, so its cells count as free.
+        """
+        if spent < _TRIAL_SECONDS:
+            return
+        is_entangled = self._bottoms[sources[:n_left]] > self._tops[sources[n_left:]].min()
+        needed = spent * widths[:n_left][is_entangled].sum() / widths[n_left:].sum()
+        if needed > _OVERRUN * self._seconds:
+            raise TimeoutError(needed)
 
     def _decide(self, source: int, by_level: list[Function]) -> Function:
         """The function that equals `by_level[v]` where the source, a feature or a unit, has level v."""

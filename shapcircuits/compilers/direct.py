@@ -11,9 +11,10 @@ from shapcircuits.circuit.reduction import Reducer
 from shapcircuits.compilers.bounds import OPEN, classify_lanes, judge
 from shapcircuits.compilers.machine import Machine, Scratch, Unsure, build_machine, new_scratch
 from shapcircuits.compilers.problem import Problem
-from shapcircuits.compilers.size import refuse_too_many_states
+from shapcircuits.compilers.size import fewest_unseen, refuse_bytes, refuse_too_many_states
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.distinct import distinct_rows
+from shapcircuits.runtime.hashing import bytes_to_number
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.progress import progress
 from shapcircuits.runtime.threads import in_parallel, spans
@@ -23,6 +24,11 @@ _CHANGES = -2  # how many are left, in a ball
 _VERDICT = -1  # a terminal, or OPEN
 _N_FIELDS = 2
 _ENTRIES_A_WORD = 4  # Of the shortest type, int16.
+_MANY_STATES = 2**20  # From here on, a look ahead costs less than the next few depths.
+_SCOUTS = 2**17
+_HEADINGS = 2**12
+_PULL = 2.0  # How firmly a scout keeps to its heading.
+_BYTES_AN_EDGE = 4
 
 
 def build_directly(problem: Problem, order: list[int], reducer: Reducer, meter: Meter) -> int:
@@ -32,11 +38,15 @@ def build_directly(problem: Problem, order: list[int], reducer: Reducer, meter: 
     states = _first_state(machine)
     truths = None  # Once the states have become truth tables, each variable cuts those into parts.
     is_growing = True
+    has_looked_ahead = False
     tables = []
     with progress("Building the diagram", len(order)) as update:
         for depth, size in enumerate(problem.sizes[order].tolist()):
             width = len(states if truths is None else truths)
             meter.stage = f"at variable {depth + 1} of {len(order)}, with {width:,} states"
+            if truths is None and width > _MANY_STATES and not has_looked_ahead:
+                _look_ahead(machine, states, depth, meter)
+                has_looked_ahead = True
             if depth == machine.tail and is_growing:
                 truths = _truth_tables(machine, states, meter)
             if truths is None:
@@ -64,6 +74,34 @@ def _first_state(machine: Machine) -> np.ndarray:
     states[0, _CHANGES] = machine.radius
     states[0, _VERDICT] = OPEN
     return states
+
+
+def _look_ahead(machine: Machine, states: np.ndarray, first_depth: int, meter: Meter) -> None:
+    """Stop if a later depth cannot fit in memory. Scouts go there by random levels, and seldom meet if it is wide."""
+    random = np.random.default_rng(0)
+    scouts = states[random.integers(len(states), size=_SCOUTS)]
+    # Fair choices would crowd the scouts around the mean sums. So each leans towards a direction of its own.
+    headings = random.normal(size=(machine.steps.shape[1], _HEADINGS))
+    headings *= _PULL / np.linalg.norm(headings, axis=0)
+    heading_of = random.integers(_HEADINGS, size=_SCOUTS)
+    state_bytes = states[0].nbytes
+    n_edges = 0
+    for depth in range(first_depth, machine.tail):
+        steps = machine.steps[machine.literals[depth] : machine.literals[depth + 1]]
+        size = len(steps)
+        visits = np.bincount(distinct_rows(scouts)[1])
+        n_states = int(fewest_unseen(visits))
+        if n_states < _SCOUTS:  # The widest depth is behind.
+            return
+        n_after = n_states * size
+        held = (n_states + n_after) * state_bytes + n_edges * _BYTES_AN_EDGE
+        meter.stage = f"sampling the states after {depth} of {len(machine.literals) - 1:,} variables"
+        refuse_bytes(held + bytes_to_number(n_after, state_bytes), meter)
+        n_edges += n_after
+
+        leanings = steps / max(np.abs(steps).max(), 1) @ headings
+        levels = (leanings[:, heading_of] + random.gumbel(size=(size, _SCOUTS))).argmax(axis=0)
+        scouts = _successors(machine, scouts, depth, size, meter)[np.arange(_SCOUTS) * size + levels]
 
 
 def _successors(machine: Machine, states: np.ndarray, depth: int, size: int, meter: Meter) -> np.ndarray:

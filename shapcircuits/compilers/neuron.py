@@ -57,7 +57,7 @@ def _reachable_sums(steps: Sequence[np.ndarray], watch: _Watch) -> list[np.ndarr
         if len(sums) > n_prefixes:
             break
         # Once the sums fill their range, clamping alone merges as much.
-        if len(sums) > _FEW_SUMS and 2 * len(sums) > np.ptp(sums):
+        if len(sums) > _FEW_SUMS and 2 * len(sums) > sums[-1] - sums[0]:
             break
         watch(0, len(sums) * len(step))
         longer_sums = _merged(step[:, None] + sums)[0]

@@ -82,7 +82,8 @@ def _by_apply(problem: Problem, order: list[int], meter: Meter) -> Diagram:
     is_image = problem.shape and problem.density < _DENSE and problem.region.radius is None
     orders = ordering.across_image(problem, problem.shape) if is_image else [order]
     whole_orders = [ordering.completed(partial, len(problem.sizes)) for partial in orders]
-    return bdd.apply(NetworkSource(problem), problem.sizes, whole_orders, len(problem.scores), meter)
+    source = NetworkSource(problem, meter.seconds_left)
+    return bdd.apply(source, problem.sizes, whole_orders, len(problem.scores), meter)
 
 
 def _is_neuron(problem: Problem) -> bool:

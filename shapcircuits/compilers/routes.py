@@ -171,7 +171,7 @@ def _by_diagram(problem: Problem, compilation: Compilation, method: str) -> Circ
 
 
 def _by_sdd(problem: Problem, compilation: Compilation, options: SddOptions) -> Circuit:
-    source = compilation.labelled(NetworkSource(problem))
+    source = compilation.labelled(NetworkSource(problem, compilation.meter.seconds_left))
     order = ordering.completed(obdd.variable_order(problem), len(problem.sizes))
     sdd = compile_sdd(source, Coding.of(problem.sizes), order, options, compilation.meter)
     return compilation.from_sdd(sdd, "sdd")

@@ -63,6 +63,11 @@ def refuse_too_many_states(problem: Problem, machine: Machine, meter: Meter) -> 
         at_tail = _fewest_states(machine, machine.tail, _SAMPLES)
         if at_tail > _GROWTH * states:
             needed = at_tail * machine.n_lanes
+    refuse_bytes(needed, meter)
+
+
+def refuse_bytes(needed: float, meter: Meter) -> None:
+    """Stop if a step that is still to come needs more memory than the whole budget has."""
     if needed > meter.byte_limit:
         raise meter.exceeded(
             f"the memory budget of {meter.byte_limit / GIGABYTE:.3g} GB is too small for this circuit, which needs "
@@ -70,11 +75,22 @@ def refuse_too_many_states(problem: Problem, machine: Machine, meter: Meter) -> 
         )
 
 
-def _fewest_states(machine: Machine, depth: int, samples: int) -> float:
-    """A lower bound on the undecided states at a depth, from how seldom random prefixes meet (Chao 1984).
+def fewest_unseen(times: np.ndarray, counted_share: float = 1.0) -> float:
+    """A lower bound on the number of things never drawn, from how many `times` each other one was (Chao 1984).
 
-    With f1 states drawn once and f2 drawn twice, about f1^2 / (2 f2) or more were never drawn. A state counts only if
-    two endings give it different classes, so no bound could have decided it.
+    Of those that were drawn once, only `counted_share` are of the kind that is asked about.
+    """
+    once = counted_share * int((times == 1).sum())
+    twice = int((times == 2).sum())
+    # Three standard deviations more. Even a count of 0 can come from a mean of almost 7.
+    most_twice = twice + 3 * math.sqrt(twice) + 7
+    return once**2 / (2 * most_twice)
+
+
+def _fewest_states(machine: Machine, depth: int, samples: int) -> float:
+    """A lower bound on the undecided states at a depth, from how seldom random prefixes meet.
+
+    A state counts only if two endings give it different classes, so no bound could have decided it.
     """
     random = np.random.default_rng(0)
     sizes = np.diff(machine.literals)[:depth]
@@ -85,12 +101,8 @@ def _fewest_states(machine: Machine, depth: int, samples: int) -> float:
     tried = prefixes[random.permutation(lone)[:_TRIED_STATES]]
     undecided = _count_undecided(machine, machine.steps[tried].sum(axis=1), depth, random)
 
-    # Each count is moved three standard deviations towards a smaller bound.
-    fewest_undecided = max(undecided - 3 * math.sqrt(undecided), 0)
-    once = len(lone) * fewest_undecided / _TRIED_STATES
-    twice = np.count_nonzero(times == 2)
-    most_twice = twice + 3 * math.sqrt(twice) + 7  # Even a count of 0 can come from a mean of almost 7.
-    return once**2 / (2 * most_twice)
+    fewest_undecided = max(undecided - 3 * math.sqrt(undecided), 0)  # Three standard deviations less.
+    return fewest_unseen(times, counted_share=fewest_undecided / _TRIED_STATES)
 
 
 def _state_hashes(machine: Machine, prefixes: np.ndarray, random: np.random.Generator) -> np.ndarray:

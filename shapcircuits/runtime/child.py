@@ -64,8 +64,9 @@ def run_in_child(
 ) -> Result:
     """`function(*arguments, report)` in a new interpreter, killed at the meter's limits or on Ctrl-C.
 
-    The function calls `report(stage, share_done)` as it goes, and raises MemoryError when it runs out of room. The
-    interpreter imports only the function's module, so the caller needs no `__main__` guard.
+    The function calls `report(stage, share_done)` as it goes, and raises MemoryError when it runs out of room, or
+    TimeoutError with the seconds that it would need. The interpreter imports only the function's module, so the caller
+    needs no `__main__` guard.
 
     With `parts`, the function is a generator. What it yields is added to that list at once, and so survives a stop.
     """
@@ -98,6 +99,11 @@ def run_in_child(
         raise _no_answer(child.returncode, complaints, meter.stage)
     if isinstance(outcome.content, MemoryError):
         raise meter.out_of_memory()
+    if isinstance(outcome.content, TimeoutError):
+        (needed,) = outcome.content.args
+        raise meter.exceeded(
+            f"the time budget of {meter.budget.seconds:g} s is too small: this needs over {needed:.0f} s"
+        )
     raise outcome.content
 
 
@@ -213,7 +219,7 @@ def serve() -> None:
     try:
         result = request.function(*request.arguments, report)
         send("result", _drained(result, partial(send, "part")))
-    except ShapCircuitsError as error:
+    except (ShapCircuitsError, TimeoutError) as error:
         send("error", error)
     except MemoryError:
         send("error", MemoryError())

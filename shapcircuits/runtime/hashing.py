@@ -18,10 +18,9 @@ _LOWER_HALF = np.uint64(0xFFFFFFFF)
 def number_by_hashing(words: np.ndarray, meter: Meter | None) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct row of uint64 first appears, and each row's number among the distinct ones."""
     count = len(words)
-    slots = 1 << (3 * count // 2).bit_length()  # A power of two, and at most two thirds full.
     if meter:
-        meter.reserve(words.nbytes + 8 * slots + 8 * count)
-    table = np.zeros(slots, np.uint64)
+        meter.reserve(bytes_to_number(count, words.itemsize * words.shape[1]))
+    table = np.zeros(_n_slots(count), np.uint64)
     firsts = np.empty(count, np.int32)
     inverse = np.empty(count, np.int32)
     codes = np.empty(_ROWS_AHEAD, np.uint64)
@@ -32,6 +31,16 @@ def number_by_hashing(words: np.ndarray, meter: Meter | None) -> tuple[np.ndarra
         if meter:
             meter.check_time()
     return firsts[:found], inverse
+
+
+def bytes_to_number(count: int, row_bytes: int) -> int:
+    """The room that so many rows need beyond their own: for the table, the two results, and a copy if all differ."""
+    return 8 * _n_slots(count) + count * (8 + row_bytes)
+
+
+def _n_slots(count: int) -> int:
+    """A power of two, which the rows fill to at most two thirds."""
+    return 1 << (3 * count // 2).bit_length()
 
 
 @kernel

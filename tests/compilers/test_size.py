@@ -28,6 +28,40 @@ def test_the_published_networks_that_cannot_compile(shared):
             sc.Explainer(network)
 
 
+def test_a_narrow_network_with_too_many_states_is_refused_early(shared):
+    network = sc.load_network(shared / "bnnquanalyst" / "models" / "mnist_bnn_1_blk_64_10_10")
+    with pytest.raises(sc.BudgetError, match=f"needs over .* {AT_ONCE}"):
+        sc.compile(network)
+
+
+def test_the_look_ahead_counts_no_more_states_than_there_are(monkeypatch):
+    from shapcircuits.compilers import direct
+
+    network = sc.Network.from_dense(random_layers(np.random.default_rng(0), [32, 6, 1]))
+    successors = direct._successors
+    foreseen = []
+    widths = {}
+
+    def counted(machine, states, depth, size, meter):
+        widths[depth] = len(states)  # The construction comes after the scouts.
+        return successors(machine, states, depth, size, meter)
+
+    monkeypatch.setattr(direct, "_MANY_STATES", 2**12)
+    monkeypatch.setattr(direct, "_SCOUTS", 2**11)
+    monkeypatch.setattr(direct, "_successors", counted)
+    monkeypatch.setattr(direct, "bytes_to_number", lambda count, row_bytes: foreseen.append(count / 2) or 0)
+    sc.compile(network, method="direct")
+    real = [width for _, width in sorted(widths.items()) if width > 2**12]
+    assert len(foreseen) > 2
+    assert all(width / 10 < guess < width for guess, width in zip(foreseen, real, strict=False))
+
+
+def test_a_wide_network_on_a_real_table_is_refused_by_its_pace(shared):
+    network = sc.train(sc.read_table(shared / "tables" / "telco.csv"), "Churn", wide=True, held_out=0)
+    with pytest.raises(sc.BudgetError, match=r"60 s is too small: this needs over \d+ s.*--of score"):
+        sc.compile(network, budget=sc.Budget(seconds=60))
+
+
 @pytest.mark.parametrize(
     "layers",
     [
