@@ -26,7 +26,8 @@ from shapcircuits.network.readers.onnx.files import onnx_stack
 from shapcircuits.network.readers.request import Request
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.documents import parse_json
-from shapcircuits.runtime.files import PathLike, format_suffix, open_decompressed, read_text, reading
+from shapcircuits.runtime.files import ZIP_START, PathLike, format_suffix, open_decompressed, read_text, reading
+from shapcircuits.runtime.other_formats import refuse_other_format, unknown_format
 
 
 class NetworkFormat(NamedTuple):
@@ -75,7 +76,6 @@ _OPTION_IS_FOR = {
 
 # How files begin.
 _START_BYTES = 256
-_ZIP_START = b"PK"
 # Keras has put these keys first at one time or another. Our own files have none of them at the top.
 _KERAS_JSON_START = re.compile(rb'\W*\{\s*"(class_name|module|config|backend|keras_version|build_config)"')
 
@@ -121,9 +121,10 @@ def load_network(
     """
     given = {"inputs": inputs, "activations": activations or None, "kernels": kernels or None, "weights": weights}
     with reading(path) as file:
+        refuse_other_format(path)
         network_format = _network_format(path)
         if network_format is None:
-            raise InputError(_UNKNOWN_NETWORK)
+            raise unknown_format(path, _UNKNOWN_NETWORK)
         for name, value in given.items():
             if value is not None and name not in network_format.options:
                 raise InputError(f"{name} is only for {_OPTION_IS_FOR[name]}; this format states its own: leave it out")
@@ -157,7 +158,7 @@ def _network_format(path: PathLike) -> NetworkFormat | None:
         return _KERAS_JSON
     if start.startswith(hdf5.MAGIC):  # Keras 2 writes HDF5 under the name .keras too.
         return _KERAS_H5
-    if by_suffix is _KERAS_H5 and start.startswith(_ZIP_START):
+    if by_suffix is _KERAS_H5 and start.startswith(ZIP_START):
         return _KERAS_ARCHIVE
     return by_suffix
 
@@ -198,6 +199,7 @@ def load_circuit(
     suffix = format_suffix(path)
     meter = Meter(budget)
     with located(path):
+        refuse_other_format(path)
         if suffix in CNF_SUFFIXES:
             return _compiled_cnf(path, variables, budget)
         if suffix not in _GATE_READERS:
@@ -219,7 +221,7 @@ def _compiled_cnf(path: PathLike, variables: int | None, budget: Budget | None) 
 
 def _own_circuit(path: PathLike, variables: int | None, budget: Budget | None) -> Circuit:
     if not is_zip(path):
-        raise InputError(_UNKNOWN_MODEL)
+        raise unknown_format(path, _UNKNOWN_MODEL)
     circuit = Circuit.load(path, budget)
     if variables not in (None, len(circuit.encoder)):
         raise InputError(f"this circuit has {len(circuit.encoder)} variables, not the {variables!r} given")

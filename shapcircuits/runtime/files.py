@@ -7,6 +7,7 @@ import lzma
 import os
 import secrets
 import shutil
+import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -18,10 +19,14 @@ from shapcircuits.errors import InputError, located
 PathLike = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 2**29
+ZIP_START = b"PK"
+# What Python's zipfile raises on a damaged archive.
+ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, RuntimeError, OverflowError)
 _BLOCK_BYTES = 2**22
 _MEBIBYTE = 2**20
 _COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2")
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"BZh": bz2.open}
+COMPRESSED_STARTS = tuple(_OPENERS)
 _MAGIC_BYTES = max(map(len, _OPENERS))
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -53,7 +58,7 @@ def reading(path: PathLike) -> Iterator[Path]:
     with located(path):
         try:
             yield as_path(path)
-        except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
             reason = getattr(error, "strerror", None) or error
             raise InputError(f"cannot be read: {reason}") from error
 

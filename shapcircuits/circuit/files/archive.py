@@ -2,20 +2,20 @@
 
 import json
 import zipfile
-import zlib
 from collections.abc import Mapping
 
 import numpy as np
 
 from shapcircuits.aliases import Json
-from shapcircuits.errors import InputError
+from shapcircuits.errors import InputError, quoted
 from shapcircuits.runtime.documents import check_version, parse_json
-from shapcircuits.runtime.files import PathLike, reading, replacing
+from shapcircuits.runtime.files import ZIP_FAULTS, ZIP_START, PathLike, reading, replacing
+from shapcircuits.runtime.other_formats import refuse_other_format, unknown_format
 
 FORMAT = "shapcircuits-circuit"
 VERSION = 1
-_ZIP_START = b"PK"
 _HEADER = "header.json"
+_KERAS_PART = "model.weights.h5"
 _FIRST_NAME_AT = 30  # Where a zip holds the name of its first member.
 _TYPES = {
     "kinds": "u1",
@@ -44,21 +44,23 @@ def write_archive(path: PathLike, header: Mapping[str, Json], arrays: Mapping[st
 
 def is_zip(path: PathLike) -> bool:
     with reading(path) as file, file.open("rb") as stream:
-        return stream.read(len(_ZIP_START)) == _ZIP_START
+        return stream.read(len(ZIP_START)) == ZIP_START
 
 
 def starts_archive(start: bytes) -> bool:
     """Whether a file with these first bytes is one that `write_archive` wrote, whatever its name."""
-    return start.startswith(_ZIP_START) and start.startswith(_HEADER.encode(), _FIRST_NAME_AT)
+    return start.startswith(ZIP_START) and start.startswith(_HEADER.encode(), _FIRST_NAME_AT)
 
 
 def read_archive(path: PathLike) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     """The header and whichever known arrays the file holds. Their content is not yet validated."""
     with reading(path) as file:
+        refuse_other_format(file)
         if not is_zip(file):
-            raise InputError("this is not a .circuit file; load_model reads the other formats")
+            raise unknown_format(path, "this is not a .circuit file; load_model reads the other formats")
         try:
             with zipfile.ZipFile(file) as archive:
+                _check_is_circuit(archive)
                 header = parse_json(_member(archive, _HEADER, _MAX_HEADER_BYTES))
                 check_version(header, FORMAT, VERSION)
                 limit = min(_MAX_ARRAY_BYTES, _MAX_RATIO * file.stat().st_size + _SPARE_BYTES)
@@ -66,8 +68,20 @@ def read_archive(path: PathLike) -> tuple[dict[str, Json], dict[str, np.ndarray]
                 return header, arrays
         except InputError:
             raise
-        except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, RuntimeError, OverflowError) as error:
-            raise InputError(f"this circuit file is damaged or cut short: {error}") from error
+        except ZIP_FAULTS as error:
+            with file.open("rb") as stream:
+                is_ours = starts_archive(stream.read(_FIRST_NAME_AT + len(_HEADER)))
+            what = "circuit file" if is_ours else "zip file"
+            raise InputError(f"this {what} is damaged or cut short: {error}") from error
+
+
+def _check_is_circuit(archive: zipfile.ZipFile) -> None:
+    names = archive.namelist()
+    if _HEADER in names:
+        return
+    if _KERAS_PART in names:
+        raise InputError("this is a Keras model, and no circuit. Under a name that ends in .keras, load_model reads it")
+    raise InputError(f"this is a zip of {quoted(names) or 'nothing'}, and no circuit. Unpack it, and give the model")
 
 
 def _array(archive: zipfile.ZipFile, name: str, limit: int) -> np.ndarray:
