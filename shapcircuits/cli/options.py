@@ -23,7 +23,7 @@ Loaded: TypeAlias = Any
 """What a model file holds: a `Network`, a `Circuit` or a CNF. A function that needs one kind refuses the others."""
 
 Model = Annotated[Path, Argument(help="A network or a circuit, in any supported format.", show_default=False)]
-Table = Annotated[str, Argument(help="CSV, TSV, Parquet or xlsx; - is standard input.", show_default=False)]
+Table = Annotated[str, Argument(help="CSV, TSV, JSON lines, Parquet or xlsx; - is standard input.", show_default=False)]
 Output = Annotated[
     Path | None, Option("--output", "-o", help="Write the result here: .csv, .tsv, .gz, .parquet or .xlsx.")
 ]

@@ -17,6 +17,7 @@ from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.features import dates
 from shapcircuits.features.cells import category_key, distinct_texts, number_text, read_numbers, truth_or_number
 from shapcircuits.features.feature import MAX_LEVELS, Feature, cell_error
+from shapcircuits.features.lossless import EXACT_INTEGERS, has_long_floats
 from shapcircuits.runtime.documents import field, items
 
 if TYPE_CHECKING:
@@ -27,7 +28,6 @@ MISSING_LEVEL = "(missing)"
 OTHER_LEVEL = "(other)"
 
 _LARGEST_FLOAT = float(np.finfo(float).max)
-_EXACT_INTEGERS = 2**53  # A float holds every integer below this.
 
 
 class _SharedFields(NamedTuple):
@@ -149,13 +149,16 @@ class Number(Ordered):
 
     def read(self, *cells: pd.Series) -> np.ndarray:
         values = self.values(cells[0])
+        for infinity, level in ((-np.inf, 0), (np.inf, self.ranked - 1)):
+            if (values == infinity).any():
+                note(f"column {self.name!r} has an infinite cell; {infinity} is read as {self.known[level]!r}")
         return self._with_missing(self._bins(values), np.isnan(values))
 
     def example(self, level: int) -> tuple[object, ...]:
         if level == self.ranked:
             return (None,)
         value = float(self.typical[level])
-        if value.is_integer() and abs(value) < _EXACT_INTEGERS:
+        if value.is_integer() and abs(value) < EXACT_INTEGERS:
             return (int(value),)
         return (value,)
 
@@ -305,6 +308,11 @@ class Category(Column):
         return tuple(f"{self.name} = {level}" for level in self.levels[self._first_level_with_bit :])
 
     def read(self, *cells: pd.Series) -> np.ndarray:
+        if cells[0].dtype.kind == "f" and has_long_floats(cells[0].to_numpy(float, na_value=np.nan)):
+            note(
+                f"column {self.name!r} holds its codes as floats, which from 2**53 up cannot tell neighbouring codes "
+                "apart. Give them as text, or as integers (with missing cells, pandas' Int64)"
+            )
         codes, texts = distinct_texts(cells[0])
         keys = [category_key(text) for text in texts]
         stand_in = len(self.categories) if self.rare else self.usual

@@ -89,6 +89,12 @@ class Distribution:
             marginals[feature] = _certain(region.centre[feature], len(marginals[feature]))
         return Distribution(description, marginals)
 
+    def for_user(self) -> Distribution:
+        """The same distribution, through which this one cannot be changed. A background is too large to copy."""
+        if self.rows is None or self.counts is None:
+            return replace(self, marginals=[list(shares) for shares in self.marginals or ()])
+        return replace(self, rows=_read_only(self.rows), counts=_read_only(self.counts))
+
     @property
     def n_rows(self) -> int:
         """How many distinct rows can be drawn."""
@@ -160,6 +166,12 @@ def is_table(marginals: object) -> bool:
     if isinstance(marginals, list | tuple):
         return bool(marginals) and not isinstance(marginals[0], Real | str)
     return getattr(marginals, "ndim", 0) >= 2 or is_foreign_table(marginals)
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def _certain(level: int, size: int) -> list[Fraction]:

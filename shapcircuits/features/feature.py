@@ -10,6 +10,7 @@ import numpy as np
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError
+from shapcircuits.features.cells import TOTAL
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,6 +97,8 @@ class Origin:
 
 def cell_error(cells: pd.Series, position: int, cause: str) -> InputError:
     """An error about one cell, placed by its line in the file, or else by the table's own row label."""
+    if position == len(cells) - 1 and TOTAL.fullmatch(str(cells.iloc[position]).strip()):
+        cause = "this last row looks like a row of totals, which is no data. Delete it"
     column = f"column {str(cells.name)!r}"
     origin = cells.attrs.get("origin")
     if isinstance(origin, Origin):

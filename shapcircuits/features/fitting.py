@@ -18,6 +18,7 @@ from shapcircuits.features.columns import MISSING_LEVEL, OTHER_LEVEL, Boolean, C
 from shapcircuits.features.cuts import BINNINGS, choose_cuts
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import MAX_LEVELS, Feature
+from shapcircuits.features.lossless import EXACT_INTEGERS
 from shapcircuits.features.matching import fold, has_names, repeated_names
 
 if TYPE_CHECKING:
@@ -138,12 +139,26 @@ def _fit_column(name: str, cells: pd.Series, plan: _Plan) -> Column:
     if kind is Boolean:
         feature: Column = _fit_boolean(name, cells)
     elif issubclass(kind, Number):
-        feature = _fit_bins(kind, name, kind.values(cells), plan)
+        values = kind.values(cells)
+        _note_merged_integers(name, cells, values)
+        feature = _fit_bins(kind, name, values, plan)
     else:
         feature = _fit_category(name, cells, plan.pooling)
     if len(feature.levels) < 2:
         raise _LeftOut("is constant")
     return feature
+
+
+def _note_merged_integers(name: str, cells: pd.Series, values: np.ndarray) -> None:
+    """Numbers are binned as floats, which is harmless for amounts, but not for long codes."""
+    is_long = np.isfinite(values) & (np.abs(values) >= EXACT_INTEGERS)
+    if not is_long.any() or is_id_name(name):
+        return
+    if len(_tallies(cells[is_long])) > len(np.unique(values[is_long])):
+        note(
+            f"column {name!r} is read as numbers, and some are too long to be told apart. If they are codes, name "
+            "it in categorical (--categorical)"
+        )
 
 
 def _kind(name: str, cells: pd.Series, pooling: Pooling) -> type[Column]:
@@ -228,7 +243,7 @@ def _fit_bins(kind: type[Number], name: str, values: np.ndarray, plan: _Plan) ->
     present = ~np.isnan(values)
     finite = values[np.isfinite(values)]
     if not len(finite):
-        raise _LeftOut("is empty")
+        raise _LeftOut("has only infinite values" if present.any() else "is empty")
     if kind is Number and (plan.finds_row_numbers or is_id_name(name)) and _is_numeric_id(name, finite):
         raise _LeftOut("looks like an identifier")
     # An infinite value counts as the nearest finite one.
@@ -328,7 +343,7 @@ def _natural(text: str) -> tuple[int, float, str]:
     value = number(text)
     if value is None or np.isnan(value):
         return (1, 0.0, fold(text))
-    return (0, value, "")
+    return (0, value, text)  # Long codes can have one float.
 
 
 def read_classes(target: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 import unicodedata
 from collections import Counter, defaultdict
@@ -13,6 +12,15 @@ import numpy as np
 
 from shapcircuits.aliases import Rows
 from shapcircuits.errors import InputError, ShapCircuitsError, quoted
+from shapcircuits.features.lossless import (
+    as_array,
+    check_dense_size,
+    dense_cells,
+    dense_frame,
+    inferred,
+    python_cells,
+    unrounded,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +30,6 @@ _JOINT = re.compile(
     r"|(?<=[^\W_])(?:_+|-|(?<!\d)\.|\.(?!\d))(?=[^\W_])"  # between letters or digits, but not a decimal point
     r"| "
 )
-_MAX_DENSE_CELLS = 2**28
 
 
 def fold(text: object) -> str:
@@ -42,12 +49,13 @@ def fold_name(name: object) -> str:
 def as_frame(rows: Rows, shape: tuple[int, ...]) -> pd.DataFrame:
     """A DataFrame from a table, one row (Series, mapping or vector), records, a matrix, or images of `shape`."""
     if is_sparse(rows):
-        rows = _dense(rows)
+        check_dense_size(rows.shape)
+        rows = rows.toarray()
     try:
         frame = _named_frame(rows)
         if frame is not None:
-            return frame
-        array = _as_array(rows)
+            return dense_frame(frame)
+        array = as_array(rows)
     except ShapCircuitsError:
         raise
     except ValueError as error:
@@ -57,13 +65,6 @@ def as_frame(rows: Rows, shape: tuple[int, ...]) -> pd.DataFrame:
     return _of_array(array, rows, shape)
 
 
-def _as_array(rows: Rows) -> np.ndarray:
-    """The rows as an array, in which a masked cell is missing."""
-    if np.ma.is_masked(rows):
-        rows = rows.astype(object).filled(np.nan)
-    return np.asarray(rows)
-
-
 def _named_frame(rows: Rows) -> pd.DataFrame | None:
     """Rows that carry column names, as a DataFrame; else None. As an array they would be matched by position."""
     import pandas as pd
@@ -71,11 +72,10 @@ def _named_frame(rows: Rows) -> pd.DataFrame | None:
     if isinstance(rows, pd.DataFrame):
         return rows
     if isinstance(rows, pd.Series):
-        row_label = 0 if rows.name is None else rows.name
-        return pd.DataFrame([rows.to_numpy()], index=[row_label], columns=rows.index).infer_objects()
+        return _of_series(dense_cells(rows))
     if isinstance(rows, Mapping):
         holds_columns = all(np.ndim(value) for value in rows.values())
-        return pd.DataFrame(dict(rows) if holds_columns else [dict(rows)])
+        return _of_columns(dict(rows)) if holds_columns else _of_records([dict(rows)])
     if isinstance(rows, np.ndarray | np.void):
         if not rows.dtype.names:
             return None
@@ -83,10 +83,40 @@ def _named_frame(rows: Rows) -> pd.DataFrame | None:
     if isinstance(rows, list | tuple):
         records = [rows] if _is_named_tuple(rows) else rows
         if any(isinstance(row, Mapping | pd.Series | np.void) or _is_named_tuple(row) for row in records):
-            return pd.DataFrame([_record(row) for row in records])
+            return _of_records([_record(row) for row in records])
     if is_foreign_table(rows):
         return _of_foreign(rows)
     return None
+
+
+def _of_series(row: pd.Series) -> pd.DataFrame:
+    import pandas as pd
+
+    row_label = 0 if row.name is None else row.name
+    frame = pd.DataFrame([row.to_numpy()], index=[row_label], columns=row.index).infer_objects()
+    return unrounded(frame, lambda position: [row.iloc[position]])
+
+
+def _of_columns(columns: dict[Hashable, Rows]) -> pd.DataFrame:
+    import pandas as pd
+
+    frame = pd.DataFrame(columns)
+    given = list(columns.values())
+
+    def cells_at(position: int) -> Iterable[object]:
+        cells = given[position]
+        if isinstance(cells, pd.Series):  # pandas has lined these up by their labels.
+            return cells.astype(object).reindex(frame.index)
+        return python_cells(cells)
+
+    return unrounded(frame, cells_at)
+
+
+def _of_records(records: list[dict[Hashable, object]]) -> pd.DataFrame:
+    import pandas as pd
+
+    frame = pd.DataFrame(records)
+    return unrounded(frame, lambda position: [record.get(frame.columns[position]) for record in records])
 
 
 def _is_named_tuple(row: object) -> bool:
@@ -95,30 +125,21 @@ def _is_named_tuple(row: object) -> bool:
 
 def _of_foreign(rows: Rows) -> pd.DataFrame:
     import narwhals as nw
-    import pandas as pd
 
     if hasattr(rows, "compute"):  # A Dask frame computes to a pandas one.
         return rows.compute()
     table = nw.from_native(rows, pass_through=True)
     if isinstance(table, nw.LazyFrame):
         table = table.collect()
-    if hasattr(table, "to_pandas"):
-        return table.to_pandas()
-    return pd.DataFrame({key: rows[key] for key in rows.columns})
+    if not hasattr(table, "to_pandas"):
+        return _of_columns({key: rows[key] for key in rows.columns})
+    frame = table.to_pandas()
+    return unrounded(frame, lambda position: python_cells(table[str(frame.columns[position])]))
 
 
 def is_sparse(rows: object) -> bool:
     """Whether this is a SciPy sparse matrix or array. Asking SciPy would load it for every table."""
     return hasattr(type(rows), "toarray")
-
-
-def _dense(matrix: Rows) -> np.ndarray:
-    if math.prod(matrix.shape) > _MAX_DENSE_CELLS:
-        raise InputError(
-            f"a sparse matrix is read as a dense one, and the shape {matrix.shape} has more than the limit of "
-            f"{_MAX_DENSE_CELLS:,} cells. Pass fewer rows at a time"
-        )
-    return matrix.toarray()
 
 
 def is_foreign_table(rows: object) -> bool:
@@ -158,7 +179,8 @@ def _of_array(array: np.ndarray, rows: Rows, shape: tuple[int, ...]) -> pd.DataF
         if _squeezed(array.shape[1:]) != image:
             raise InputError(f"the rows have shape {array.shape[1:]}, but the model takes {shape}")
         array = array.reshape(len(array), int(np.prod(shape)))
-    return pd.DataFrame(array).infer_objects()
+    frame = pd.DataFrame(array)
+    return inferred(frame) if array.dtype == object else frame
 
 
 def _squeezed(shape: tuple[int, ...]) -> list[int]:

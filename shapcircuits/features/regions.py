@@ -13,6 +13,7 @@ import numpy as np
 from shapcircuits.aliases import Json, Rows
 from shapcircuits.errors import InputError, located
 from shapcircuits.features.encoder import Encoder
+from shapcircuits.features.lossless import snapshot
 from shapcircuits.features.matching import as_keys
 from shapcircuits.runtime.documents import field, items
 
@@ -24,7 +25,7 @@ class Ball:
     A feature differs if it has another level, however far that is from the row's.
 
     Attributes:
-        row: The centre: one row, in any form that the model reads. It is checked when the ball is used.
+        row: The centre: one row, in any form that the model reads. It is copied now, and checked when it is used.
         radius: The most features that may differ from the row.
         free: The features that may differ, by name or by position. None means all of them.
 
@@ -46,7 +47,7 @@ class Ball:
     def __post_init__(self) -> None:
         if not isinstance(self.radius, Integral) or self.radius < 0:
             raise InputError(f"a radius must be a whole number, 0 or more, not {self.radius!r}")
-        _keep_free(self)
+        _keep_copies(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Subcube:
     """The inputs that agree with `row` outside the `free` features.
 
     Attributes:
-        row: One row, in any form that the model reads. It is checked when the subcube is used.
+        row: One row, in any form that the model reads. It is copied now, and checked when it is used.
         free: The features that may take any level, by name or by position. An integer is always a position.
 
     Raises:
@@ -72,11 +73,12 @@ class Subcube:
     free: Iterable[object]
 
     def __post_init__(self) -> None:
-        _keep_free(self)
+        _keep_copies(self)
 
 
-def _keep_free(region: Ball | Subcube) -> None:
-    """A region is read many times, and a generator would be empty from the second on."""
+def _keep_copies(region: Ball | Subcube) -> None:
+    """A region is read later, and many times. By then the row may have changed, and a generator would be empty."""
+    object.__setattr__(region, "row", snapshot(region.row))
     if region.free is not None:
         object.__setattr__(region, "free", as_keys(region.free))
 

@@ -21,6 +21,6 @@ def true_labels(rows: object, encoder: Encoder, target: object) -> pd.Series | N
         frame = frame.set_axis(trained_on.columns, axis=1)
     try:
         # The model's own columns are matched too, so that none of them passes for the target.
-        return named_columns(frame, [target, *encoder.columns]).iloc[:, 0]
+        return named_columns(frame, [target, *encoder.columns]).iloc[:, 0].copy()
     except InputError:
         return None

@@ -11,6 +11,7 @@ import pandas as pd
 from shapcircuits.aliases import Rows
 from shapcircuits.compilers.models import Model, class_of
 from shapcircuits.features.encoder import Encoder
+from shapcircuits.features.lossless import inferred
 from shapcircuits.features.regions import Ball, Subcube
 from shapcircuits.queries.counts import ADVICE
 from shapcircuits.queries.flips import nearest_flips
@@ -159,10 +160,10 @@ def _changed_cells(encoder: Encoder, flips: _Flips) -> pd.DataFrame:
         if feature.kind in ("bit", "one-hot"):
             continue
         position = encoder.columns.index(feature.name)
-        original = flips.frame.iloc[:, position].to_numpy(object)
+        original = flips.frame.iloc[:, position].astype(object).to_numpy()
         typical = table[feature.name].to_numpy(object)
         is_same = flips.changed[:, index] == flips.levels[:, index]
-        table[feature.name] = pd.Series(np.where(is_same, original, typical)).infer_objects()
+        table[feature.name] = inferred(pd.DataFrame(np.where(is_same, original, typical)))[0]
     return table
 
 

@@ -4,10 +4,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shapcircuits.features.cells import MISSING, NUMBER
+from shapcircuits.features.lossless import EXACT_INTEGERS
 from shapcircuits.tables.rows import among, uses_only
 
 _BOOLEAN = "(?i)true|false"
-_EXACT_INTEGERS = 2.0**53  # A float holds every integer below this.
 
 
 def typed(cells: pa.Array) -> pa.Array:
@@ -48,6 +48,6 @@ def _as_numbers(cells: pa.Array) -> pa.Array:
         floats = cells.cast(pa.float64())
     except pa.ArrowInvalid:
         return cells
-    is_large = pc.greater_equal(pc.abs(floats), _EXACT_INTEGERS)
+    is_large = pc.greater_equal(pc.abs(floats), float(EXACT_INTEGERS))
     has_long_integers = among(cells.filter(is_large), r"[+-]?\d+").any()
     return cells if has_long_integers else floats

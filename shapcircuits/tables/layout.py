@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from shapcircuits.errors import InputError, note, quoted
+from shapcircuits.features.cells import NO_VALUE, TOTAL
 from shapcircuits.tables.header import (
     COMMENT,
     HEAD_ROWS,
@@ -23,7 +24,6 @@ from shapcircuits.tables.rows import Batch, TextRows, among, commonest_size, is_
 
 _MOST_FOOTER_ROWS = 100
 _MOST_LINES_SHOWN = 10
-_TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|gesamt|totale|totaal|итого|合計|合计):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -194,10 +194,11 @@ def _is_footer(rows: TextRows, layout: _Layout) -> bool:
     """Whether the last row is a total, or a remark that is set apart from the table."""
     row = rows.row(-1)
     opening, *others = filled_cells(row)
-    if _TOTAL.fullmatch(opening):
+    if TOTAL.fullmatch(opening):
         # If the word is also higher up in its column, it is a category.
         above = rows[:-1].column(row.index(opening))
-        return all(map(is_value, others)) and not pc.any(pc.equal(above, opening)).as_py()
+        has_only_amounts = all(is_value(cell) or cell.lower() in NO_VALUE for cell in others)
+        return has_only_amounts and not pc.any(pc.equal(above, opening)).as_py()
     if others or len(layout.kept) == 1:
         return False
     follows_a_gap = rows.lines[-1] > rows.lines[-2] + 1

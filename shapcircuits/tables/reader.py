@@ -17,26 +17,32 @@ import pyarrow as pa
 
 from shapcircuits.errors import InputError
 from shapcircuits.features.feature import Origin
+from shapcircuits.features.lossless import unrounded
 from shapcircuits.features.matching import fold_name
 from shapcircuits.features.training_table import SPELLING, TrainingTable
-from shapcircuits.runtime.files import PathLike, as_path, open_decompressed, reading
+from shapcircuits.runtime.files import COMPRESSED_STARTS, PathLike, as_path, open_decompressed, reading
 from shapcircuits.runtime.progress import progress
 from shapcircuits.tables.arrangement import Arrangement, arrange
 from shapcircuits.tables.casting import typed
 from shapcircuits.tables.delimited import split_blocks
+from shapcircuits.tables.json_lines import is_json, json_table
 from shapcircuits.tables.layout import find_table
 from shapcircuits.tables.options import TableOptions, Wanted
 from shapcircuits.tables.rows import Batch, among
 from shapcircuits.tables.spelling import Speller
 from shapcircuits.tables.text import text_blocks
+from shapcircuits.tables.totals import Totals
 from shapcircuits.tables.workbooks import sheet_rows
+from shapcircuits.tables.zipped import Member, zipped_table
 
 MAX_TABLE_BYTES = 2**31 - 1
 
 _PLAIN_INTEGER = r"0|-?[1-9]\d{0,17}"  # It fits int64, and prints as the same text.
 _PARQUET_START = b"PAR1\x15"
-_XLSX_START = b"PK\x03\x04"
+_ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")  # The second is an empty zip. An xlsx workbook is a zip too.
 _XLS_START = b"\xd0\xcf\x11\xe0"
+_BINARY_STARTS = (_PARQUET_START, _XLS_START, *_ZIP_STARTS, *COMPRESSED_STARTS)
+_START_BYTES = 8
 
 
 def read_table(
@@ -50,13 +56,14 @@ def read_table(
     id: str | int | None = None,
     day_first: bool | None = None,
 ) -> pd.DataFrame:
-    r"""A CSV, TSV, whitespace-separated, Parquet or xlsx file as a DataFrame.
+    r"""A CSV, TSV, whitespace-separated, JSON lines, Parquet or xlsx file as a DataFrame.
 
     The format is told from the content. The options are needed only where the file is ambiguous, and an error or a
     note then names the one to give.
 
     Args:
-        source: The file's path, or `"-"` for standard input. Text may be compressed with gzip, bzip2 or xz.
+        source: The file's path, or `"-"` for standard input. Text may be compressed with gzip, bzip2 or xz, and
+            a zip may hold one table.
         encoding: The encoding of a text file, such as `"cp1250"`. A byte-order mark overrules it.
         delimiter: One character, `"tab"` or `"space"`.
         decimal: The decimal mark, `"."` or `","`, for numbers such as 1,234 that have two readings.
@@ -190,6 +197,7 @@ class _Table:
     arrangement: Arrangement
     batches: Iterator[Batch]
     speller: Speller
+    totals: Totals
 
     def frame(self, batch: Batch, first_row: int) -> pd.DataFrame:
         """The batch as a frame. If the file has no index, its rows are numbered from `first_row`."""
@@ -198,14 +206,13 @@ class _Table:
         if self.is_text:
             columns = [typed(cells) for cells in columns]
         try:
-            # The true names come later: they may be integers, or occur twice.
-            frame = pa.table(columns, names=[str(position) for position in column_names]).to_pandas()
-            levels = [
-                pd.Index(batch.columns[position].to_pandas(), name=name) for position, name in level_names.items()
-            ]
+            frame = _to_pandas(columns)
+            labels = _to_pandas([batch.columns[position] for position in level_names])
         except (pa.ArrowException, ValueError, OverflowError, KeyError) as error:
             raise InputError(f"a column has values that pandas cannot hold: {error}") from error
         frame.columns = list(column_names.values())
+        self.totals.check(frame, place=f"{self.row_word} {batch.lines[-1]}")
+        levels = [pd.Index(labels.iloc[:, level]).rename(name) for level, name in enumerate(level_names.values())]
         if not levels:
             frame.index = pd.RangeIndex(first_row, first_row + len(batch.lines))
         elif len(levels) == 1:
@@ -217,6 +224,13 @@ class _Table:
         if spelling:
             frame.attrs[SPELLING] = spelling
         return frame
+
+
+def _to_pandas(columns: list[pa.Array]) -> pd.DataFrame:
+    """The columns under their positions. The true names come later: they may be integers, or occur twice."""
+    names = [str(position) for position in range(len(columns))]
+    frame = pa.table(columns, names=names).to_pandas()
+    return unrounded(frame, lambda position: columns[position].to_pylist())
 
 
 @dataclass(frozen=True)
@@ -263,20 +277,38 @@ def _opened(source: PathLike, options: TableOptions, wanted: Wanted) -> Iterator
             arrangement=arrangement,
             batches=(speller.rewrite(batch, content.row_word) for batch in chain([first], batches)),
             speller=speller,
+            totals=Totals(len(arrangement.columns)),
         )
 
 
-def _content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack) -> _Content:
+def _content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack, *, unzips: bool = True) -> _Content:
     """The format is told by the first bytes, not by the file's name."""
-    with path.open("rb") as stream:
-        start = stream.read(8)
+    file = stack.enter_context(path.open("rb"))
+    start = file.read(_START_BYTES)
     if start.startswith(_PARQUET_START):
         return _parquet_content(path, stack)
-    if start.startswith(_XLSX_START):
-        return _workbook_content(path, options, wanted, stack)
     if start.startswith(_XLS_START):
         raise InputError("this is an old .xls workbook, or one with a password. Save it as xlsx or CSV")
-    return _text_content(path, options, wanted, stack)
+    if not start.startswith(_ZIP_STARTS):
+        stream = stack.enter_context(open_decompressed(path))
+        return _text_content(stream, stream, path, options, wanted, stack)
+    member = zipped_table(file, stack)
+    if member is None:
+        return _workbook_content(path, options, wanted, stack)
+    if not unzips:
+        raise InputError("this zip holds another zip. Unpack it first")
+    if _is_text(member):
+        return _text_content(member.stream, file, path, options, wanted, stack)
+    # The other formats are not read from start to end, so they need a file.
+    if member.size > MAX_TABLE_BYTES:
+        raise InputError("the file in this zip is larger than the limit of 2 GiB. Unpack it first")
+    return _content(_temporary_copy(member.stream, stack, path.name), options, wanted, stack, unzips=False)
+
+
+def _is_text(member: Member) -> bool:
+    start = member.stream.read(_START_BYTES)
+    member.stream.seek(0)
+    return not start.startswith(_BINARY_STARTS)
 
 
 def _parquet_content(path: Path, stack: ExitStack) -> _Content:
@@ -295,11 +327,19 @@ def _workbook_content(path: Path, options: TableOptions, wanted: Wanted, stack: 
     return _Content(names=names, batches=batches, delimiter=None)
 
 
-def _text_content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack) -> _Content:
-    stream = stack.enter_context(open_decompressed(path))
+def _text_content(
+    stream: BinaryIO, file: BinaryIO, path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack
+) -> _Content:
+    """The table in a `stream` of text, which comes from the open `file` at `path`."""
     update = stack.enter_context(progress(f"Reading {path.name}", path.stat().st_size))
-    blocks = text_blocks(stream, options.encoding, wanted.names)
-    delimiter, rows = split_blocks(_reported(blocks, stream, update), options.separator, wanted)
+    blocks = _reported(text_blocks(stream, options.encoding, wanted.names), file, update)
+    first_block = next(blocks, "")
+    blocks = chain([first_block], blocks)
+    if options.separator is None and is_json(first_block):
+        keys, batches = json_table(blocks)
+        # Numbers in its strings are read as they would be between commas.
+        return _Content(names=keys, batches=batches, delimiter=",", row_word="line")
+    delimiter, rows = split_blocks(blocks, options.separator, wanted)
     names, batches = find_table(rows, options.header, wanted, delimiter)
     return _Content(names=names, batches=batches, delimiter=delimiter, row_word="line")
 
@@ -317,9 +357,9 @@ def _regular_file(source: PathLike, stack: ExitStack) -> Path:
     return path
 
 
-def _temporary_copy(stream: BinaryIO, stack: ExitStack) -> Path:
+def _temporary_copy(stream: BinaryIO, stack: ExitStack, name: str = "standard input") -> Path:
     folder = stack.enter_context(tempfile.TemporaryDirectory())
-    path = Path(folder) / "standard input"
+    path = Path(folder) / name
     with path.open("wb") as copy:
         shutil.copyfileobj(stream, copy)
     return path

@@ -29,7 +29,7 @@ def text_blocks(stream: BinaryIO, encoding: str | None, names: Iterable[str]) ->
     sample = start[:_SNIFFED_BYTES]
     encoding = marked_encoding(start) or encoding or _unmarked_utf16(sample)
     if not encoding and _is_binary(sample):
-        raise InputError("this is not a table: expected CSV, TSV, Parquet or xlsx")
+        raise InputError("this is not a table: expected CSV, TSV, JSON lines, Parquet or xlsx")
     later_pieces = iter(lambda: stream.read(BLOCK_BYTES), b"")
     pieces = chain([start], later_pieces)
     if encoding:

@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 
 from shapcircuits.aliases import Rows
 from shapcircuits.errors import InputError
+from shapcircuits.features.lossless import as_array, dense_cells, inferred
 from shapcircuits.features.matching import as_frame, as_keys, is_foreign_table
 from shapcircuits.network.network import Network
 
@@ -40,12 +41,14 @@ class NetworkEstimator(BaseEstimator):
         if is_foreign_table(X):
             X = as_frame(X, ())  # As an array, it would lose its names and its columns' types.
         with as_input_errors():
+            if isinstance(X, list | tuple):
+                X = as_array(X)
             if not isinstance(X, pd.DataFrame):
                 X = check_array(X, accept_sparse=True, dtype=None, ensure_all_finite=False)
             validate_data(self, X, reset=reset, skip_check_array=True)
         if hasattr(X, "toarray"):
             X = X.toarray()
-        frame = pd.DataFrame(X).infer_objects()
+        frame = inferred(pd.DataFrame(X))
         numbered = [f"x{index}" for index in range(frame.shape[1])]
         names = getattr(self, "feature_names_in_", numbered)
         return frame.set_axis(names, axis=1)
@@ -85,6 +88,8 @@ def as_input_errors() -> Iterator[None]:
 
 def read_y(y: ArrayLike, n_rows: int) -> np.ndarray:
     """One target for each row, with none missing."""
+    if isinstance(y, pd.Series):
+        y = dense_cells(y).to_numpy()  # scikit-learn would make floats of nullable integers.
     with as_input_errors():
         targets = column_or_1d(y, warn=True)
     if pd.isna(targets).any():

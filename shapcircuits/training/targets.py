@@ -15,6 +15,7 @@ from shapcircuits.features.cells import category_key, read_numbers
 from shapcircuits.features.columns import Number
 from shapcircuits.features.feature import cell_error
 from shapcircuits.features.fitting import FEW_VALUES, read_classes
+from shapcircuits.features.lossless import dense_cells
 
 TASKS = ("classification", "regression")
 _MOST_WHOLE_CLASSES = 2 * FEW_VALUES
@@ -132,7 +133,7 @@ def _weight_cells(weights: ArrayLike, index: pd.Index) -> pd.Series:
         raise InputError(
             f"sample_weight must hold one number for each of {len(index):,} rows, not shape {weights.shape}"
         )
-    cells = weights if isinstance(weights, pd.Series) else pd.Series(weights, index)
+    cells = dense_cells(weights) if isinstance(weights, pd.Series) else pd.Series(weights, index)
     if cells.name is None:
         cells = cells.rename("sample_weight")
     return cells

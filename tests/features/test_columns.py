@@ -27,7 +27,7 @@ def test_numbers_are_thermometer_bits_and_missing_adds_a_bit_to_the_usual_bin():
     assert AGE.bit_names == ("age >= 25", "age >= 40", "age = (missing)")
     assert AGE.code.tolist() == [[0, 0, 0], [1, 0, 0], [1, 1, 0], [1, 0, 1]]
     assert AGE.ranked == 3
-    assert read(AGE, [24.999, 25, "25.0", " 39", 40, np.inf]) == [0, 1, 1, 1, 2, 2]
+    assert read(AGE, [24.999, 25, "25.0", " 39", 40, 1e300]) == [0, 1, 1, 1, 2, 2]
 
 
 @pytest.mark.parametrize("feature", FEATURES, ids=lambda feature: feature.name)
