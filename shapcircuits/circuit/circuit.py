@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import NamedTuple, NotRequired, TypedDict, Unpack
@@ -130,7 +131,7 @@ class Circuit:
             raise InputError("this takes gates with one root, over variables of two levels")
         properties.refuse_evident_overlap(gates)
         encoder = Encoder.of_bits(len(gates.sizes), feature_names)
-        return cls(gates, encoder, classes=("0", "1"), region=Region.whole(encoder))
+        return cls(deepcopy(gates), encoder, classes=("0", "1"), region=Region.whole(encoder))
 
     @classmethod
     def from_diagram(cls, diagram: Diagram, meter: Meter, **meaning: Unpack[Meaning]) -> Circuit:

@@ -364,7 +364,7 @@ class GateBuilder:
         new_numbers = np.cumsum(reached) - 1
         is_child = np.repeat(kinds != LEAF, arity)
         args[is_child] = new_numbers[args[is_child]]
-        return Gates(self.sizes, kinds, starts, args, new_numbers[list(roots)].astype(np.int32))
+        return Gates(self.sizes.copy(), kinds, starts, args, new_numbers[list(roots)].astype(np.int32))
 
     def _reached(self, roots: Sequence[int]) -> list[bool]:
         """For each gate, whether it is a root or lies below one."""

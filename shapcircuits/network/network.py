@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING
@@ -565,7 +566,7 @@ class Network:
             with located(place="the readout"):
                 readout = Readout.from_dict(document["readout"], layers[-1].n_inputs)
         classes = items(document, "classes", str)
-        training = field(document, "training", dict, {})
+        training = deepcopy(field(document, "training", dict, {}))
         return cls(encoder=encoder, layers=layers, classes=classes, training=training, readout=readout)
 
 

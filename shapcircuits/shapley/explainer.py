@@ -145,7 +145,7 @@ class Explainer:
     @property
     def distribution(self) -> Distribution:
         """What absent features are drawn from. It prints as words."""
-        return self.game_for(None).distribution
+        return self.game_for(None).distribution.for_user()
 
     def __call__(self, rows: Rows, *, exact: bool | None = None) -> Explanation | DaskFrame:
         """The rows' SHAP values. Equal rows are computed once.

@@ -18,6 +18,7 @@ from shapcircuits.compilers.routes import compile
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.features.distribution import Distribution, Probabilities, is_table, is_uniform
 from shapcircuits.features.encoder import Encoder
+from shapcircuits.features.lossless import snapshot
 from shapcircuits.features.matching import as_frame, is_foreign_table
 from shapcircuits.features.players import Players, PlayersArgument
 from shapcircuits.features.regions import Ball, Region, Subcube
@@ -265,6 +266,7 @@ class Recipe:
         marginals = self._options["marginals"]
         table = marginals if is_table(marginals) else self._options["background"]
         if needs_names(self.model, self._names(), None) and not isinstance(table, pd.DataFrame):
+            self._options = snapshot(self._options)  # They wait for the rows, and the caller may change them meanwhile.
             return None
         return self.game(table)
 

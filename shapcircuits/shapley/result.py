@@ -140,6 +140,7 @@ class Explanation:
             0  0.375  0.375
             1  0.375  0.375
         """
+        frame = frame.copy()  # It may be the caller's own table, or a view of it.
         names = game.names_for(frame)
         index = frame.index
         lines = index
@@ -155,7 +156,7 @@ class Explanation:
             base_values=pd.Series(bases[inverse], index, name="base value"),
             predictions=pd.Series(outcomes.predictions[inverse], index, name="prediction"),
             labels=pd.Series(labels, index, name="label"),
-            distribution=game.distribution,
+            distribution=game.distribution.for_user(),
             classes=game.model.classes,
             rows=frame,
             levels=levels,
@@ -347,7 +348,7 @@ class Explanation:
 
         cells = self.data
         columns = self._plot_columns(cells)
-        values = self.values.to_numpy(np.float64)
+        values = self.values.to_numpy(np.float64, copy=True)
         if self.kind == INTERACTION:
             values = values.reshape(len(self), len(columns), len(columns))
         bounds = {}
@@ -357,7 +358,7 @@ class Explanation:
             bounds = {"lower_bounds": values - errors, "upper_bounds": values + errors}
         return shap.Explanation(
             values,
-            self.base_values.to_numpy(np.float64),
+            self.base_values.to_numpy(np.float64, copy=True),
             np.column_stack([column.data for column in columns]),
             display_data=np.column_stack([column.display for column in columns]),
             feature_names=[plot_name(str(name)) for name in cells.columns],
