@@ -16,7 +16,8 @@ from shapcircuits.tables.rows import MAX_COLUMNS, Batch
 _Records = dict[int, dict[str, Json]]
 """The objects of some lines, by their line numbers."""
 
-_JSON_START = re.compile(r'\s*(?:\{\s*"|\[\s*[{\["])')
+_COMMENT_MARKS = ("#", "//", "```")
+_JSON_START = re.compile(r'(?:\s|(?:#|//|```).*+)*+(?:\{\s*"|\[\s*[{\["])')
 _LIKE_THOUSANDS = re.compile(r"^-?\d{1,3}\.\d{3}(?!\d)")
 _MOST_BLOCK_CELLS = 2**24
 _FIX = 'Write one object a line, as pandas does with to_json(orient="records", lines=True), or save it as CSV'
@@ -43,8 +44,13 @@ def _records(blocks: Iterator[str]) -> Iterator[_Records]:
     first_line = 1
     for block in blocks:
         lines = enumerate(block.split("\n"), first_line)
-        yield {number: _record(decoder, line, number) for number, line in lines if line.strip()}
+        yield {number: _record(decoder, line, number) for number, line in lines if _is_row(line)}
         first_line += block.count("\n")
+
+
+def _is_row(line: str) -> bool:
+    text = line.lstrip()
+    return bool(text) and not text.startswith(_COMMENT_MARKS)
 
 
 def _record(decoder: json.JSONDecoder, line: str, number: int) -> dict[str, Json]:

@@ -67,6 +67,7 @@ SAME = {
     "zip of lines": zipped({"rows.jsonl": LINES}),
     "lines": LINES,
     "lines from Windows": ("\n" + LINES.decode().strip().replace("\n", "\r\n\r\n")).encode("utf-8-sig"),
+    "lines with comments": b"# staff\n```json\n// 2024\n" + LINES + b"```\n",
     "lines, gzip": gzip.compress(LINES),
     "lines, bzip2": bz2.compress(LINES),
     "lines, xz": lzma.compress(LINES),
