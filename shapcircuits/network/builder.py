@@ -150,6 +150,11 @@ class LayerStack:
         """Whether every current signal has lost all trace of the inputs."""
         return not self._signals.scale.any()
 
+    @property
+    def features(self) -> np.ndarray:
+        """Which input each current signal is, while the inputs have only been moved, scaled and shifted."""
+        return self._signals.cells
+
     def may_be_zero(self) -> bool:
         """Whether a current signal may be exactly 0, so that it matters which way a step breaks a tie.
 

@@ -19,9 +19,8 @@ from shapcircuits.network.kernel_layer import least_float
 from shapcircuits.network.layer import FLOAT64_BITS, check_connections, narrowest
 from shapcircuits.network.rationals import over_one_denominator
 from shapcircuits.network.signals import Signals
-from shapcircuits.network.staircase import Cut, Staircase
+from shapcircuits.network.staircase import MAX_CUTS, Cut, Staircase
 
-MAX_CUTS = 500_000
 _LARGEST_CUT = 10**37  # Float32 must hold a number on either side of it.
 _PITCH_BITS = 20  # Enough for 16-bit quantizers, and few enough that every point of a grid is a float.
 _ORIGIN_COARSENESS = 2**8

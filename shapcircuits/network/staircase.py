@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import NamedTuple
+
+import numpy as np
 
 from shapcircuits.errors import InputError, quoted
 
 MAX_QUANTIZER_BITS = 16
+MAX_CUTS = 500_000
 
 
 class Cut(NamedTuple):
@@ -31,10 +34,14 @@ _CUT_BELOW: dict[str, Callable[[int], Cut]] = {
 
 @dataclass(frozen=True)
 class Staircase:
-    """The function that gives `values[k]` to a number that passes k of the `cuts`, which are sorted."""
+    """The function that gives `values[k]` to a number that passes k of the `cuts`, which are sorted.
+
+    The cuts are exact. `arithmetic` is what a library does to a number in floats before it compares it.
+    """
 
     cuts: tuple[Cut, ...]
     values: tuple[Fraction, ...]
+    arithmetic: tuple[tuple[np.ufunc, Fraction], ...] = field(default=(), compare=False)
 
     @classmethod
     def step(cls, low: float | Fraction, high: float | Fraction, *, at_zero: float | Fraction) -> Staircase:
@@ -60,7 +67,7 @@ class Staircase:
 
     def then(self, function: Callable[[Fraction], Fraction]) -> Staircase:
         """x -> function(self(x))."""
-        return Staircase(self.cuts, tuple(map(function, self.values))).simplified()
+        return replace(self, values=tuple(map(function, self.values))).simplified()
 
     def of_affine(self, scale: Fraction, offset: Fraction) -> Staircase:
         """x -> self(scale * x + offset)."""
@@ -73,6 +80,17 @@ class Staircase:
             return Staircase(cuts[::-1], self.values[::-1])
         return Staircase(cuts, self.values)
 
+    def after(self, *arithmetic: tuple[np.ufunc, Fraction]) -> Staircase:
+        """x -> self(x after these operations), each of which adds a number, or multiplies or divides by a positive."""
+        return replace(self.of_affine(*_scale_and_offset(arithmetic)), arithmetic=arithmetic)
+
+    def compared_cuts(self) -> tuple[Cut, ...]:
+        """The cuts that the library compares a number with, once it has done its arithmetic."""
+        if not self.arithmetic:
+            return self.cuts
+        scale, offset = _scale_and_offset(self.arithmetic)
+        return tuple(Cut(scale * cut.at + offset, cut.strict) for cut in self.cuts)
+
     def simplified(self) -> Staircase:
         """Without the cuts that change nothing. A constant keeps one at 0, so that it is still a step."""
         kept = [number for number in range(len(self.cuts)) if self.values[number] != self.values[number + 1]]
@@ -80,4 +98,12 @@ class Staircase:
             return Staircase((Cut(Fraction(0), strict=False),), self.values[:1] * 2)
         cuts = tuple(self.cuts[number] for number in kept)
         values = (self.values[0], *(self.values[number + 1] for number in kept))
-        return Staircase(cuts, values)
+        return replace(self, cuts=cuts, values=values)
+
+
+def _scale_and_offset(arithmetic: tuple[tuple[np.ufunc, Fraction], ...]) -> tuple[Fraction, Fraction]:
+    """The exact line through what the operations make of 0 and of 1."""
+    ends = np.array([Fraction(0), Fraction(1)], object)
+    for function, operand in arithmetic:
+        ends = function(ends, operand)
+    return ends[1] - ends[0], ends[0]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.readers.declarations import NUMBERS, Declared
+from shapcircuits.network.readers.declarations import NUMBERS
 
 AS_BITS = 'pass inputs="0/1" or inputs="-1/+1" (--inputs=0/1 or --inputs=-1/+1)'
 AS_NUMBERS = 'pass inputs="numbers" (--inputs numbers)'
@@ -47,10 +47,6 @@ def _refusal(read: Callable[[str | None], LayerStack], inputs: str) -> InputErro
 
 
 def not_binary(name: str, place: str | None = None) -> InputError:
-    """The refusal of a function that is not a step, or that nothing proves to be one."""
-    cause = f"its activation {quoted([name])} is not binary, or nothing proves that it is"
-    return InputError(f"{cause}. If it is a step at 0, or is to be read as one, {how_to_declare(name)}", place=place)
-
-
-def how_to_declare(activation_name: str) -> str:
-    return Declared.of("activations", None).advice(activation_name)
+    """The refusal of a library's function. No declaration is offered, since each would make it another function."""
+    cause = f"its activation {quoted([name])} is not binary, or is not supported"
+    return InputError(f"{cause}; train the model with a plain sign or step there", place=place)

@@ -63,6 +63,7 @@ class Declarations:
     inputs: str | None
     activations: Declared
     kernels: Declared
+    replaced: list[str] = field(default_factory=list)  # The libraries' functions that are declared to be others.
 
     @classmethod
     def of(
@@ -88,6 +89,12 @@ class Declarations:
             raise InputError(
                 f"kernels names {quoted(unused)}, but no layer with a kernel has that name, class or quantizer; "
                 "correct it or leave it out"
+            )
+        if self.replaced:
+            names = quoted(dict.fromkeys(self.replaced))
+            note(
+                f"A declaration replaces {names}, which is not your own code. The network is no longer the model, "
+                "and its outputs may differ."
             )
         unused = self.activations.unused
         if unused:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from typing import NamedTuple
@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 
 from shapcircuits.errors import InputError, located, note, quoted
 from shapcircuits.features.encoder import MAX_FEATURES
+from shapcircuits.network.arithmetic import Arithmetic, Operation, as_computed
 from shapcircuits.network.builder import LayerStack
 from shapcircuits.network.rationals import finite_array, rationals
 from shapcircuits.network.readers.activations import KEEPS_CLASS, KEEPS_SIGN, Activation
-from shapcircuits.network.readers.advice import AS_BITS, AS_NUMBERS, UndeclaredInputsError, how_to_declare, not_binary
+from shapcircuits.network.readers.advice import AS_BITS, AS_NUMBERS, UndeclaredInputsError, not_binary
 from shapcircuits.network.readers.declarations import BIT_VALUES
-from shapcircuits.network.staircase import Staircase
+from shapcircuits.network.staircase import Cut, Staircase
 
 MAX_LAYERS = 2000
 MAX_INPUT_AXES = 8  # With the batch's.
@@ -40,6 +41,8 @@ class _WaitingStaircase(NamedTuple):
     function: Staircase
     name: str
     place: str
+    unscaled: Staircase  # The function without the scales and shifts since its last cuts, which are `arithmetic`.
+    arithmetic: Arithmetic = ()
 
 
 class Importer:
@@ -54,6 +57,10 @@ class Importer:
             raise InputError(f"its input has more than the limit of {MAX_FEATURES:,} features")
         values = _EITHER_SIDE if inputs is None else BIT_VALUES.get(inputs)
         self.stack = LayerStack(shape, values, single=single)
+        self.precision: type[np.floating] = np.float32 if single else np.float64
+        # Until the inputs are cut, padded or pooled: a stack that only moves them, and what is computed, by feature.
+        self._fed = None if inputs is None else LayerStack(shape, values, single=single)
+        self._arithmetic: list[Operation] = []
         self._inputs = inputs
         self._n_layers = 0
         self._place = ""  # The layer that is being added, as errors name it.
@@ -83,11 +90,14 @@ class Importer:
                 place=self._weighted_place or None,
             )
         self._weighted_place = self._place
+        self._fed = None
         return self.stack
 
     def scaled(self, *parameters: np.ndarray) -> LayerStack:
         """The stack, ready for padding, pooling, or a scale and shift by these parameters."""
         self._settle()
+        if not parameters:
+            self._fed = None
         if self._undeclared and any(len(np.unique(values)) > 1 for values in parameters):
             raise UndeclaredInputsError("it treats each real-valued input in its own way")
         return self.stack
@@ -99,22 +109,38 @@ class Importer:
             self._refuse_curve()
         return self.stack
 
-    def affine(self, scale: ArrayLike | Fraction, offset: ArrayLike | Fraction) -> None:
+    def affine(self, scale: ArrayLike | Fraction, offset: ArrayLike | Fraction, arithmetic: Arithmetic) -> None:
         """y = scale * x + offset. One scale and one shift for all may turn a third value into one of the other two."""
         scale = finite_array(scale, "scale")
         offset = finite_array(offset, "offset")
         is_uniform = scale.size == offset.size == 1 and max(scale.ndim, offset.ndim) <= len(self.stack.shape)
-        if self._staircase is None or not is_uniform:
+        waiting = self._staircase
+        if waiting is None or not is_uniform:
             self.scaled(scale, offset).affine(scale, offset)
+            self.compute(arithmetic)
             return
         factor = rationals(scale, "scale").item()
         shift = rationals(offset, "offset").item()
-        self._extend_staircase(self._staircase, lambda value: factor * value + shift)
+        scaled = waiting.function.then(lambda value: factor * value + shift)
+        self._staircase = None
+        self._begin_staircase(waiting._replace(function=scaled, arithmetic=waiting.arithmetic + arithmetic))
+
+    def compute(self, arithmetic: Arithmetic) -> None:
+        """Take note of how the library computes what has just been added, for a cut on the inputs that may follow."""
+        if self._fed is None or self._staircase is not None:
+            return
+        for function, operand in arithmetic:
+            if operand.size > 1:
+                by_signal = np.broadcast_to(operand, self.stack.shape).ravel()
+                operand = by_signal[np.argsort(self.stack.features)]
+            self._arithmetic.append(Operation(function, operand.ravel()))
 
     def activate(self, activation: Activation, name: str) -> None:
         """Apply a staircase or a curve, which the user could declare to be something else under `name`."""
         if isinstance(activation, Staircase):
-            self._begin_staircase(_WaitingStaircase(function=activation, name=name, place=self._place))
+            self._begin_staircase(
+                _WaitingStaircase(function=activation, name=name, place=self._place, unscaled=activation)
+            )
         elif activation != "linear":
             self._begin_curve(activation, name)
 
@@ -126,7 +152,7 @@ class Importer:
         staircases = [self._before_curve(staircase) for staircase in staircases]
         self._curve = None
         self.scaled(which)
-        self._add_staircases(staircases, which, name)
+        self._add_staircases(staircases, which, self._place)
 
     def finish(self) -> LayerStack:
         """The whole stack, with a last curve that leaves the class as it is set aside."""
@@ -177,16 +203,22 @@ class Importer:
             self._extend_staircase(self._staircase, waiting.function)
             return
         staircase = self._before_curve(waiting.function)
+        if self._curve is not None:
+            waiting = waiting._replace(unscaled=staircase)
         self._curve = None
         self._staircase = waiting._replace(function=staircase)
         if len(staircase.cuts) == 1:
             self._settle_staircase()
 
-    def _extend_staircase(self, waiting: _WaitingStaircase, function: Callable[[Fraction], Fraction]) -> None:
+    def _extend_staircase(self, waiting: _WaitingStaircase, function: Staircase) -> None:
         """Sign(Sign(x) + 0.1) has three values after its first node, and two after its last."""
         self._staircase = None
-        extended = waiting.function.then(function)
-        self._begin_staircase(waiting._replace(function=extended))
+        if self._fed is None:
+            extended = waiting.function.then(function)
+        else:
+            (computed,), _ = as_computed([function], np.array(0), waiting.arithmetic, self.precision)
+            extended = waiting.unscaled.then(computed)
+        self._begin_staircase(waiting._replace(function=extended, unscaled=extended, arithmetic=()))
 
     def _before_curve(self, staircase: Staircase) -> Staircase:
         """The staircase that does to a signal what this one does to the waiting curve of that signal."""
@@ -197,17 +229,19 @@ class Importer:
         if self._curve.function == "sigmoid" and all(0 < cut.at < 1 for cut in staircase.cuts):
             cuts = tuple(cut._replace(at=_logit(cut.at)) for cut in staircase.cuts)
             return Staircase(cuts, staircase.values)
+        if self._curve.function == "relu" and staircase.cuts[-1] <= Cut(Fraction(0), strict=False):
+            return Staircase((), staircase.values[-1:]).simplified()
         raise not_binary(self._curve.name, self._curve.place)
 
     def _settle_staircase(self) -> None:
         if self._staircase is None:
             return
-        staircase, name, place = self._staircase
+        staircase, _, place, *_ = self._staircase
         self._staircase = None
         with located(place=place):
-            self._add_staircases([staircase], np.array(0), name)
+            self._add_staircases([staircase], np.array(0), place)
 
-    def _add_staircases(self, staircases: Sequence[Staircase], which: np.ndarray, name: str) -> None:
+    def _add_staircases(self, staircases: Sequence[Staircase], which: np.ndarray, place: str) -> None:
         """Put `staircases[which]` on the stack: as a quantizer of inputs or of bits, or as the steps of new units."""
         levels = max(len(staircase.values) for staircase in staircases)
         if self._undeclared and levels > 2:
@@ -215,21 +249,40 @@ class Importer:
             raise UndeclaredInputsError(
                 f"it is not binary: it gives real-valued inputs {levels:,} levels, or {bits} bits"
             )
+        if self._fed is not None and (self._arithmetic or staircases[0].arithmetic):
+            staircases, which = self._on_fed_numbers(self._fed, staircases, which)
+        self._fed = None
         if self.stack.takes_quantizer:
             self.stack.quantize(staircases, which)
         else:
-            self._add_steps(staircases, which, name)
+            self._add_steps(staircases, which)
         if self._undeclared:
             note(
-                f"The model cuts its inputs in two at {self._place}: a 1 bit is read as an input above the cut, and "
+                f"The model cuts its inputs in two at {place}: a 1 bit is read as an input above the cut, and "
                 f"a 0 or -1 bit as one below it. For rows of the numbers that the model is fed, {AS_NUMBERS}. To "
                 f"have bits fed as numbers, {AS_BITS}."
             )
         elif not self._weighted_place and self._inputs in BIT_VALUES and self.stack.is_constant:
-            note(f"With inputs of {self._inputs}, {self._place} gives both bits the same value: the model is constant.")
+            note(f"With inputs of {self._inputs}, {place} gives both bits the same value: the model is constant.")
+        elif self.stack.is_constant:
+            note(f"Whatever the inputs, {place} gives the same values: the model is constant. Check its export.")
         self._undeclared = False
 
-    def _add_steps(self, staircases: Sequence[Staircase], which: np.ndarray, name: str) -> None:
+    def _on_fed_numbers(
+        self, fed: LayerStack, staircases: Sequence[Staircase], which: np.ndarray
+    ) -> tuple[list[Staircase], np.ndarray]:
+        """Go back to the numbers that were fed, and give the staircases that cut them where the library does."""
+        shape = self.stack.shape
+        self.stack.affine(which)  # It refuses a shape that does not fit.
+        features = self.stack.features.reshape(shape)
+        self.stack = fed.rearrange(lambda _: features)
+        arithmetic = tuple(
+            Operation(function, operand[features] if operand.size > 1 else operand)
+            for function, operand in self._arithmetic
+        )
+        return as_computed(staircases, which, arithmetic, self.precision)
+
+    def _add_steps(self, staircases: Sequence[Staircase], which: np.ndarray) -> None:
         """On sums, a staircase must have one cut, or a third value that no sum can take."""
         widest = max(staircases, key=lambda staircase: len(staircase.cuts))
         has_third_value_at_zero = len(widest.cuts) == 2 and not any(cut.at for cut in widest.cuts)
@@ -238,7 +291,7 @@ class Importer:
             if self.stack.may_be_zero():
                 raise InputError(
                     f"its activation gives a third value, {float(widest.values[1]):g}, at exactly 0, and a unit's sum "
-                    f"may be 0. To read it with two values, {how_to_declare(name)}"
+                    "may be 0. Train the model with a sign of two values there, such as where(x >= 0, 1, -1)"
                 )
         elif len(widest.cuts) > 1 or differ_in_strictness:
             raise InputError(f"its units are not binary: they take {len(widest.values):,} values. {_RETRAIN}")

@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 from shapcircuits.cli.main import app
 from shapcircuits.errors import InputError, ShapCircuitsWarning
 from shapcircuits.loading import load_circuit, load_network
+from tests.network.readers.keras_configs import layer, load_layers
 from tests.network.readers.model_samples import MODELS, answers, rows_of
 from tests.network.readers.onnx_graphs import load, model_of, normal
 
@@ -58,15 +59,86 @@ def test_the_published_architecture_loads_by_advice_alone(shared):
     assert options == {"kernels": {"BinaryDense": "sign"}, "activations": {"binary_tanh": "sign"}, "inputs": "numbers"}
 
 
-@pytest.mark.parametrize("operator", ["Sign", "Relu", "Tanh"])
-def test_an_onnx_activation_can_be_declared(tmp_path, operator):
+@pytest.mark.parametrize("operator", ["Sign", "Relu", "Tanh", "LeakyRelu", "QuantizeLinear"])
+def test_an_onnx_activation_can_be_declared_with_a_note_but_that_is_not_offered(tmp_path, operator):
     first = np.sign(normal(4, 4))
     second = normal(4, 3)
-    with pytest.raises(InputError) as refusal:
-        load(tmp_path, model_of((4,), ("MatMul", [..., first]), (operator, [...]), ("MatMul", [..., second])), None)
-    network = load_network(tmp_path / "a.onnx", **advised(str(refusal.value), "sign"))
+    model = model_of((4,), ("MatMul", [..., first]), (operator, [...]), ("MatMul", [..., second]))
+    model.graph.node[1].domain = ""
+    with pytest.raises(InputError, match=f"node '{operator}'") as refusal:
+        load(tmp_path, model, None)
+    assert advised(str(refusal.value), "sign") == {"inputs": "numbers"}
+    with pytest.warns(ShapCircuitsWarning, match=f"replaces '{operator}'.*no longer the model"):
+        network = load(tmp_path, model, "numbers", activations={operator: "sign"})
     rows = np.random.default_rng(0).integers(-2, 3, (50, 4))
     np.testing.assert_allclose(network.scores(rows), np.where(rows @ first >= 0, 1, -1) @ second, atol=1e-6)
+
+
+def test_no_refusal_of_a_model_without_own_code_offers_a_declaration(shared):
+    folder = shared / "cases" / "models"
+    refusals = {}
+    for path in [*folder.glob("*.h5"), *folder.glob("*.onnx")]:
+        try:
+            load_network(path, inputs="numbers")
+        except InputError as error:
+            refusals[path.stem] = advised(str(error), "sign")
+    assert {"qkeras_relu_1_1", "torch_prelu", "larq_average_pool"} <= refusals.keys()
+    assert not any(refusals.values())
+
+
+def dense(kind="Dense", module=None, **options):
+    return layer(kind, module, weights=[normal(3, 3)], units=3, use_bias=False, **options)
+
+
+def qdense(**options):
+    return dense("QDense", **{"kernel_quantizer": None, "bias_quantizer": None} | options)
+
+
+@pytest.mark.parametrize(
+    ("hidden", "option"),
+    [
+        ([dense(), layer("Activation", activation="relu")], "activations"),
+        ([dense(), layer("Activation", activation="tanh")], "activations"),
+        ([dense(), layer("ReLU")], "activations"),
+        ([dense(), layer("AveragePooling1D")], "activations"),
+        ([dense(), layer("Novel", "keras.layers")], "activations"),
+        ([dense(), layer("QActivation", activation="quantized_relu(1,1)")], "activations"),
+        ([qdense(), layer("QActivation", activation="stochastic_binary")], "activations"),
+        ([qdense(), layer("QActivation", activation={"class_name": "quantized_relu", "config": {}})], "activations"),
+        ([dense(), layer("MagnitudeAwareSign", "larq.quantizers")], "activations"),
+        ([layer("Dropout"), qdense(kernel_quantizer="stochastic_ternary", activation="binary")], "kernels"),
+        ([layer("Dropout"), dense("SimpleRNN"), layer("SteSign", "larq.quantizers")], "kernels"),
+    ],
+)
+def test_a_librarys_function_can_be_declared_with_a_note_but_that_is_not_offered(tmp_path, hidden, option):
+    with pytest.raises(InputError, match="layer 'l2'") as refusal:
+        load_layers(tmp_path, 3, *hidden, dense())
+    assert not advised(str(refusal.value), "sign")
+    with pytest.warns(ShapCircuitsWarning, match="no longer the model"):
+        load_layers(tmp_path, 3, *hidden, dense(), **{option: {"l2": "sign"}})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("hidden", "option"),
+    [
+        ([dense(), layer("Activation", activation="mine")], "activations"),
+        ([dense(), layer("Lambda", "keras.layers")], "activations"),
+        ([dense(), layer("SteSign", "larq.quantizers")], "activations"),
+        ([layer("Dropout"), qdense(kernel_quantizer="binary(alpha=1)", activation="binary")], "kernels"),
+    ],
+)
+def test_a_declaration_of_own_code_or_of_what_is_so_gets_no_note(tmp_path, hidden, option):
+    assert load_layers(tmp_path, 3, *hidden, dense(), **{option: {"l2": "sign"}}).widths == (3, 3, 3)
+
+
+@pytest.mark.parametrize("before", [("Relu", [...]), ("Greater", [..., 0])])
+def test_a_model_that_its_export_made_constant_gets_a_note(tmp_path, before):
+    """Brevitas exports a QuantReLU of one bit as Relu and BipolarQuant, which gives +1 at 0."""
+    steps = ("MatMul", [..., normal(4, 4)]), before, ("BipolarQuant", [..., 0.5]), ("MatMul", [..., normal(4, 3)])
+    with pytest.warns(ShapCircuitsWarning, match="node 'BipolarQuant'.*the model is constant"):
+        network = load(tmp_path, model_of((4,), *steps), "numbers")
+    np.testing.assert_allclose(network.scores(normal(9, 4)), [normal(4, 3).sum(axis=0) / 2] * 9, atol=1e-6)
 
 
 def test_numbers_are_not_offered_where_they_would_be_refused(tmp_path):

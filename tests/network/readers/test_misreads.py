@@ -1,7 +1,6 @@
 """Keras models that look like something that they are not. Each is read as its own function, or refused."""
 
 import itertools
-import warnings
 
 import numpy as np
 import pytest
@@ -216,8 +215,9 @@ def test_exact_ties_do_not_excuse_a_disagreement():
 def test_declarations_are_applied_to_a_live_model_and_then_taken_back():
     model = model_of(layers.Dense(5, "sigmoid", name="a"), layers.Dense(5), layers.ReLU(name="b"), layers.Dense(3))
     before = np.asarray(model(BITS))
-    with warnings.catch_warnings(action="error", category=ShapCircuitsWarning):
+    with pytest.warns(ShapCircuitsWarning, match="'sigmoid', 'ReLU'.*no longer the model") as notes:
         network = read(model, None, None, activations={"sigmoid": "step", "b": "sign"}, kernels={"a": "sign"})
+    assert not any("disagree" in str(note.message) for note in notes)
     weights = model.get_weights()
     hidden = np.where((BITS @ np.sign(weights[0]) + weights[1] >= 0) @ weights[2] + weights[3] >= 0, 1, -1)
     np.testing.assert_allclose(network.scores(BITS), hidden @ weights[4] + weights[5], atol=1e-5)

@@ -17,6 +17,11 @@ from shapcircuits.network.readers.keras.packages import KERAS, LARQ, OWN, QKERAS
 from shapcircuits.runtime.documents import field
 
 _KERAS_CURVES = ("linear", "hard_tanh", *KEEPS_CLASS)
+_KERAS_UNREAD = (
+    *("relu", "relu6", "leaky_relu", "elu", "selu", "celu", "gelu", "glu", "silu", "swish", "mish", "softplus"),
+    *("exponential", "hard_sigmoid", "hard_silu", "hard_swish", "log_sigmoid", "hard_shrink", "soft_shrink"),
+    *("tanh_shrink", "sparse_plus", "sparse_sigmoid", "sparsemax", "squareplus", "threshold"),
+)
 _LAYER_OPTIONS = ("name", "trainable", "dtype")
 _SIGNS = ("sign", "Sign", "math.sign")
 _FUNCTION_OPTIONS = ("activation", "input_quantizer", "kernel_quantizer")
@@ -70,7 +75,7 @@ def _from_text(text: str, host: str, packages: Collection[str]) -> Function:
         call = qkeras.parse_call(text)
         if call is not None:
             return call
-    if text in _KERAS_CURVES:
+    if text in _KERAS_CURVES or text in _KERAS_UNREAD:
         return Function(text, KERAS, {})
     if LARQ in packages and text in larq.NAMES:
         return Function(larq.NAMES[text], LARQ, {})
@@ -84,7 +89,7 @@ def _from_function(entry: dict[str, Json], host: str, packages: Collection[str])
     # Keras 2 gives this module to every function but its own. Larq's quantizers are classes, so they are not meant.
     if LARQ in packages and name in larq.CURVES:
         return Function(name, LARQ, {})
-    if host == QKERAS and name in qkeras.FUNCTIONS:
+    if host == QKERAS and name in (*qkeras.FUNCTIONS, *qkeras.UNREAD):
         return Function(name, QKERAS, {})
     return Function(_short(name), OWN, {})
 
@@ -111,7 +116,7 @@ def _package_by_options(name: str, options: dict[str, Json], packages: Collectio
         fits = allowed is not None and options.keys() <= set(allowed)
         if fits and (options or package in packages):
             return package
-    return None
+    return QKERAS if name in qkeras.UNREAD and QKERAS in packages else None
 
 
 def _short(name: str) -> str:

@@ -56,7 +56,7 @@ def activation(function: Function) -> Activation | None:
     if name == "dorefa_quantizer" and not _is_for_weights(function):
         top = _top_level(function)
         # y = round(top * clip(x, 0, 1)) / top
-        levels = Staircase.rounding(0, top).of_affine(Fraction(top), Fraction(0))
+        levels = Staircase.rounding(0, top).after((np.multiply, Fraction(top)))
         return levels.then(lambda level: level / top)
     return _STEPS.get(name)
 

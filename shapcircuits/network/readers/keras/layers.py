@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, note, quoted
+from shapcircuits.network.arithmetic import normalization, scale_and_shift
 from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.readers.activations import applied
+from shapcircuits.network.readers.activations import Activation, applied
 from shapcircuits.network.readers.advice import not_binary, read_with_advice
 from shapcircuits.network.readers.channels import per_channel
 from shapcircuits.network.readers.declarations import Declarations
@@ -19,7 +21,7 @@ from shapcircuits.network.readers.importer import Importer
 from shapcircuits.network.readers.keras.functions import Owners, known_activation, quantized
 from shapcircuits.network.readers.keras.graph import KerasLayer, Source, chain, input_shape
 from shapcircuits.network.readers.keras.options import Options, Weights
-from shapcircuits.network.readers.keras.packages import KERAS, LARQ, QKERAS, Function
+from shapcircuits.network.readers.keras.packages import KERAS, LARQ, OWN, QKERAS, Function, is_library_layer
 from shapcircuits.network.readers.sequences import as_image
 from shapcircuits.runtime.documents import field
 
@@ -109,7 +111,10 @@ class _Reading:
     def declared_kind(self, is_declared: bool) -> _Kind:
         """A layer whose code is not known counts as a dense layer or a convolution on the user's word alone."""
         cause = f"its class {quoted([self.layer.kind])} is not supported, or nothing proves whose it is"
-        if not self.has_kernel:
+        is_library = is_library_layer(self.layer.entry, self.layer.package)
+        if is_library and is_declared:
+            self.declared.replaced.append(self.layer.kind)
+        if not self.has_kernel or (is_library and not is_declared):
             raise InputError(f"{cause}; build the model from Keras's dense, convolution and batch norm layers")
         if not is_declared:
             raise InputError(
@@ -132,18 +137,21 @@ class _Reading:
     def apply(self, function: Function, attribute: str, names: list[str]) -> None:
         """Apply a function by the user's word on one of its names, by its package's word, or by running it."""
         source = self.layer.source
+        is_library = is_library_layer(self.layer.entry, self.layer.package) if attribute == "call" else False
+        is_own = source.holds_own_code(attribute) or (function.package == OWN and not is_library)
+        is_own |= function.name == "Lambda"
         activation = self.declared.activations.find(*names)
         if activation is not None:
             source.replace_function(attribute, activation)
-        elif not source.holds_own_code(attribute):
+            if not is_own and not _is_known_as(function, activation):
+                self.declared.replaced.append(function.name)
+        elif not is_own:
             activation = known_activation(function)
         if activation is None:
             activation = source.probe(attribute, self.importer.stack.shape)
         name = names[0] if names else function.name
         if activation is None:
-            if attribute == "call":
-                raise self.unknown_layer()
-            raise not_binary(name)
+            raise self.unknown_layer(is_own) if attribute == "call" else self.unknown_activation(name, is_own)
         self.importer.activate(activation, name)
 
     def function_layer(self) -> None:
@@ -151,7 +159,17 @@ class _Reading:
         function = self.owners.function(self.layer.entry, self.layer)
         self.apply(function, "call", self.names)
 
-    def unknown_layer(self) -> InputError:
+    def unknown_activation(self, name: str, is_own: bool) -> InputError:
+        if not is_own:
+            return not_binary(name)
+        return InputError(
+            f"its activation {quoted([name])} is not binary, or nothing proves that it is. If it is a step at 0, "
+            f"{self.declared.activations.advice(name)}"
+        )
+
+    def unknown_layer(self, is_own: bool) -> InputError:
+        if not is_own:
+            return InputError(f"its class {quoted([self.layer.kind])} is not supported; build the model without it")
         return InputError(
             f"its class {quoted([self.layer.kind])} is not supported, or nothing proves whose it is. If it is a step "
             f"at 0, or does nothing, {self.declared.activations.advice(self.layer.name)}"
@@ -184,8 +202,15 @@ class _Reading:
             kernel = applied(stated, latent)
             if layer.package == KERAS:
                 layer.source.replace_kernel(kernel)
+            is_library = (layer.package, layer.kind) in _KINDS and function.package != OWN
+            if is_library and not _gives_kernel(function, latent, kernel):
+                self.declared.replaced.append(f"the kernel of {layer.name}")
             return kernel
         known = quantized(latent, function, "kernel")
+        if known is None and function.package != OWN:
+            raise InputError(
+                f"its kernel quantizer {quoted([function.name])} is not supported; use binary, ternary or ste_sign"
+            )
         if known is None:
             raise InputError(
                 f"its kernel quantizer {quoted([function.name])} is not supported, or nothing proves whose it is. "
@@ -277,7 +302,9 @@ class _Reading:
         self.importer.moved().reshape(field(self.options, "target_shape", list))
 
     def rescaling(self) -> None:
-        self.importer.affine(self.options.numbers("scale"), self.options.numbers("offset"))
+        scale = self.options.numbers("scale")
+        offset = self.options.numbers("offset")
+        self.importer.affine(scale, offset, scale_and_shift(scale, offset, self.options.precision))
 
     def batch_norm(self) -> None:
         shape = self.importer.stack.shape
@@ -297,6 +324,20 @@ class _Reading:
         gamma, beta, mean, variance = (per_channel(vector, len(after)) for vector in vectors)
         epsilon = field(self.options, "epsilon", int | float, _DEFAULT_EPSILON)
         self.importer.scaled(*vectors).batch_norm(gamma, beta, mean, variance, epsilon)
+        self.importer.compute(normalization((gamma, beta, mean, variance), epsilon, self.options.precision))
+
+
+def _is_known_as(function: Function, activation: Activation) -> bool:
+    with suppress(InputError):
+        return known_activation(function) == activation
+    return False
+
+
+def _gives_kernel(function: Function, latent: np.ndarray, kernel: np.ndarray) -> bool:
+    with suppress(InputError):
+        known = quantized(latent, function, "kernel")
+        return known is not None and np.array_equal(known, kernel)
+    return False
 
 
 class _Kind(NamedTuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -34,6 +35,17 @@ _SIGNATURES = {
     "QConv1D": (QKERAS, _QKERAS_OPTIONS),
     "QConv2D": (QKERAS, _QKERAS_OPTIONS),
     "QBatchNormalization": (QKERAS, {"beta_quantizer", "gamma_quantizer", "mean_quantizer", "variance_quantizer"}),
+}
+# The libraries' layers that are not read, without "1D", "2D" or "3D". A file may state no package for them.
+_UNREAD_LAYERS = {
+    *("ReLU", "LeakyReLU", "PReLU", "ELU", "ThresholdedReLU", "UnitNormalization", "Masking", "Permute", "Resizing"),
+    *("AveragePooling", "GlobalAveragePooling", "GlobalMaxPooling", "MaxPooling", "ZeroPadding", "SpatialDropout"),
+    *("Cropping", "CenterCrop", "UpSampling", "RepeatVector", "Discretization", "CategoryEncoding", "Hashing"),
+    *("RandomFlip", "RandomRotation", "RandomZoom", "RandomTranslation", "RandomCrop", "RandomContrast"),
+    *("RandomBrightness", "Conv", "ConvTranspose", "SeparableConv", "LocallyConnected", "ConvLSTM", "SimpleRNN"),
+    *("LSTM", "GRU", "QuantConv", "QuantConvTranspose", "QuantSeparableConv", "QuantLocallyConnected"),
+    *("QAveragePooling", "QGlobalAveragePooling", "QConvTranspose", "QSeparableConv", "QConvBatchnorm"),
+    *("QDenseBatchnorm", "QSimpleRNN", "QLSTM", "QGRU"),
 }
 _LARGEST_OPTION = 2.0**100
 
@@ -95,6 +107,15 @@ def layer_package(entry: dict[str, Json], *, has_qkeras: bool = False) -> str:
     package, signature = _SIGNATURES[kind]
     config = field(entry, "config", dict)
     return package if signature <= config.keys() else OWN
+
+
+def is_library_layer(entry: dict[str, Json], package: str) -> bool:
+    """Whether a layer of a class that is not read holds none of the user's code."""
+    kind = field(entry, "class_name", str)
+    if package == OWN or kind == "Lambda":
+        return False
+    is_listed = re.sub("[123]D", "", kind) in _UNREAD_LAYERS or kind == "TFOpLambda"
+    return is_listed or stated_package(entry) is not None
 
 
 def _calls_a_quantizer(entry: dict[str, Json]) -> bool:

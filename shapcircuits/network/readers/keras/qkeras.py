@@ -29,12 +29,21 @@ OPTIONS = {
     "quantized_relu_po2": ("bits", "max_value", "negative_slope", *_EXPONENTS, *_TRAINING),
 }
 """Each quantizer's options, in the order of its arguments."""
-FUNCTIONS = {"binary_tanh": STRICT_SIGN}  # It rounds 0.5 to the even 0.
+_HALF = Fraction(1, 2)
+# It rounds x / 2 + 1 / 2, and 1 / 2 itself to the even 0.
+_BINARY_TANH = STRICT_SIGN.of_affine(Fraction(1), -_HALF).after((np.multiply, _HALF), (np.add, _HALF))
+FUNCTIONS = {"binary_tanh": _BINARY_TANH}
+UNREAD = (
+    *("bernoulli", "stochastic_binary", "stochastic_ternary", "quantized_relu", "quantized_ulaw", "quantized_tanh"),
+    *("quantized_sigmoid", "quantized_hswish", "quantized_linear", "binary_sigmoid", "smooth_sigmoid", "smooth_tanh"),
+)
+"""QKeras's other quantizers and functions."""
 
 _SCALED_BY_DEFAULT = ("kernel", "gamma", "variance")  # For these weights, no alpha means "auto_po2".
 _EPSILON = np.float32(1e-7)
 _LOG_2 = np.float32(np.log(2))
 _LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
+_SMALLEST_FLOAT32 = np.finfo(np.float32).tiny
 _TERNARY_THRESHOLD = 0.33
 _SCALE_ROUNDS = 5
 _NO_MAXIMUM = 2.0**99
@@ -57,6 +66,8 @@ class _FixedPoint(NamedTuple):
 def parse_call(text: str) -> Function | None:
     """The quantizer in a text such as "quantized_bits(4, keep_negative=0)", which is parsed and never run."""
     name = text.partition("(")[0]
+    if name in UNREAD:
+        return Function(text, QKERAS, {})
     if name not in OPTIONS and name not in FUNCTIONS:
         return None
     if name == text:
@@ -278,6 +289,11 @@ def _power_of_two(weights: np.ndarray, function: Function) -> np.ndarray:
         exponents = np.clip(exponents, least, most)
     exponents = np.where(sizes < _EPSILON, np.float32(least), exponents)
     powers = np.exp2(exponents)
+    powers[powers < _SMALLEST_FLOAT32] = 0  # TensorFlow keeps no subnormal numbers.
     if is_signed:
         powers *= _signs(weights)
-    return weights + (powers - weights)  # As in QKeras, where this rounds a tiny power beside a large weight to 0.
+    if not function.options.get("use_ste", True):
+        return powers
+    # QKeras adds the difference to what passes the gradient. That rounds a tiny power beside a large number to 0.
+    passed = weights if is_signed else np.minimum(sizes, np.float32(largest))
+    return passed + (powers - passed)

@@ -18,7 +18,7 @@ from shapcircuits.network.readers.importer import MAX_INPUT_AXES, MAX_LAYERS, Im
 from shapcircuits.network.readers.onnx.constants import Constants, shape_of
 from shapcircuits.network.readers.onnx.nodes import STANDARD_DOMAINS, Attribute, Node, needed_nodes
 from shapcircuits.network.readers.onnx.operators import Operators
-from shapcircuits.network.readers.onnx.tensors import ElementType, tensor_array
+from shapcircuits.network.readers.onnx.tensors import PLAIN_TYPES, ElementType, tensor_array
 from shapcircuits.network.readers.request import Request
 from shapcircuits.runtime.files import read_bytes
 
@@ -69,6 +69,8 @@ class _Graph:
             raise InputError("the graph's input needs a batch axis, and fixed sizes on the others; export it so")
         if tensor_type.elem_type in _HALF_PRECISION:
             raise InputError("the graph computes in half precision; export it in float32")
+        if tensor_type.elem_type and tensor_type.elem_type not in PLAIN_TYPES:
+            raise InputError("the graph's input does not hold plain numbers; export it in float32")
         self.importer = Importer(sizes[1:], inputs, single=tensor_type.elem_type == ElementType.FLOAT)
         self.operators = Operators(self.importer, batch=max(sizes[0], 1))
         self.signal = fed.name
@@ -125,6 +127,8 @@ class _Graph:
         stated = self.declared.activations.find(node.name, node.kind)
         if stated is not None:
             self.operators.replace(stated, node.kind)
+            if (node.kind, stated) != ("Identity", "linear"):
+                self.declared.replaced.append(node.kind)
         else:
             others = [name for name in names if name != self.signal]
             constants = [self.constants[name] if name else None for name in others]

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from shapcircuits.errors import InputError
+from shapcircuits.network.arithmetic import Arithmetic, Operation, normalization, operation, scale_and_shift
 from shapcircuits.network.rationals import finite_array, rationals
 from shapcircuits.network.readers.activations import SIGN, THREE_VALUED_SIGN, Activation
 from shapcircuits.network.readers.advice import not_binary
@@ -22,6 +23,7 @@ from shapcircuits.network.readers.onnx.tensors import ElementType
 _FUNCTIONS: dict[str, Activation] = {
     "Sigmoid": "sigmoid",
     "Tanh": "tanh",
+    "Relu": "relu",
     "Softsign": "softsign",
     "Identity": "linear",
     "Sign": THREE_VALUED_SIGN,
@@ -51,6 +53,7 @@ class Operators:
     def __init__(self, importer: Importer, batch: int) -> None:
         self.importer = importer
         self.batch = batch
+        self.precision = importer.precision
         self._kind = ""  # The operator that is being added.
         self._has_picked_class = False  # After ArgMax or TopK the signal is a class, and the stack is complete.
 
@@ -70,7 +73,7 @@ class Operators:
         if kind in _ARITHMETIC and any(map(_may_wrap, constants)):
             raise InputError("it computes in short or unsigned integers, which wrap around; cast them to float first")
         if kind == "Sub" and position == 1:
-            self.affine(-1, 0)  # c - x is -x + c.
+            self.negate()  # c - x is -x + c.
             _METHODS["Add"](self, *constants, **attributes)
         elif position == 1 and kind in _MIRRORED:
             _METHODS[_MIRRORED[kind]](self, *constants, **attributes)
@@ -93,10 +96,14 @@ class Operators:
         if kind not in _KEEP_THE_CLASS or attributes.get("to") in _TOO_SHORT_FOR_A_CLASS:
             raise InputError("it computes with the class that the model has chosen; export the model without it")
 
-    def affine(self, scale: np.ndarray | float, offset: np.ndarray | float) -> None:
+    def affine(self, scale: np.ndarray | float, offset: np.ndarray | float, arithmetic: Arithmetic = ()) -> None:
         scale = self._per_row(finite_array(scale, "constant"))
         offset = self._per_row(finite_array(offset, "constant"))
-        self.importer.affine(scale, offset)
+        per_row = tuple(step._replace(operand=self._per_row(step.operand)) for step in arithmetic)
+        self.importer.affine(scale, offset, per_row)
+
+    def negate(self) -> None:
+        self.affine(-1, 0, (Operation(np.multiply, np.array(-1, self.precision)),))
 
     def _per_row(self, values: np.ndarray) -> np.ndarray:
         """A constant without its batch axis, if it has one."""
@@ -119,7 +126,7 @@ class Operators:
     def divide(self, divisor: np.ndarray) -> None:
         if not divisor.all() or divisor.dtype.kind != "f":
             raise InputError("it divides by 0, or in integers; export the model in float32")
-        self.affine(1 / self._exact(divisor), 0)
+        self.affine(1 / self._exact(divisor), 0, operation(np.divide, divisor))
 
     def compare(self, cut: np.ndarray, *, strict: bool, below: int) -> None:
         staircases = quantizers.comparison(self._fitting(cut), strict=strict, below=below)
@@ -147,6 +154,8 @@ class Operators:
     def cast(self, *, to: int, saturate: int = 1) -> None:
         if to not in FLOAT_TYPES:
             raise InputError("only a cast to float or double is supported; export the model in float32")
+        self.precision = np.float32 if to == ElementType.FLOAT else np.float64
+        self.importer.compute(operation(np.add, np.zeros((), self.precision)))
 
     def bipolar(self, scale: np.ndarray) -> None:
         self.importer.activate(SIGN, self._kind)
@@ -195,6 +204,7 @@ class Operators:
         axes_after_channels = len(self.shape[2:])
         gamma, beta, mean, variance = (per_channel(vector, axes_after_channels) for vector in vectors)
         self.importer.scaled(*vectors).batch_norm(gamma, beta, mean, variance, epsilon)
+        self.importer.compute(normalization((gamma, beta, mean, variance), epsilon, self.precision))
 
     def gemm(
         self,
@@ -239,11 +249,11 @@ def _may_wrap(constant: np.ndarray | None) -> bool:
 
 
 _METHODS: dict[str, Callable[..., None]] = {
-    "Add": lambda self, offset: self.affine(1, offset),
-    "Sub": lambda self, offset: self.affine(1, -self._exact(offset)),
-    "Mul": lambda self, scale: self.affine(scale, 0),
-    "Neg": lambda self: self.affine(-1, 0),
-    "Not": lambda self: self.affine(-1, 1),
+    "Add": lambda self, offset: self.affine(1, offset, operation(np.add, offset)),
+    "Sub": lambda self, offset: self.affine(1, -self._exact(offset), operation(np.subtract, offset)),
+    "Mul": lambda self, scale: self.affine(scale, 0, operation(np.multiply, scale)),
+    "Neg": Operators.negate,
+    "Not": lambda self: self.affine(-1, 1, scale_and_shift(-1, 1, self.precision)),
     "Div": Operators.divide,
     "Greater": lambda self, cut: self.compare(cut, strict=True, below=0),
     "GreaterOrEqual": lambda self, cut: self.compare(cut, strict=False, below=0),

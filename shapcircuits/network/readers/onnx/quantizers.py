@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.network.inputs import MAX_CUTS
 from shapcircuits.network.palette import Palette, grouped_by
 from shapcircuits.network.rationals import finite_array
 from shapcircuits.network.readers.activations import SIGN
 from shapcircuits.network.readers.channels import per_channel
-from shapcircuits.network.staircase import MAX_QUANTIZER_BITS, Cut, Staircase
+from shapcircuits.network.staircase import MAX_CUTS, MAX_QUANTIZER_BITS, Cut, Staircase
 
 _STAIRCASE_MODES = {"ROUND": "half_even", "HALF_EVEN": "half_even", "FLOOR": "floor", "CEIL": "ceil"}
 
@@ -70,7 +69,7 @@ def level_range(bits: int, signed: int, narrow: int) -> tuple[int, int]:
 
 def _rescaled(levels: Staircase, scale: Fraction, zero: Fraction) -> Staircase:
     """x -> (levels(x / scale + zero) - zero) * scale."""
-    return levels.of_affine(1 / scale, zero).then(lambda level: (level - zero) * scale)
+    return levels.after((np.divide, scale), (np.add, zero)).then(lambda level: (level - zero) * scale)
 
 
 def multi_threshold(

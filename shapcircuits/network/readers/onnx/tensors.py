@@ -33,29 +33,27 @@ class ElementType(IntEnum):
     BFLOAT16 = 16
 
 
+# The integers of 8 to 64 bits, Booleans and IEEE floats. Some releases of onnx give any other type as its raw bits.
+PLAIN_TYPES = (*range(1, 8), *range(9, 14))
+
+
 def tensor_array(onnx: ModuleType, tensor: TensorProto, folder: Path) -> np.ndarray:
     """The tensor's numbers. The caller has checked that its shape is within the limit."""
+    if tensor.data_type not in PLAIN_TYPES:
+        raise InputError("it does not hold plain numbers; export the model in float32")
     with damage("its numbers do not fit its type and shape; export the model again"):
         if tensor.data_location or tensor.external_data:
             return _external_array(onnx, tensor, folder)
-        array = onnx.numpy_helper.to_array(tensor)
-    _require_plain(array.dtype)
-    return array
+        return onnx.numpy_helper.to_array(tensor)
 
 
 def _external_array(onnx: ModuleType, tensor: TensorProto, folder: Path) -> np.ndarray:
     dtype = np.dtype(onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type))
-    _require_plain(dtype)
     count = int(np.prod(tensor.dims, dtype=object))
     entries = {entry.key: entry.value for entry in tensor.external_data}
     content = _external_bytes(entries, dtype.itemsize * count, folder)
     numbers = np.frombuffer(content, dtype.newbyteorder("<"))
     return numbers.reshape(tuple(tensor.dims))
-
-
-def _require_plain(dtype: np.dtype) -> None:
-    if dtype.kind not in "biuf":
-        raise InputError("it does not hold plain numbers; export the model in float32")
 
 
 def _external_bytes(entries: dict[str, str], size: int, folder: Path) -> bytes:
