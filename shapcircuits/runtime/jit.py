@@ -1,6 +1,7 @@
 """The one way that kernels are compiled."""
 
 import logging
+import pickle
 import re
 import zlib
 from collections.abc import Callable
@@ -9,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import IndexDataCacheFile
 from numba.core.event import Event, Listener, register
+from numba.core.serialize import dumps
 
 from shapcircuits.runtime.clock import CLOCK
 
@@ -36,9 +39,40 @@ def _compiled(function: Callable[..., object], *, is_inlined: bool) -> Callable[
     function.__qualname__ += f"_{stamp:08x}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": is_inlined}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder for the cache is writable.
         return numba.njit(**options)(function)
+    if compiled is not function:  # NUMBA_DISABLE_JIT leaves the function as it is.
+        compiled._cache._cache_file = _CheckedFiles(compiled._cache._cache_file)
+    return compiled
+
+
+class _CheckedFiles:
+    """A kernel's files in the cache, with a checksum. numba itself fails on a damaged file, or runs its code."""
+
+    def __init__(self, files: IndexDataCacheFile) -> None:
+        self._files = files
+        self.flush = files.flush
+
+    def save(self, key: object, code: object) -> None:
+        content = dumps((key, code))
+        self._files.save(key, (zlib.crc32(content), content))
+
+    def load(self, key: object) -> object:
+        """The code for a signature and a processor. None has it compiled, and saved over whatever was there."""
+        try:
+            entry = self._files.load(key)
+            if entry is None:
+                return None
+            checksum, content = entry
+            if zlib.crc32(content) == checksum:
+                saved_key, code = pickle.loads(content)
+                if saved_key == key:  # A damaged index may point to the code for other types.
+                    return code
+        except Exception:  # Damaged bytes can raise anything as they are unpickled.
+            logging.getLogger("shapcircuits").debug("A file in the kernel cache is damaged.", exc_info=True)
+        self.flush()
+        return None
 
 
 @cache
