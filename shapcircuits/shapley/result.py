@@ -329,6 +329,8 @@ class Explanation:
         """The same values for shap's plots, with the original cells beside them.
 
         An estimate's intervals become `lower_bounds` and `upper_bounds`, and a note says that most plots hide them.
+        They follow the values through slicing, arithmetic, `abs`, `mean` and the like. Banzhaf values do not add up, so
+        a note says that the f(x) in shap's plots is not the model's output.
 
         Returns:
             A `shap.Explanation`. Its `data` holds floats: numbers, dates as years with a fraction, and categories
@@ -350,19 +352,25 @@ class Explanation:
         values = self.values.to_numpy(np.float64)
         if self.kind == INTERACTION:
             values = values.reshape(len(self), len(columns), len(columns))
-        bounds = {}
-        if self.is_estimate:
-            note("These values are estimates. Of shap's plots, only the waterfall shows their intervals.")
-            errors = self.errors.to_numpy()
-            bounds = {"lower_bounds": values - errors, "upper_bounds": values + errors}
-        return shap.Explanation(
+        if self.kind == BANZHAF:
+            note(
+                "Banzhaf values do not add up to the model's output, so the f(x) in shap's waterfall, force, decision "
+                "and heatmap plots is not that output. sc.plots.waterfall starts each value at 0 instead."
+            )
+        plain = shap.Explanation(
             values,
             self.base_values.to_numpy(np.float64),
             np.column_stack([column.data for column in columns]),
             display_data=np.column_stack([column.display for column in columns]),
             feature_names=[plot_name(str(name)) for name in cells.columns],
-            **bounds,
         )
+        if not self.is_estimate:
+            return plain
+        from shapcircuits.shapley.bounded import BoundedExplanation
+
+        note("These values are estimates. Of shap's plots, only the waterfall shows their intervals.")
+        errors = self.errors.to_numpy()
+        return BoundedExplanation.of(plain, values - errors, values + errors)
 
     def _plot_columns(self, cells: pd.DataFrame) -> list[PlotColumn]:
         columns = (column for _, column in cells.items())
