@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Rational, Real
-from typing import Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
@@ -18,6 +18,10 @@ from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import Feature
 from shapcircuits.features.matching import is_foreign_table, is_list, locate
 from shapcircuits.features.regions import Region
+from shapcircuits.runtime.budget import Meter
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Marginals = list[list[Fraction]]
 """For each feature, the probability of each of its levels."""
@@ -26,6 +30,8 @@ Probabilities: TypeAlias = Any
 """Probabilities as users give them: a number, or a list, dict or Series of numbers or of such collections."""
 
 _TOLERANCE = 1e-6
+_COPIES_TO_READ = 3
+_COPIES_TO_SORT = 2
 _COUNT_BITS = 62  # Counts whose sum has no more bits than this are kept as int64.
 
 
@@ -39,20 +45,26 @@ class Distribution:
     counts: np.ndarray | None = None
 
     @classmethod
-    def of(cls, encoder: Encoder, marginals: Probabilities | Rows = None, background: Rows = None) -> Distribution:
+    def of(
+        cls,
+        encoder: Encoder,
+        marginals: Probabilities | Rows = None,
+        background: Rows = None,
+        meter: Meter | None = None,
+    ) -> Distribution:
         """The distribution that `Explainer`'s two arguments describe."""
         if background is None:
-            return cls._independent(encoder, marginals)
+            return cls._independent(encoder, marginals, meter)
         if marginals is not None:
             raise InputError("pass marginals or background, not both: they define different values")
         with located(place="background"):
-            levels = _table_levels(encoder, background)
-        rows, counts = np.unique(levels, axis=0, return_counts=True)
+            levels = _table_levels(encoder, background, meter)
+        rows, counts = counted_rows(levels, meter)
         size = "one row" if len(levels) == 1 else f"{len(levels):,} rows, each taken whole"
         return cls(f"a background of {size}", rows=rows, counts=counts)
 
     @classmethod
-    def _independent(cls, encoder: Encoder, marginals: Probabilities | Rows) -> Distribution:
+    def _independent(cls, encoder: Encoder, marginals: Probabilities | Rows, meter: Meter | None) -> Distribution:
         if encoder.is_numeric:
             raise InputError(
                 "this network's inputs are real numbers, so rows must stand in for absent ones: pass background= "
@@ -68,7 +80,7 @@ class Distribution:
                 raise InputError(f"expected 'uniform', probabilities or a table, not {marginals!r}")
             if not is_table(marginals):
                 return cls("independent features, with the given probabilities", _given_marginals(encoder, marginals))
-            levels = _table_levels(encoder, marginals)
+            levels = _table_levels(encoder, marginals, meter)
         counts = [
             np.bincount(column, minlength=size).tolist() for column, size in zip(levels.T, encoder.sizes, strict=True)
         ]
@@ -176,8 +188,48 @@ def _shares(weights: Iterable[Sequence[int | Fraction]]) -> Marginals:
     return marginals
 
 
-def _table_levels(encoder: Encoder, table: Rows) -> np.ndarray:
-    levels = encoder.levels(table)
+def selected(encoder: Encoder, rows: Rows, meter: Meter | None) -> pd.DataFrame:
+    """The model's columns of the rows. pandas copies an array, so that must fit."""
+    if meter and isinstance(rows, np.ndarray):
+        meter.stage = f"reading an array of shape {rows.shape}"
+        meter.reserve(rows.nbytes)
+    return encoder.select(rows)
+
+
+def bytes_to_read(encoder: Encoder, n_rows: int) -> int:
+    """About the most memory that turning so many rows into levels takes."""
+    level_bytes = np.dtype(np.float64 if encoder.is_numeric else np.uint8).itemsize
+    return _COPIES_TO_READ * level_bytes * n_rows * len(encoder)
+
+
+def counted_rows(rows: np.ndarray, meter: Meter | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of uint8 or float64 in ascending order, and how often each occurs.
+
+    NumPy's `unique` gives the same, but compares cell by cell, and takes fifty times as long on images.
+    """
+    if meter:
+        meter.reserve(_COPIES_TO_SORT * rows.nbytes)
+    if not rows.size:
+        return np.unique(rows, axis=0, return_counts=True)
+    keys = np.ascontiguousarray(rows)
+    if rows.dtype.kind == "f":
+        # The bytes of floats sort as the numbers do once the sign bit, or all bits of a negative one, are flipped.
+        words = keys.view(np.int64)
+        keys = (words ^ (words >> 63 | np.iinfo(np.int64).min)).astype(">i8")
+    strings = keys.view(f"V{keys.shape[1] * keys.itemsize}").ravel()
+    order = strings.argsort()
+    strings = strings[order]
+    starts = np.flatnonzero(np.append(True, strings[1:] != strings[:-1]))
+    del strings  # Its memory serves the result.
+    return rows[order[starts]], np.diff(starts, append=len(rows))
+
+
+def _table_levels(encoder: Encoder, table: Rows, meter: Meter | None) -> np.ndarray:
+    frame = selected(encoder, table, meter)
+    if meter:
+        meter.stage = f"reading {len(frame):,} rows to draw absent features from"
+        meter.reserve(bytes_to_read(encoder, len(frame)))
+    levels = encoder.levels(frame)
     if not len(levels):
         raise InputError("the table has no rows")
     return levels

@@ -15,6 +15,7 @@ _ENDLESS = 1e9
 _SHARE_OF_FREE_MEMORY = 0.8
 _SMALL_SHARE = 1e-4  # Of the memory limit.
 _RECENT_SECONDS = 0.005
+_CELLS_A_BATCH = 2**22
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,25 @@ class Meter:
             yield
         finally:
             self._seconds = whole
+
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """The block has a budget of its own, so neither its time nor the memory that it keeps is taken from this."""
+        start = self.elapsed
+        held = resident_bytes()
+        try:
+            yield
+        finally:
+            self._seconds += self.elapsed - start
+            self._baseline += resident_bytes() - held
+
+    def batches(self, n_rows: int, width: int) -> Iterator[slice]:
+        """Rows of `width` cells, so few at a time that their copies are small. The time is checked between batches."""
+        step = max(_CELLS_A_BATCH // max(width, 1), 1)
+        for start in range(0, max(n_rows, 1), step):
+            if start:
+                self.check_time()
+            yield slice(start, start + step)
 
     def check_time(self) -> None:
         if self.seconds_left < 0:

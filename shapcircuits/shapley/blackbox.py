@@ -87,9 +87,9 @@ def enumerate_shap(game: Game, levels: np.ndarray) -> np.ndarray:
     labels = game.labels(game.predictions(levels))
     source: _UnderMarginals | _AgainstBackground
     if game.distribution.rows is None:
-        source = _UnderMarginals(game, feature_coalitions)
+        source = _UnderMarginals(game.centred, feature_coalitions)
     else:
-        source = _AgainstBackground(game, feature_coalitions)
+        source = _AgainstBackground(game.centred, feature_coalitions)
 
     values = np.zeros((len(levels), game.n_players))
     with progress("Enumerating coalitions", len(levels)) as update:

@@ -77,51 +77,61 @@ class Choice:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _lock=threading.RLock())
 
-    def prepare(self) -> None:
+    def prepare(self, meter: Meter) -> None:
         """Compile now, unless that is slow and the rows may make enumeration the cheaper."""
         if not self._candidates:
             raise BudgetError(advice.no_method(self.game))
+        meter.advice = advice.ways_forward(self.game)
         if not self._is_slow_to_plan():
-            self._make_plan()
+            self._make_plan(meter)
 
-    def compile(self) -> None:
+    def compile(self, meter: Meter) -> None:
         """Make the compiled method, if there is one. Failing is an error only where enumeration cannot take over."""
         with self._lock:
-            self._make_plan()
+            self._make_plan(meter)
             if self._compiled or not self._can_compile:
                 return
             try:
-                self._compiled = self._new_compiled(self.meter())
+                self._compiled = self._new_compiled(meter)
             except BudgetError as error:
                 if not self._can_enumerate:
                     raise
                 self._failure = error
 
-    def method_for(self, levels: np.ndarray, passes: int = 1) -> Method:
+    def method_for(self, levels: np.ndarray, passes: int = 1, meter: Meter | None = None) -> Method:
         """The cheapest method for these rows, each of which is explained `passes` times."""
+        meter = meter or self.meter()
+        meter.stage = f"choosing a method for {len(levels):,} distinct rows"
         if self._awaits_plan:
-            if self._is_quicker_than_planning(levels, passes):
+            if self._is_quicker_than_planning(levels, passes, meter):
                 return self._enumerating()
-            self._make_plan()
+            with meter.apart():
+                self._make_plan(self.meter())
 
         compiled_seconds = self._compiled_seconds(len(levels), passes)
         is_worth_weighing = self._can_enumerate and compiled_seconds > _QUICK_SECONDS
         if not is_worth_weighing:
-            self.compile()
+            self._compile_apart(meter)
             # If that failed, the compiled method now takes for ever, and a second look weighs enumeration.
-            return self._compiled or self.method_for(levels, passes)
+            return self._compiled or self.method_for(levels, passes, meter)
 
-        seconds_a_pass = self.meter().budget.seconds / passes
-        workload = self._enumerating().workload(levels, seconds_a_pass)
+        seconds_a_pass = meter.budget.seconds / passes
+        workload = self._enumerating().workload(levels, seconds_a_pass, meter)
         enumeration_fits = workload.seconds <= seconds_a_pass
         if enumeration_fits and workload.seconds <= compiled_seconds / passes:
             return self._enumerating()
-        self.compile()
+        self._compile_apart(meter)
         if self._compiled:
             return self._compiled
         if enumeration_fits:
             return self._enumerating()
         raise self._refusal(workload, len(levels))
+
+    def _compile_apart(self, meter: Meter) -> None:
+        """Compiling has a budget of its own, so that enumeration can still take over after it has failed."""
+        if not self._compiled:
+            with meter.apart():
+                self.compile(self.meter())
 
     def circuit(self, meter: Meter | None = None) -> Circuit:
         """The class's circuit, whatever is explained."""
@@ -130,12 +140,12 @@ class Choice:
                 self._circuit = self._new_circuit(meter or self.meter())
             return self._circuit
 
-    def outcomes(self, levels: np.ndarray) -> Outcomes:
+    def outcomes(self, levels: np.ndarray, meter: Meter) -> Outcomes:
         """The game's outcomes, from the class's diagram where that is at hand."""
         compiled = self._draft or self._circuit
         if self.game.output == CLASS and compiled is not None and compiled.diagram is not None:
             return Outcomes(predictions=compiled.diagram.classify(levels), explained=None)
-        return self.game.outcomes(levels)
+        return self.game.outcomes(levels, meter)
 
     def meter(self) -> Meter:
         """A new meter, with the whole budget and this game's advice."""
@@ -161,23 +171,22 @@ class Choice:
         *earlier, last = hidden_layers(self.game.network)
         return sum(map(len, earlier)) * len(last) > _MANY_UNITS
 
-    def _is_quicker_than_planning(self, levels: np.ndarray, passes: int) -> bool:
+    def _is_quicker_than_planning(self, levels: np.ndarray, passes: int, meter: Meter) -> bool:
         """Whether these rows' enumeration is so short that the plan, which `prepare` put off, is not worth making."""
-        seconds_a_pass = min(_PLANNING_SECONDS, self.meter().budget.seconds) / passes
-        return self._enumerating().workload(levels, seconds_a_pass).seconds <= seconds_a_pass
+        seconds_a_pass = min(_PLANNING_SECONDS, meter.budget.seconds) / passes
+        return self._enumerating().workload(levels, seconds_a_pass, meter).seconds <= seconds_a_pass
 
-    def _make_plan(self) -> None:
+    def _make_plan(self, meter: Meter) -> None:
         """Work out what the compiled method will cost, and make it if that is little."""
         with self._lock:
             if not self._awaits_plan:
                 return
-            self._cost_out()
+            self._cost_out(meter)
             self._is_planned = True
             if self._set_up_seconds <= _QUICK_SECONDS:
-                self.compile()
+                self.compile(meter)
 
-    def _cost_out(self) -> None:
-        meter = self.meter()
+    def _cost_out(self, meter: Meter) -> None:
         if self.game.output == SCORE:
             from shapcircuits.shapley.units.method import UnitsPlan
 

@@ -17,9 +17,8 @@ from shapcircuits.features.players import PlayersArgument
 from shapcircuits.features.regions import Subcube
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.budget import Budget, Meter
-from shapcircuits.runtime.distinct import distinct_rows
 from shapcircuits.shapley.game import Game, Groups, Recipe
-from shapcircuits.shapley.result import SHAP, Explanation
+from shapcircuits.shapley.result import SHAP, Explanation, for_all_rows
 from shapcircuits.shapley.sampling import Estimates, Goal, Run
 
 if TYPE_CHECKING:
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
 
 DEFAULT_ERROR = 0.01
 DEFAULT_CONFIDENCE = 0.95
+_ADVICE = "Pass fewer rows, background rows or players, or raise the budget."
 
 
 def estimate(
@@ -65,8 +65,8 @@ def estimate(
         players: Sets of features that are present or absent as a whole, as for `Explainer`.
         region: A `Subcube`, whose free features are explained with the rest held.
         bits: Explains a trained model's bits, not its columns.
-        error: Sampling goes on until no half-width is larger. It is in the units of the output, so a score mostly needs
-            a larger one than a probability.
+        error: Sampling goes on until no half-width is larger, that of the base value included. It is in the units of
+            the output, so a score mostly needs a larger one than a probability.
         confidence: The probability, between 0 and 1, that all of a row's intervals hold.
         seed: The same seed gives the same values, on any number of threads, unless the budget ends the run.
         budget: If its time ends first, the result has wider intervals, and a note gives the error reached.
@@ -77,7 +77,7 @@ def estimate(
     Raises:
         InputError: The model is no network, `error`, `confidence` or `seed` is out of range, or the rows or another
             argument do not fit the model.
-        BudgetError: The time ended before each row had its first samples.
+        BudgetError: The result does not fit in memory, or the time ended before each row had its first samples.
 
     Examples:
         With both inputs of an AND set, each has the true value 3/8:
@@ -92,6 +92,7 @@ def estimate(
         >>> (true_errors <= result.errors).iloc[0].to_dict()
         {'a': True, 'b': True}
     """
+    meter = Meter(budget, _ADVICE)  # Making the estimator is part of this call.
     estimator = Estimator(
         model,
         marginals,
@@ -107,7 +108,7 @@ def estimate(
         seed=seed,
         budget=budget,
     )
-    return estimator(rows)
+    return estimator(rows, meter)
 
 
 class Estimator:
@@ -131,7 +132,7 @@ class Estimator:
         budget: Budget | None = None,
     ) -> None:
         self._goal = Goal(error=error, confidence=confidence, seed=seed)
-        self._budget = Meter(budget).budget  # A meter checks the budget, and gives the default for None.
+        self._budget = budget
         options = {
             "marginals": marginals,
             "background": background,
@@ -145,28 +146,29 @@ class Estimator:
         self._recipe = Recipe(model, options)
         if not isinstance(self._recipe.model, Network):
             raise InputError("an estimate runs a network. A circuit needs none: Explainer gives its exact values")
-        self._game = self._recipe.early_game()
+        self._game = self._recipe.early_game(Meter(budget, _ADVICE))
 
     def game_for(self, rows: Rows) -> Game:
         """The game. Where it needs a table's column names, the first rows give them."""
         if self._game is None:
-            self._game = self._recipe.game(rows)
+            self._game = self._recipe.game(rows, Meter(self._budget, _ADVICE))
         return self._game
 
     def prepare_for_many(self, rows: Rows) -> None:
         """Settle the game before copies are sent to workers. There is nothing to compile."""
         self.game_for(rows)
 
-    def __call__(self, rows: Rows) -> Explanation | DaskFrame:
+    def __call__(self, rows: Rows, meter: Meter | None = None) -> Explanation | DaskFrame:
         if hasattr(rows, "map_partitions"):
             from shapcircuits.shapley.partitions import explain_lazily
 
             return explain_lazily(self, rows, as_table=True)
+        meter = meter or Meter(self._budget, _ADVICE)
         game = self.game_for(rows)
-        table = game.read_labelled(rows)
-        distinct, inverse = distinct_rows(table.levels)
-        outcomes = game.outcomes(distinct)
-        found = self.of_levels(distinct)
+        table = game.read_labelled(rows, meter, numbers_a_row=2 * game.n_players)  # Values, and their errors.
+        inverse = table.inverse
+        outcomes = game.outcomes(table.distinct, meter)
+        found = self.of_levels(table.distinct, meter)
         result = Explanation.of(
             game,
             kind=SHAP,
@@ -182,20 +184,19 @@ class Estimator:
         return replace(
             result,
             targets=table.targets,
-            half_widths=pd.DataFrame(found.errors[inverse], index, result.values.columns),
+            half_widths=pd.DataFrame(for_all_rows(found.errors, inverse), index, result.values.columns, copy=False),
             base_half_widths=pd.Series(found.base_errors[inverse], index, name="error of base value"),
             confidence=float(self._goal.confidence),
         )
 
-    def of_levels(self, levels: np.ndarray) -> Estimates:
+    def of_levels(self, levels: np.ndarray, meter: Meter | None = None) -> Estimates:
         """The estimates for rows that are already levels."""
-        game = self.game_for(None)
-        labels = game.labels(game.predictions(levels))
-        found = Run(game, levels, labels, self._goal).finish(self._budget)
-        worst = found.errors.max(initial=0)
+        meter = meter or Meter(self._budget, _ADVICE)
+        found = Run(self.game_for(None), levels, self._goal, meter).finish()
+        worst = found.worst().max(initial=0)
         if worst > self._goal.error:
             note(
-                f"The time budget of {self._budget.seconds:g} s ended at an error of {worst:.3g}, not the "
+                f"The time budget of {meter.budget.seconds:g} s ended at an error of {worst:.3g}, not the "
                 f"{self._goal.error:g} asked for. The intervals hold as they are given."
             )
         return found

@@ -18,8 +18,8 @@ from shapcircuits.features.regions import Subcube
 from shapcircuits.network.outputs import PROBABILITY
 from shapcircuits.reference.question import Answer
 from shapcircuits.runtime.budget import Budget, Meter
-from shapcircuits.runtime.distinct import distinct_rows
 from shapcircuits.runtime.progress import progress
+from shapcircuits.shapley.advice import ways_forward
 from shapcircuits.shapley.choice import AUTO, Choice
 from shapcircuits.shapley.game import Game, Groups, Recipe
 from shapcircuits.shapley.methods import Method
@@ -32,7 +32,8 @@ if TYPE_CHECKING:
 
     from shapcircuits.shapley.partitions import DaskFrame
 
-_FLOAT_BYTES = 8
+_FEWER_ROWS = "Pass fewer rows at a time, or raise the budget."
+_SMALLER_BACKGROUND = "Pass a smaller background, or raise the budget."
 
 
 class Explainer:
@@ -133,9 +134,10 @@ class Explainer:
         # The recipe gives way to the choice as soon as the game is known: mostly now, and else with the first rows.
         self._choice: Choice | None = None
         self._recipe: Recipe | None = Recipe(model, options)
-        game = self._recipe.early_game()
+        meter = Meter(budget, _SMALLER_BACKGROUND)
+        game = self._recipe.early_game(meter)
         if game is not None:
-            self._start(game)
+            self._start(game, meter)
 
     @property
     def circuit(self) -> Circuit:
@@ -269,7 +271,8 @@ class Explainer:
         """
         with self._lock:
             if self._recipe is not None:
-                self._start(self._recipe.game(rows))
+                meter = Meter(self._budget, _SMALLER_BACKGROUND)
+                self._start(self._recipe.game(rows, meter), meter)
         assert self._choice is not None
         return self._choice
 
@@ -292,7 +295,8 @@ class Explainer:
             >>> copy([[1, 1]]).values.iloc[0].tolist()
             [0.375, 0.375]
         """
-        self.choice_for(rows).compile()
+        choice = self.choice_for(rows)
+        choice.compile(choice.meter())
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lock"}
@@ -302,9 +306,9 @@ class Explainer:
             state = _migrated(state)
         vars(self).update(state, _lock=threading.Lock())
 
-    def _start(self, game: Game) -> None:
+    def _start(self, game: Game, meter: Meter) -> None:
         choice = Choice(game, self._method, self._route, self._budget)
-        choice.prepare()
+        choice.prepare(meter)
         self._choice = choice
         self._recipe = None
 
@@ -313,68 +317,61 @@ class Explainer:
         game = choice.game
         if exact and game.output == PROBABILITY:
             raise InputError("a probability is not a rational number: leave out exact=True (--exact)")
-        table = game.read_labelled(rows)
-        distinct, inverse = distinct_rows(table.levels)
-        passes = 1
-        if kind == INTERACTION:
-            self._reserve_tables(len(distinct) + len(table.levels), game.n_players)
-            passes += game.n_players
-        method = choice.method_for(distinct, passes)
-        outcomes = choice.outcomes(distinct)
+        meter = Meter(self._budget, _FEWER_ROWS)
+        lines_a_row = game.n_players if kind == INTERACTION else 1
+        table = game.read_labelled(rows, meter, numbers_a_row=lines_a_row * game.n_players)
+        passes = 1 + game.n_players if kind == INTERACTION else 1
+        meter.advice = f"{_FEWER_ROWS} {ways_forward(game)}"
+        method = choice.method_for(table.distinct, passes, meter)
+        meter.stage = f"explaining {len(table.distinct):,} distinct rows"
+        outcomes = choice.outcomes(table.distinct, meter)
         labels = game.labels(outcomes.predictions)
-        values, bases = _values_and_bases(choice, method, distinct, labels, kind, exact=exact)
+        values, bases = _values_and_bases(game, method, table.distinct, labels, kind, meter, exact=exact)
         result = Explanation.of(
             game,
             kind=kind,
             method=method.name,
             frame=table.frame,
             levels=table.levels,
-            inverse=inverse,
+            inverse=table.inverse,
             outcomes=outcomes,
             values=values,
             bases=bases,
         )
         return replace(result, targets=table.targets)
 
-    def _reserve_tables(self, count: int, side: int) -> None:
-        """Refuse at once if so many square tables of interactions would not fit in memory."""
-        meter = Meter(self._budget, "Pass fewer rows at a time, or raise the budget.")
-        meter.stage = f"making room for {count:,} tables of {side:,} by {side:,} interactions"
-        meter.reserve(_FLOAT_BYTES * side**2 * count)
-
 
 def _values_and_bases(
-    choice: Choice, method: Method, levels: np.ndarray, labels: np.ndarray, kind: str, *, exact: bool
+    game: Game, method: Method, levels: np.ndarray, labels: np.ndarray, kind: str, meter: Meter, *, exact: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's attributions and base value. A method takes one label at a time."""
-    game = choice.game
+    """Each row's attributions and base value. A method takes one label at a time, and a batch of its rows."""
     shape = [len(levels), game.n_players]
     if kind == INTERACTION:
         shape.append(game.n_players)
     values = np.zeros(shape, object if exact else np.float64)
     bases = np.zeros(len(levels), values.dtype)
-    meter = choice.meter()
-    meter.stage = f"explaining {len(levels):,} distinct rows"
-    meter.advice = f"Pass fewer rows at a time, or raise the budget. {meter.advice}"
     for label in np.unique(labels).tolist():
-        chosen = labels == label if game.label is None else slice(None)  # A slice spares a copy of the rows.
-        if exact:
-            answers = _exact_answers(method, levels[chosen], label, meter)
-            values[chosen] = [row_values for row_values, _ in answers]
-            bases[chosen] = [base for _, base in answers]
-            continue
-        if kind == INTERACTION:
-            values[chosen] = _interactions(game, method, levels[chosen], label, meter)
-        else:
-            values[chosen] = method.values(levels[chosen], label, Rule(banzhaf=kind == BANZHAF), meter)
-        bases[chosen] = method.base_value(label)
+        positions = np.flatnonzero(labels == label)
+        for batch in meter.batches(len(positions), len(game.encoder)):
+            chosen = positions[batch] if game.label is None else batch  # A slice spares a copy of the rows.
+            if exact:
+                answers = _exact_answers(method, levels[chosen], label, meter)
+                values[chosen] = [row_values for row_values, _ in answers]
+                bases[chosen] = [base for _, base in answers]
+                continue
+            if kind == INTERACTION:
+                _fill_interactions(game, method, levels[chosen], label, meter, values, chosen)
+            else:
+                values[chosen] = method.values(levels[chosen], label, Rule(banzhaf=kind == BANZHAF), meter)
+            bases[chosen] = method.base_value(label, meter)
     return values, bases
 
 
-def _interactions(game: Game, method: Method, levels: np.ndarray, label: int, meter: Meter) -> np.ndarray:
+def _fill_interactions(
+    game: Game, method: Method, levels: np.ndarray, label: int, meter: Meter, out: np.ndarray, rows: np.ndarray | slice
+) -> None:
     """Player j's SHAP value with i always present, minus that with i always absent, is their interaction."""
     n_players = game.n_players
-    pairs = np.zeros((len(levels), n_players, n_players))
     free_players = np.unique(game.free_owners).tolist()
     with progress("Explaining pairs", n_players) as update:
         # Interactions are symmetric. So a pin serves the players after it, and the last player needs none.
@@ -383,13 +380,12 @@ def _interactions(game: Game, method: Method, levels: np.ndarray, label: int, me
             absent = method.values(levels, label, Rule(pin=pin, pinned=0), meter)
             later = slice(pin + 1, None)
             halves = (present - absent)[:, later] / 2
-            pairs[:, pin, later] = halves
-            pairs[:, later, pin] = halves
+            out[rows, pin, later] = halves
+            out[rows, later, pin] = halves
             update(pin + 1)
     shap_values = method.values(levels, label, Rule(), meter)
-    diagonal = range(n_players)
-    pairs[:, diagonal, diagonal] = shap_values - pairs.sum(axis=2)
-    return pairs
+    for player in range(n_players):
+        out[rows, player, player] = shap_values[:, player] - out[rows, player].sum(axis=1)
 
 
 def _exact_answers(method: Method, levels: np.ndarray, label: int, meter: Meter) -> list[Answer]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,7 +17,14 @@ from shapcircuits.compilers.models import Model, class_of, region_of, unwrapped
 from shapcircuits.compilers.regrouping import regroup
 from shapcircuits.compilers.routes import compile
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.features.distribution import Distribution, Probabilities, is_table, is_uniform
+from shapcircuits.features.distribution import (
+    Distribution,
+    Probabilities,
+    bytes_to_read,
+    is_table,
+    is_uniform,
+    selected,
+)
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.matching import as_frame, is_foreign_table
 from shapcircuits.features.players import Players, PlayersArgument
@@ -25,12 +33,14 @@ from shapcircuits.features.true_labels import true_labels
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, OUTPUTS, SCORE, explained_values, label_scores
 from shapcircuits.reference.question import Question
-from shapcircuits.runtime.budget import Budget
+from shapcircuits.runtime.budget import Budget, Meter
+from shapcircuits.runtime.distinct import distinct_rows
 from shapcircuits.shapley.naming import Groups, columns_used, names_in, needs_names, with_names
 
 if TYPE_CHECKING:
     from pysat.formula import CNF
 
+_FLOAT_BYTES = 8
 _MANY_ROWS = 2**11  # From here on, a wide network's scores are worth a kernel.
 
 
@@ -46,6 +56,8 @@ class LabelledRows(NamedTuple):
 
     frame: pd.DataFrame  # the cells that the model reads
     levels: np.ndarray
+    distinct: np.ndarray  # the distinct rows of `levels`
+    inverse: np.ndarray  # each row's position among them
     targets: pd.Series | None  # the column that the model was trained to predict, if the table has it
 
 
@@ -90,6 +102,7 @@ class Game:
         budget: Budget | None = None,
         output: str | None = None,
         players: PlayersArgument | None = None,
+        meter: Meter | None = None,
     ) -> Game:
         """The game that these arguments of `Explainer` describe. A fitted estimator must be unwrapped first."""
         if not isinstance(model, Network | Circuit):
@@ -126,7 +139,7 @@ class Game:
         return cls(
             model=model,
             region=inside,
-            distribution=Distribution.of(model.encoder, marginals, background).within(inside),
+            distribution=Distribution.of(model.encoder, marginals, background, meter).within(inside),
             players=None if players is None else Players.of(players, model.encoder),
             label=_label_of(model, label),
             raw=raw,
@@ -172,12 +185,45 @@ class Game:
         if isinstance(self.model, Circuit):
             one_hot = np.eye(len(self.model.classes))
             return one_hot[self.model.classify(levels)]
-        return explained_values(self.model, self.output, levels)
+        network = self.model if self.output == SCORE else self.centred.network
+        return explained_values(network, self.output, levels)
 
-    def mean_values(self, distribution: Distribution) -> np.ndarray:
+    @cached_property
+    def centred(self) -> Game:
+        """A game with the same values, but without the offsets of its scores, whose size would drown the steps.
+
+        Its base values are less by `offsets`. A softmax loses only the offset that all its scores share.
+        """
+        if self.output == CLASS:
+            return self
+        readout = self.network.require_readout()
+        if self.output == SCORE:
+            offset = (Fraction(0),) * len(readout)
+        elif len(readout) > 1 and readout.activation != "sigmoid":
+            largest = max(readout.offset)
+            offset = tuple(own - largest for own in readout.offset)
+        else:
+            return self
+        if offset == readout.offset:
+            return self
+        return replace(self, model=replace(self.network, readout=replace(readout, offset=offset)))
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """For each label, what `centred` leaves out of its explained value."""
+        if self.output != SCORE:
+            return np.zeros(len(self.model.classes))
+        return np.array(self.network.require_readout().offset, np.float64) @ label_scores(self.network)
+
+    def mean_values(self, meter: Meter) -> np.ndarray:
         """Each label's base value, under a distribution of few enough rows to list."""
-        rows, shares = distribution.weighted_rows()
-        return shares @ self.explained_values(rows)
+        rows, shares = self.distribution.weighted_rows()
+        parts = [shares[batch] @ self.centred.explained_values(rows[batch]) for batch in self._batches(rows, meter)]
+        return sum(parts) + self.offsets
+
+    def _batches(self, levels: np.ndarray, meter: Meter) -> Iterator[slice]:
+        width = max(self.model.widths) if isinstance(self.model, Network) else len(self.encoder)
+        return meter.batches(len(levels), width)
 
     def question(self, label: int) -> Question:
         """The game as the reference methods take it."""
@@ -197,14 +243,19 @@ class Game:
             return predictions
         return np.full(len(predictions), self.label)
 
-    def outcomes(self, levels: np.ndarray) -> Outcomes:
-        if self.output == CLASS:
-            return Outcomes(predictions=self.predictions(levels), explained=None)
+    def outcomes(self, levels: np.ndarray, meter: Meter | None = None) -> Outcomes:
         if self.output != SCORE or len(levels) < _MANY_ROWS or self._sparse_pass is None:
-            return Outcomes(predictions=self.predictions(levels), explained=self.explained_values(levels))
+            batches = [slice(None)] if meter is None else self._batches(levels, meter)
+            predictions, explained = [], []
+            for batch in batches:
+                predictions.append(self.predictions(levels[batch]))
+                if self.output != CLASS:
+                    explained.append(self.explained_values(levels[batch]))
+            return Outcomes(np.concatenate(predictions), np.concatenate(explained) if explained else None)
         classes, scores = self._sparse_pass(levels)
-        predictions = classes if self.model.classes else scores[:, 0]
-        return Outcomes(predictions=predictions, explained=scores @ label_scores(self.network))
+        return Outcomes(
+            predictions=classes if self.model.classes else scores[:, 0], explained=scores @ label_scores(self.network)
+        )
 
     @cached_property
     def _sparse_pass(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None:
@@ -217,19 +268,30 @@ class Game:
 
     def read(self, rows: Rows) -> tuple[pd.DataFrame, np.ndarray]:
         """The cells that the model reads, and their levels."""
-        frame = self._table_encoder.select(rows)
+        return self._read_selected(self._table_encoder.select(rows))
+
+    def _read_selected(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
         self._require_same_positions(list(frame.columns))
         if self.raw is not None:
             frame = self.encoder.select(self.raw.encode(frame))
         return frame, self.region.levels(self.encoder, frame)
 
-    def read_labelled(self, rows: Rows) -> LabelledRows:
-        """What `read` gives, and the column that the model was trained to predict, if the rows have it."""
+    def read_labelled(self, rows: Rows, meter: Meter, numbers_a_row: int) -> LabelledRows:
+        """What `read` gives, with the distinct rows and the true labels. So many numbers for each row must fit too."""
         if is_foreign_table(rows):
             rows = as_frame(rows, ())  # Once for both: a lazy table would be computed again, perhaps in another order.
-        frame, levels = self.read(rows)
+        frame = selected(self._table_encoder, rows, meter)
+        meter.stage = f"making room for {len(frame):,} rows of {numbers_a_row:,} numbers"
+        result_bytes = _FLOAT_BYTES * numbers_a_row * len(frame)
+        meter.reserve(max(result_bytes, bytes_to_read(self.encoder, len(frame))))
+        meter.stage = f"reading {len(frame):,} rows"
+        frame, levels = self._read_selected(frame)
         targets = true_labels(rows, self._table_encoder, self.model.training.get("target"))
-        return LabelledRows(frame=frame, levels=levels, targets=targets)
+        distinct, inverse = distinct_rows(levels, meter)
+        # The distinct rows' numbers are copied out to all rows, unless those are the same.
+        has_repeats = len(distinct) < len(levels)
+        meter.reserve(result_bytes + has_repeats * _FLOAT_BYTES * numbers_a_row * len(distinct))
+        return LabelledRows(frame=frame, levels=levels, distinct=distinct, inverse=inverse, targets=targets)
 
     @property
     def _table_encoder(self) -> Encoder:
@@ -260,22 +322,22 @@ class Recipe:
         self.model = unwrapped(model)
         self._options = options
 
-    def early_game(self) -> Game | None:
+    def early_game(self, meter: Meter) -> Game | None:
         """The game, unless it must wait for the first rows."""
         marginals = self._options["marginals"]
         table = marginals if is_table(marginals) else self._options["background"]
         if needs_names(self.model, self._names(), None) and not isinstance(table, pd.DataFrame):
             return None
-        return self.game(table)
+        return self.game(table, meter)
 
-    def game(self, table: Rows) -> Game:
+    def game(self, table: Rows, meter: Meter) -> Game:
         """The game, with this table's column names if the model needs them. `table` may be None."""
         model = self.model
         if needs_names(model, self._names(), table):
             if table is None:
                 raise InputError("the model has no feature names for the groups or players: explain a table first")
             model = with_names(model, table)
-        return Game.of(model, **self._options)
+        return Game.of(model, **self._options, meter=meter)
 
     def _names(self) -> set[str]:
         return names_in(self._options["groups"], self._options.get("players"))

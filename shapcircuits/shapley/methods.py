@@ -20,7 +20,7 @@ class Method(Protocol):
     def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
         """The attributions for one label: shape (rows, players)."""
 
-    def base_value(self, label: int) -> float:
+    def base_value(self, label: int, meter: Meter) -> float:
         """The mean explained value under the distribution."""
 
     def exact(self, row: np.ndarray, label: int) -> Answer:

@@ -31,6 +31,11 @@ INTERACTION = "interaction"
 CAPTION = "caption"  # A key of `values.attrs`.
 
 
+def for_all_rows(of_distinct: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """The distinct rows' numbers, for all rows. Where no row repeats, the two have one order, and need no copy."""
+    return of_distinct if len(of_distinct) == len(inverse) else of_distinct[inverse]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Explanation:
     """Attributions for some rows, as an `Explainer` or `estimate` returns them.
@@ -151,7 +156,7 @@ class Explanation:
             real_outputs = pd.Series(outcomes.explained[inverse, labels], index, name="output")
         result = cls(
             kind=kind,
-            values=pd.DataFrame(values[inverse].reshape(-1, len(names)), lines, names, copy=False),
+            values=pd.DataFrame(for_all_rows(values, inverse).reshape(-1, len(names)), lines, names, copy=False),
             base_values=pd.Series(bases[inverse], index, name="base value"),
             predictions=pd.Series(outcomes.predictions[inverse], index, name="prediction"),
             labels=pd.Series(labels, index, name="label"),
@@ -178,7 +183,7 @@ class Explanation:
     def __repr__(self) -> str:
         text = f"{self.describe()}, under {self.distribution}\n{self.values!r}"
         if self.is_estimate:
-            largest = self.errors.to_numpy().max(initial=0)
+            largest = max(self.errors.to_numpy().max(initial=0), self.base_errors.to_numpy().max(initial=0))
             text += f"\nThe largest error is {largest:.3g}."
         return text
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from shapcircuits.errors import InputError
 from shapcircuits.network.outputs import SCORE, score_of
-from shapcircuits.runtime.budget import Budget, Meter
+from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.progress import progress
 from shapcircuits.runtime.threads import in_parallel
 from shapcircuits.shapley.coalitions.adders import BLOCK
@@ -26,6 +26,8 @@ _FIRST_NANOSECONDS = 2e5  # Checkpoints that a row would reach sooner are passed
 _TASK_NANOSECONDS = 1e7  # The budget is checked between tasks.
 _FEWEST_TASKS = 4  # For a row, from one checkpoint to the next, so that threads can share one row.
 _NO_LEVEL = -1
+_BYTES_A_VALUE = 33  # Two sums, the value, its error, and whether it can differ from 0.
+_BYTES_A_ROW = 500  # Its tasks, from one checkpoint to the next.
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,10 @@ class Estimates(NamedTuple):
     bases: np.ndarray  # (rows,)
     base_errors: np.ndarray
 
+    def worst(self) -> np.ndarray:
+        """Each row's largest half-width."""
+        return np.maximum(self.errors.max(axis=1), self.base_errors)
+
 
 class Run:
     """All rows go from checkpoint to checkpoint together, so that a budget that ends leaves none of them behind.
@@ -60,21 +66,33 @@ class Run:
     A checkpoint is a number of samples. A sample holds each player's gain, and last the worth of the empty coalition.
     """
 
-    def __init__(self, game: Game, levels: np.ndarray, labels: np.ndarray, goal: Goal) -> None:
+    def __init__(self, game: Game, levels: np.ndarray, goal: Goal, meter: Meter) -> None:
+        n_rows = len(levels)
+        meter.stage = f"making room for the samples of {n_rows:,} distinct rows"
+        meter.reserve(n_rows * (_BYTES_A_ROW + _BYTES_A_VALUE * game.n_players))
+        meter.stage = "taking each row's first samples"
+        # Under a large offset, the squares of the worths would round away their variance.
+        self._offsets = game.offsets
+        game = game.centred
+        outcomes = game.outcomes(levels, meter)
+        labels = game.labels(outcomes.predictions)
         self._game = game
         self._levels = levels
         self._labels = labels
         self._goal = goal
-        n_rows = len(levels)
+        self._meter = meter
         draws = Draws.of(game.distribution)
         real_inputs = np.vstack([levels, draws.rows]) if levels.dtype.kind == "f" else None
         self._program = build_program(game, real_inputs)
         self._samplers = {label: Sampler(game, label, self._program, draws, int(goal.seed)) for label in set(labels)}
         self._spans = {label: _span(game, label) for label in self._samplers}
-        self._outputs = game.explained_values(levels)[np.arange(n_rows), labels]
+        if outcomes.explained is None:
+            self._outputs = 1.0 * (outcomes.predictions == labels)
+        else:
+            self._outputs = outcomes.explained[np.arange(n_rows), labels]
         self._exact_bases = None  # By label. Only a background gives them.
         if len(draws.rows):
-            self._exact_bases = game.mean_values(game.distribution)
+            self._exact_bases = game.mean_values(meter)
         self._may_differ = _may_differ(game, levels, draws)
         self._moments = np.zeros((n_rows, 2, game.n_players + 1))  # The sums of the samples, and of their squares.
         self._found = Estimates(
@@ -84,13 +102,12 @@ class Run:
             base_errors=np.zeros(n_rows),
         )
 
-    def finish(self, budget: Budget) -> Estimates:
+    def finish(self) -> Estimates:
         """Sample until the goal is met or the time ends. That is an error only before the first checkpoint."""
         if not len(self._levels):
             return self._found
         nanoseconds = self._sample_nanoseconds()
-        meter = Meter(budget, "Pass fewer rows or players, or raise the budget.")
-        meter.stage = "taking each row's first samples"
+        meter = self._meter
         first = bisect.bisect(CHECKPOINTS, _FIRST_NANOSECONDS / nanoseconds)
         waiting = list(range(len(self._levels)))
         done = 0
@@ -103,7 +120,7 @@ class Run:
                 if not is_reached:
                     break
                 done = checkpoint
-                waiting = [row for row in waiting if self._found.errors[row].max() > self._goal.error]
+                waiting = np.flatnonzero(self._found.worst() > self._goal.error).tolist()
                 if not waiting:
                     break
         if not done:
@@ -119,7 +136,7 @@ class Run:
 
     def _reporter(self, update: Callable[[float], None], meter: Meter, done: int) -> Callable[[], None]:
         """Errors fall as the root of the samples, which tells how far the run has come."""
-        worst = self._found.errors.max()
+        worst = self._found.worst().max()
         by_error = (self._goal.error / worst) ** 2 if done and worst else 0
 
         def report() -> None:
@@ -163,13 +180,13 @@ class Run:
         # A gain is a difference of two explained values, so it lies between -span and span.
         errors = half_widths(deviation[:-1], samples, 2 * span, n_intervals, confidence) * may_differ
         if self._exact_bases is None:
-            self._found.bases[row] = means[-1]
+            self._found.bases[row] = means[-1] + self._offsets[label]
             base_error = half_widths(deviation[-1], samples, span, n_intervals, confidence)
             self._found.base_errors[row] = min(base_error, span)
         else:
             # The samples add up from the background rows that they drew, not from all. The values that vary most
             # take up the difference, and their intervals widen by as much.
-            self._found.bases[row] = self._exact_bases[label]
+            self._found.bases[row] = self._exact_bases[label] + self._offsets[label]
             missing = self._outputs[row] - self._exact_bases[label] - values.sum()
             least_share = np.finfo(float).eps * span  # In case no value has varied yet.
             shares = (deviation[:-1] + least_share) * may_differ
@@ -192,14 +209,14 @@ def _span(game: Game, label: int) -> float:
 def _may_differ(game: Game, levels: np.ndarray, draws: Draws) -> np.ndarray:
     """For each row, the players that can be drawn otherwise than it has them. The others' values are exactly 0."""
     if len(draws.rows):
-        varies = (draws.rows != draws.rows[0]).any(axis=0)
+        varies = draws.rows.min(axis=0) != draws.rows.max(axis=0)
         features = varies | (levels != draws.rows[0])
     else:
         certain = [_certain_level(shares) for shares in game.distribution.marginals or ()]
         features = levels != np.array(certain)
-    players = np.zeros((game.n_players, len(levels)), bool)
-    np.logical_or.at(players, game.owners, features.T)
-    return players.T
+    if game.players is None:
+        return features
+    return np.column_stack([features[:, members].any(axis=1) for members in game.players.members()])
 
 
 def _certain_level(shares: list[Fraction]) -> int:

@@ -95,9 +95,11 @@ class Sweeper:
         self._budget = meter.budget
         self._free = free
         self._two_classes = _has_two_classes(source)
-        self._products = [
-            (float(weight), _by_slot(marginals)) for weight, marginals in distribution.products(source.sizes)
-        ]
+        self._products = []
+        for weight, marginals in distribution.products(source.sizes):
+            shares = _by_slot(marginals)
+            meter.reserve(shares.nbytes)
+            self._products.append((float(weight), shares))
         # Each root's plan and base value. Two classes share root 0, which is true for class 1. More have a root each.
         self.plans: dict[int, Plan] = {}
         self._bases: dict[int, float] = {}

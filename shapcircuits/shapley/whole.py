@@ -84,7 +84,7 @@ class WholeCircuit:
     def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
         return self._engine.values(levels, label, rule, meter)
 
-    def base_value(self, label: int) -> float:
+    def base_value(self, label: int, meter: Meter) -> float:
         return self._engine.base_value(label)
 
     def exact(self, row: np.ndarray, label: int) -> Answer:

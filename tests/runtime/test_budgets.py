@@ -1,6 +1,5 @@
 """Budgets cover explaining, counting and the property checks, and leave out the preparing of kernels."""
 
-import itertools
 import time
 
 import numba
@@ -10,8 +9,12 @@ import pytest
 import shapcircuits as sc
 from shapcircuits.runtime import jit  # noqa: F401  Importing it ties the clock to numba.
 from shapcircuits.runtime.budget import Meter
-from shapcircuits.runtime.clock import CLOCK
 from tests.oracles import random_layers
+
+
+def run_out_while(stage, monkeypatch):
+    """A clock that stands still, but shows 1,000 s at this stage."""
+    monkeypatch.setattr(Meter, "elapsed", property(lambda meter: 1000 * meter.stage.startswith(stage)))
 
 
 def network_of(widths, weights="binary"):
@@ -35,7 +38,7 @@ def test_explaining_rows_stops_when_the_time_is_up(widths, weights, options, mon
     explainer = sc.Explainer(network_of(widths, weights), **options)
     rows = np.ones((1, widths[0]))
     explainer(rows)
-    monkeypatch.setattr(CLOCK, "now", itertools.count(step=1000).__next__)
+    run_out_while("explaining", monkeypatch)
     with pytest.raises(sc.BudgetError, match=r"while explaining 1 distinct rows\. Pass fewer rows"):
         explainer(rows)
 

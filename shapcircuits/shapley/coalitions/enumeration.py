@@ -81,12 +81,12 @@ class Enumeration:
         self._costs = Costs.of(self._program, build_outputs(game, game.label or 0))
         self._bases: np.ndarray | None = None
 
-    def workload(self, levels: np.ndarray, limit: float) -> Workload:
+    def workload(self, levels: np.ndarray, limit: float, meter: Meter) -> Workload:
         """What these rows would take. Counting stops once the time has passed `limit` seconds."""
         pace = 1e-9 / thread_count()
         nanoseconds = 0.0
         most = counted = 0
-        for _, counts in self._differing(levels, -1):
+        for _, counts in self._differing(levels, -1, meter):
             nanoseconds += self._costs.of_pairs(counts).sum()
             most = max(most, int(counts.max()))
             counted += len(counts)
@@ -97,13 +97,13 @@ class Enumeration:
         seconds = nanoseconds * pace * len(levels) / max(counted, 1)
         return Workload(seconds if most <= MOST_PLAYERS else np.inf, most, int(fitting.sum()))
 
-    def base_value(self, label: int) -> float:
+    def base_value(self, label: int, meter: Meter) -> float:
         if self._bases is None:
-            self._bases = self._game.mean_values(self._game.distribution)
+            self._bases = self._game.mean_values(meter)
         return float(self._bases[label])
 
     def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
-        game = self._game
+        game = self._game.centred
         program = self._program
         if self._is_numeric:
             # The scale that makes products whole depends on all the numbers that are fed.
@@ -111,7 +111,7 @@ class Enumeration:
         runner = _Runner(game, label, program)
         weights = rule.by_size(MOST_PLAYERS)
         values = np.zeros((len(levels), game.n_players))
-        for rows, counts in self._differing(levels, rule.pin):
+        for rows, counts in self._differing(levels, rule.pin, meter):
             blocks = np.where(counts > 0, 1 << np.maximum(counts - BLOCK_BITS, 0), 0).ravel()
             own = np.ascontiguousarray(levels[rows])
             job = _Job(
@@ -134,14 +134,16 @@ class Enumeration:
     def exact(self, row: np.ndarray, label: int) -> tuple[list[Fraction], Fraction]:
         return enumerated_shap(self._game.question(label), row, unhurried(self._budget))
 
-    def _differing(self, levels: np.ndarray, pin: int) -> Iterator[tuple[slice, np.ndarray]]:
+    def _differing(self, levels: np.ndarray, pin: int, meter: Meter) -> Iterator[tuple[slice, np.ndarray]]:
         """Rows in batches, and in how many players other than `pin` each differs from each background row."""
         owners = self._game.owners
         features = np.argsort(owners, kind="stable")
         starts = np.searchsorted(owners[features], np.arange(self._game.n_players))
+        meter.reserve(self._others.nbytes + self._others.size)  # Their copy, and where one row differs from them.
         others = self._others[:, features]
         step = max(_COMPARED_CELLS // others.size, 1)
         for start in range(0, len(levels), step):
+            meter.check_time()
             rows = slice(start, start + step)
             differs = levels[rows][:, None, features] != others
             if self._game.players is not None:

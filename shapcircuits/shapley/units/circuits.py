@@ -69,6 +69,7 @@ class UnitCircuits:
         diagrams = _diagrams_of(dict(zip(keys, cones, strict=True)), meter)
         self._units: list[_Compiled] = []
         for key, cone in zip(keys, cones, strict=True):
+            meter.check_time()
             features = cone.features
             if game.players is None:
                 players = features
@@ -79,8 +80,8 @@ class UnitCircuits:
             method = WholeCircuit.of(diagrams[key], own_distribution, [_FIRES], len(features), owners, meter)
             self._units.append(_Compiled(features=features, players=players, method=method))
 
-    def chances(self) -> np.ndarray:
-        return np.array([unit.method.base_value(_FIRES) for unit in self._units])
+    def chances(self, meter: Meter) -> np.ndarray:
+        return np.array([unit.method.base_value(_FIRES, meter) for unit in self._units])
 
     def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
         with progress("Explaining the units", len(factors)) as update:

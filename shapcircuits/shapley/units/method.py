@@ -45,7 +45,7 @@ class Part(Protocol):
     def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
         """Add each unit's attributions, times its factor, to `out`, of shape (rows, players)."""
 
-    def chances(self) -> np.ndarray:
+    def chances(self, meter: Meter) -> np.ndarray:
         """The chance that each unit fires. It is asked only under marginals."""
 
 
@@ -132,21 +132,22 @@ class Units:
         self._always_on = plan.always_on
         self._parts: list[tuple[list[int], Part]] = []
         for kernel, numbers in plan.groups():
+            meter.check_time()
             self._parts.append((numbers, _part(plan, kernel, numbers, meter)))
         if distribution.rows is None:
-            self._bases = self._independent_bases()
+            self._bases = self._independent_bases(meter)
         else:
-            self._bases = game.mean_values(distribution)
+            self._bases = game.mean_values(meter)
 
-    def _independent_bases(self) -> np.ndarray:
+    def _independent_bases(self, meter: Meter) -> np.ndarray:
         network = self._game.network
         chances = np.zeros(len(self._factors))
         chances[self._always_on] = 1
         for numbers, part in self._parts:
-            chances[numbers] = part.chances()
+            chances[numbers] = part.chances(meter)
         return network.require_readout().scores(chances) @ label_scores(network)
 
-    def base_value(self, label: int) -> float:
+    def base_value(self, label: int, meter: Meter) -> float:
         return float(self._bases[label])
 
     def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
@@ -186,4 +187,4 @@ def _part(plan: UnitsPlan, kernel: str, numbers: list[int], meter: Meter) -> Par
         return Polynomials(units, game.owners, distribution, meter.budget)
     if distribution.rows is None:
         return UniformVotes(units)
-    return VotesAgainstRows(units, distribution)
+    return VotesAgainstRows(units, distribution, meter)

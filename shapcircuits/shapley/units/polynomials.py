@@ -138,12 +138,13 @@ class Polynomials:
             self._independent = [_independent_draws(unit, marginals) for unit in self._sums]
             self._weights = np.ones(1)
 
-    def chances(self) -> np.ndarray:
+    def chances(self, meter: Meter) -> np.ndarray:
         # At t = 0 every player is absent, so the row's own steps do not matter: any will do.
         at_zero = Blocked(np.zeros(LANES), np.zeros(LANES), np.array([[0, LANES]]))
         room = _Room(self._budget)
         chances = []
         for unit, draws in zip(self._sums, self._independent, strict=True):
+            meter.check_time()
             own = np.ascontiguousarray(draws.steps[:, draws.firsts[:-1]])
             _, chance = room.integrate(unit, own, draws, at_zero, Rule())
             chances.append(chance)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import of_width, total
 
@@ -36,8 +37,11 @@ class Walk(NamedTuple):
     steps: np.ndarray
 
     @classmethod
-    def of(cls, rows: np.ndarray) -> Walk:
-        batches = [cls._of_batch(rows[first : first + BATCH]) for first in range(0, len(rows), BATCH)]
+    def of(cls, rows: np.ndarray, meter: Meter) -> Walk:
+        batches = []
+        for first in range(0, len(rows), BATCH):
+            meter.check_time()
+            batches.append(cls._of_batch(rows[first : first + BATCH]))
         lengths = np.concatenate([np.diff(batch.starts) for batch in batches])
         return cls(
             ones=np.concatenate([batch.ones for batch in batches]),

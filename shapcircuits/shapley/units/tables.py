@@ -63,7 +63,7 @@ class Tables:
         self._shares = self._histograms(distribution, meter)
         self._shapley = self._tables(np.arange(len(units)), Rule(), meter)
 
-    def chances(self) -> np.ndarray:
+    def chances(self, meter: Meter) -> np.ndarray:
         return np.add.reduceat(self._shares * self._index.fires, self._index.patterns[:-1])
 
     def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
@@ -99,6 +99,7 @@ class Tables:
             marginals = [np.array(shares, np.float64) for shares in distribution.marginals]
             return np.concatenate([_product_histogram(index, unit, marginals) for unit in range(count)])
         rows, weights = distribution.weighted_rows()
+        meter.reserve(rows.nbytes)
         columns = np.ascontiguousarray(rows.T)
         shares = np.zeros(index.patterns[-1])
 

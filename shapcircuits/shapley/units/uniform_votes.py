@@ -4,12 +4,14 @@ import numpy as np
 
 from shapcircuits.compilers.problem import Unit
 from shapcircuits.runtime.budget import Meter
+from shapcircuits.runtime.distinct import distinct_rows
 from shapcircuits.runtime.threads import in_parallel, spans
 from shapcircuits.shapley.rules import Rule
 from shapcircuits.shapley.units.ballot import Ballot
 from shapcircuits.shapley.units.crossings import pascal, uniform_totals
 
 _NANOSECONDS_A_FEATURE = 200
+_NUMBERS_A_UNIT = 4  # For one row: its case, and its number among the distinct ones.
 
 
 class UniformVotes:
@@ -21,12 +23,16 @@ class UniformVotes:
         # A unit fires from this many high features up.
         self._needs = self._ballot.needs + np.count_nonzero(self._ballot.signs < 0, axis=0)
 
-    def chances(self) -> np.ndarray:
+    def chances(self, meter: Meter) -> np.ndarray:
         from scipy.special import bdtrc
 
         return bdtrc(self._needs - 1, self._counts, 0.5)
 
     def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
+        for batch in meter.batches(len(levels), _NUMBERS_A_UNIT * len(self._needs)):
+            self._add_batch(levels[batch], factors, rule, meter, out[batch])
+
+    def _add_batch(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
         features, signs, _ = self._ballot
         sides = 2.0 * levels[:, features] - 1
         needs = [self._needs]
@@ -52,7 +58,7 @@ class UniformVotes:
     def _totals(self, high: np.ndarray, low: np.ndarray, need: np.ndarray, banzhaf: bool, meter: Meter) -> np.ndarray:
         """`uniform_totals` for each row and unit. Cases repeat, and each is computed once."""
         every_case = np.stack(np.broadcast_arrays(high, low, need), axis=-1).reshape(-1, 3)
-        cases, inverse = np.unique(every_case, axis=0, return_inverse=True)
+        cases, inverse = distinct_rows(every_case, meter)
         longest = int(self._counts.max())
         table = pascal(longest)
         found = np.zeros((len(cases), 2))

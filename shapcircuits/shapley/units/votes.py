@@ -26,6 +26,7 @@ from shapcircuits.shapley.units.crossings import Cases, Pascal, fill_totals, pas
 from shapcircuits.shapley.units.spreading import BATCH, STRIP, Walk, in_strips, load_strip, spread
 
 _WORD_BITS = 64
+_BYTES_A_CELL = 2  # Of the background: its copy, and its steps in the walk.
 _PAIR_NANOSECONDS_A_UNIT = 6
 _STEP_NANOSECONDS_A_STRIP = 2
 _TASK_NANOSECONDS = 3e7
@@ -63,15 +64,18 @@ class _Scratch(NamedTuple):
 
 
 class VotesAgainstRows:
-    def __init__(self, units: list[Unit], distribution: Distribution) -> None:
+    def __init__(self, units: list[Unit], distribution: Distribution, meter: Meter) -> None:
         self._ballot = Ballot.of(units)
         self._longest = max(len(unit.sources) for unit in units)
         self._order, self._votes = _sorted_by_support(self._ballot)
         levels, shares = distribution.weighted_rows()
+        meter.stage = f"preparing {len(units):,} votes against {len(levels):,} background rows"
+        n_features, n_units = self._votes.signs.shape
+        meter.reserve(len(levels) * (_BYTES_A_CELL * n_features + self._votes.needs.itemsize * n_units))
         rows = self._rows(levels[:, self._columns])
-        self._background = _Background(rows, shares, Walk.of(rows.levels))
+        self._background = _Background(rows, shares, Walk.of(rows.levels, meter))
 
-    def chances(self) -> np.ndarray:
+    def chances(self, meter: Meter) -> np.ndarray:
         chances = np.empty(len(self._order))
         chances[self._order] = self._background.shares @ (self._background.rows.gaps <= 0)
         return chances
