@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FLOORS ?= .venv-floors
 
-.PHONY: demo test lint docs notebook data experiments quick-experiments bench
+.PHONY: demo test test-floors lint docs notebook data experiments quick-experiments bench
 
 demo: $(VENV)/.core
 	$(BIN)/shapcircuits demo
@@ -11,6 +12,14 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	$(BIN)/python -m compileall -q shapcircuits
 	$(BIN)/pytest -q -n auto --dist loadfile
+
+# The second install adds the test tools, which have no floors, and keeps the versions that the first has chosen.
+test-floors: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(FLOORS)
+	$(BIN)/uv pip install --quiet --python $(FLOORS) --resolution lowest-direct -r pyproject.toml \
+		--extra train --extra onnx --extra dask --extra peers
+	$(BIN)/uv pip install --quiet --python $(FLOORS) -e . hatchling hypothesis jupytext polars pytest pytest-xdist z3-solver
+	$(FLOORS)/bin/pytest -q -n auto --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -7,10 +7,10 @@ from .circuit.files.dimacs import load_cnf as load_cnf
 from .circuit.files.dimacs import save_cnf as save_cnf
 from .circuit.gates import GateBuilder as GateBuilder
 from .compilers.routes import compile as compile
-from .compilers.thesis import to_cnf as to_cnf
-from .compilers.thesis import to_ddbc as to_ddbc
-from .compilers.thesis import to_ddbcsfi2 as to_ddbcsfi2
-from .compilers.thesis import to_sdd as to_sdd
+from .compilers.thesis.cnf import to_cnf as to_cnf
+from .compilers.thesis.ddbc import to_ddbc as to_ddbc
+from .compilers.thesis.ddbcsfi2 import to_ddbcsfi2 as to_ddbcsfi2
+from .compilers.thesis.sdd import to_sdd as to_sdd
 from .errors import BudgetError as BudgetError
 from .errors import InputError as InputError
 from .errors import MissingExtraError as MissingExtraError

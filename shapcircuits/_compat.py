@@ -19,11 +19,17 @@ _GONE = "_compat:Relic"
 # own. A name that its module still has is found there first.
 _RELEASED = {
     "checking.proofs.check": "proofs.check",
+    "compilers.draft": _GONE,
+    "compilers.problem": "network.problem",
+    "compilers.routes:Draft": _GONE,
     "compilers.steps": "compilers.thesis",
+    "compilers.thesis:to_cnf": "compilers.thesis.cnf",
+    "compilers.thesis:to_ddbc": "compilers.thesis.ddbc",
+    "compilers.thesis:to_ddbcsfi2": "compilers.thesis.ddbcsfi2",
+    "compilers.thesis:to_sdd": "compilers.thesis.sdd",
     "formats.dimacs": "circuit.files.dimacs",
     "formats.networks": "loading",
     "formats.tables": "tables.reader",
-    "compilers.routes:Draft": "compilers.draft:Draft",
 }
 
 

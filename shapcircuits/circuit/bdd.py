@@ -15,9 +15,9 @@ import numpy as np
 from shapcircuits.circuit.algebra import Algebra, Coding, Function
 from shapcircuits.circuit.diagram import Diagram
 from shapcircuits.circuit.sources import GateSource, Source
-from shapcircuits.circuit.temporary import temporary_path
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.child import Report, run_in_child
+from shapcircuits.runtime.files import temporary_path
 from shapcircuits.runtime.limits import address_room
 from shapcircuits.runtime.threads import thread_count
 

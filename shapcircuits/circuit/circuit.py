@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import json
+import math
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import NamedTuple, NotRequired, TypedDict, Unpack
+from typing import TYPE_CHECKING, NamedTuple, NotRequired, TypedDict, Unpack, cast
 
 import numpy as np
 
@@ -19,10 +21,9 @@ from shapcircuits.circuit.files.dot import dot_lines
 from shapcircuits.circuit.files.nnf import nnf_lines
 from shapcircuits.circuit.files.sdd import sdd_lines
 from shapcircuits.circuit.gates import NOT, Gates
-from shapcircuits.circuit.sdd import Sdd
+from shapcircuits.circuit.sdd import Sdd, vtree_lines
 from shapcircuits.circuit.smoothing import smooth
 from shapcircuits.circuit.sources import GateSource
-from shapcircuits.circuit.vtree import vtree_lines
 from shapcircuits.errors import InputError, located
 from shapcircuits.features.classes import class_index, class_names
 from shapcircuits.features.encoder import Encoder
@@ -67,7 +68,7 @@ class Circuit:
     the region. To make a circuit of your own, use `GateBuilder` and `Circuit.from_gates`.
 
     Attributes:
-        gates: The gates, as flat arrays with children first.
+        gates: The gates, as flat arrays with children first. Those of a diagram are made when first needed.
         encoder: The features, which turn rows into levels.
         classes: The name of each class.
         region: The inputs that the circuit covers.
@@ -103,6 +104,20 @@ class Circuit:
     sdd: Sdd | None = dataclasses.field(default=None, init=False)
     is_normal: bool = dataclasses.field(default=False, init=False)
 
+    if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
+
+        def __getattr__(self, name: str) -> Gates:
+            """Python asks here only for what the object lacks: the gates, while they wait."""
+            if name != "gates" or self.diagram is None:
+                raise AttributeError(f"'Circuit' object has no attribute {name!r}")
+            return self.normalized(Meter(Budget(seconds=math.inf, gigabytes=math.inf))).gates
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A pickle holds what a file does, and also the stages and the SDD."""
+        header, arrays = self._parts()
+        known = {"stages": self.stages, "sdd": self.sdd, "is_normal": self.is_normal}
+        return _unpickled, (json.dumps(header), arrays), known
+
     @classmethod
     def from_gates(cls, gates: Gates, feature_names: Iterable[object] | None = None) -> Circuit:
         """A circuit over bits, from a `GateBuilder`. It must be deterministic, which only `verify` can prove.
@@ -134,12 +149,13 @@ class Circuit:
         return cls(deepcopy(gates), encoder, classes=("0", "1"), region=Region.whole(encoder))
 
     @classmethod
-    def from_diagram(cls, diagram: Diagram, meter: Meter, **meaning: Unpack[Meaning]) -> Circuit:
+    def from_diagram(cls, diagram: Diagram, meter: Meter | None = None, **meaning: Unpack[Meaning]) -> Circuit:
         """A decision diagram as a smooth circuit of fan-in 2. This is the last step of the route `obdd`.
 
         Args:
             diagram: A diagram with one terminal for each class, and a last one for inputs outside the region.
-            meter: A budget that is already running.
+            meter: A budget that is already running, to make the gates now. Without one they wait until needed: counts
+                and SHAP values come from the diagram, and the gates take longer than it does.
             **meaning: The circuit's `encoder`, `classes` and `region`, and perhaps its `label`, `route` and `training`.
 
         Returns:
@@ -156,12 +172,11 @@ class Circuit:
             >>> sc.Circuit.from_diagram(old.diagram, Meter(sc.Budget()), **meaning).count("yes")
             4
         """
-        from shapcircuits.circuit.lowering import to_gates
-
-        circuit = cls(to_gates(diagram, meter), **meaning)
+        circuit = cls(cast(Gates, None), **meaning)
+        del circuit.gates
         circuit.diagram = diagram
         circuit.is_normal = True
-        return circuit
+        return circuit if meter is None else circuit.normalized(meter)
 
     @property
     def size(self) -> int:
@@ -258,6 +273,8 @@ class Circuit:
             (4, 5)
         """
         meter = meter or Meter(None)
+        if self.diagram is not None and "gates" not in vars(self):
+            self._make_gates(self.diagram, meter)
         if self.is_normal or properties.is_normal(self.gates, meter):
             self.is_normal = True
             return self
@@ -265,6 +282,14 @@ class Circuit:
         circuit.sdd = self.sdd
         circuit.is_normal = True
         return circuit
+
+    def _make_gates(self, diagram: Diagram, meter: Meter) -> None:
+        from shapcircuits.circuit.lowering import to_gates  # Its kernels take half a second to load.
+
+        start = meter.elapsed
+        self.gates = to_gates(diagram, meter)
+        if len(self.stages) == 1:  # The compilation stopped at the diagram.
+            self.stages += (Stage("dDBCSFi(2)", self.size, "gates", meter.elapsed - start),)
 
     def to_diagram(self, meter: Meter) -> Diagram:
         """The same function as a decision diagram. The queries call this when they need one.
@@ -498,7 +523,7 @@ class Circuit:
             elif suffix in _OTHER_SUFFIXES:
                 raise InputError(f"a circuit cannot be written as {suffix}; use .circuit, .nnf, .sdd or .dot")
             else:
-                self._archive(path)
+                write_archive(path, *self._parts())
 
     def _export(self, path: PathLike, suffix: str) -> None:
         """Write an .nnf or an .sdd file."""
@@ -519,8 +544,8 @@ class Circuit:
             gates = Sdd.from_diagram(self.to_diagram(meter)).to_gates()
         write_lines(path, nnf_lines(gates))
 
-    def _archive(self, path: PathLike) -> None:
-        """Write the package's own format."""
+    def _parts(self) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
+        """The header and the arrays of the package's own format."""
         header: dict[str, Json] = {
             "encoder": self.encoder.to_dict(),
             "classes": self.classes,
@@ -535,7 +560,7 @@ class Circuit:
             arrays = {name: getattr(self.diagram, name) for name in _DIAGRAM_ARRAYS}
         else:
             arrays = {name: getattr(self.gates, name) for name in _GATE_ARRAYS}
-        write_archive(path, header, arrays)
+        return header, arrays
 
     @classmethod
     def load(cls, path: PathLike, budget: Budget | None = None) -> Circuit:
@@ -560,22 +585,32 @@ class Circuit:
         """
         header, arrays = read_archive(path)
         with located(path):
-            meaning = _read_meaning(header)
-            sizes = meaning["encoder"].sizes
-            n_classes = len(meaning["classes"])
-            if arrays.keys() == set(_DIAGRAM_ARRAYS):
-                diagram = Diagram(sizes, terminals=n_classes + 1, root=field(header, "root", int), **arrays)
-                diagram.validate()
-                circuit = cls.from_diagram(diagram, Meter(budget), **meaning)
-            elif arrays.keys() == set(_GATE_ARRAYS):
-                circuit = cls(Gates(sizes, **arrays), **meaning)
-                circuit.gates.validate()
-            else:
-                raise InputError("the file holds neither a whole set of gates nor a whole diagram")
-            wanted_roots = n_classes if n_classes > 2 else 1
-            if len(circuit.gates.roots) != wanted_roots:
-                raise InputError(f"{len(circuit.gates.roots)} roots do not fit {n_classes} classes")
-        return circuit
+            circuit = _from_parts(header, arrays)
+            return circuit if circuit.diagram is None else circuit.normalized(Meter(budget))
+
+
+def _unpickled(header: str, arrays: dict[str, np.ndarray]) -> Circuit:
+    """Pickles name this function, so it must stay."""
+    return _from_parts(json.loads(header), arrays)
+
+
+def _from_parts(header: Json, arrays: dict[str, np.ndarray]) -> Circuit:
+    """The circuit that the package's own format describes, checked."""
+    meaning = _read_meaning(header)
+    sizes = meaning["encoder"].sizes
+    n_classes = len(meaning["classes"])
+    if arrays.keys() == set(_DIAGRAM_ARRAYS):
+        diagram = Diagram(sizes, terminals=n_classes + 1, root=field(header, "root", int), **arrays)
+        diagram.validate()
+        return Circuit.from_diagram(diagram, **meaning)
+    if arrays.keys() != set(_GATE_ARRAYS):
+        raise InputError("the file holds neither a whole set of gates nor a whole diagram")
+    gates = Gates(sizes, **arrays)
+    gates.validate()
+    wanted_roots = n_classes if n_classes > 2 else 1
+    if len(gates.roots) != wanted_roots:
+        raise InputError(f"{len(gates.roots)} roots do not fit {n_classes} classes")
+    return Circuit(gates, **meaning)
 
 
 def _read_meaning(header: Json) -> Meaning:

@@ -14,7 +14,7 @@ from shapcircuits.circuit.reduction import relabel
 from shapcircuits.circuit.sdd import Sdd
 from shapcircuits.circuit.sources import Labelled, Source
 from shapcircuits.compilers.models import class_of, region_of
-from shapcircuits.compilers.thesis import sdd_to_ddbc
+from shapcircuits.compilers.thesis.ddbc import sdd_to_ddbc
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
@@ -74,15 +74,16 @@ class Compilation:
         return source if self.chosen is None else Labelled(source, self.chosen)
 
     def from_diagram(self, diagram: Diagram, method: str) -> Circuit:
-        """The result, from a diagram that still has all of the model's classes."""
+        """The result, from a diagram that still has all of the model's classes. Its gates wait until needed."""
         if self.chosen is not None:
             # The chosen class goes to terminal 1, the others to 0, and the inputs outside the region to 2.
             is_chosen = np.arange(len(self.classes)) == self.chosen
             outcomes = np.append(is_chosen, 2)
             diagram, _ = relabel(diagram, outcomes[None, :], terminals=3, meter=self.meter)
         self.record("OBDD", len(diagram) - diagram.terminals, "nodes")
-        circuit = Circuit.from_diagram(diagram, self.meter, **self._meaning(f"obdd, {method}"))
-        return self._finished(circuit)
+        circuit = Circuit.from_diagram(diagram, **self._meaning(f"obdd, {method}"))
+        circuit.stages = tuple(self.stages)
+        return circuit
 
     def from_sdd(self, sdd: Sdd, route: str) -> Circuit:
         """The result, from an SDD with one root for each of `root_classes`."""
@@ -91,7 +92,10 @@ class Compilation:
         self.meter.reserve(_BYTES_AN_ELEMENT * sdd.size)
         circuit = sdd_to_ddbc(sdd, self._meaning(route))
         self.record("dDBC", circuit.size, "gates")
-        return self._finished(circuit.normalized(self.meter))
+        circuit = circuit.normalized(self.meter)
+        self.record("dDBCSFi(2)", circuit.size, "gates")
+        circuit.stages = tuple(self.stages)
+        return circuit
 
     def _meaning(self, route: str) -> Meaning:
         classes = self.classes
@@ -106,8 +110,3 @@ class Compilation:
             route=route,
             training=self.training,
         )
-
-    def _finished(self, circuit: Circuit) -> Circuit:
-        self.record("dDBCSFi(2)", circuit.size, "gates")
-        circuit.stages = tuple(self.stages)
-        return circuit

@@ -17,7 +17,7 @@ import numpy as np
 from shapcircuits.circuit.algebra import Algebra, Function
 from shapcircuits.circuit.sources import region_function
 from shapcircuits.compilers.neuron import neuron_tables
-from shapcircuits.compilers.problem import Problem, Unit
+from shapcircuits.network.problem import Problem, Unit
 
 if TYPE_CHECKING:
     from shapcircuits.runtime.child import Report

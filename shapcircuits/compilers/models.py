@@ -6,12 +6,12 @@ from shapcircuits.circuit import bdd
 from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.circuit.diagram import Diagram
 from shapcircuits.circuit.sources import GateSource
-from shapcircuits.compilers import obdd
-from shapcircuits.compilers.problem import Problem
+from shapcircuits.compilers.diagram import obdd
 from shapcircuits.errors import InputError
 from shapcircuits.features.classes import class_index
 from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
+from shapcircuits.network.problem import Problem
 from shapcircuits.runtime.budget import Meter
 
 

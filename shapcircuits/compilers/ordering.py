@@ -4,7 +4,7 @@ from itertools import chain, product
 
 import numpy as np
 
-from shapcircuits.compilers.problem import Problem, Unit
+from shapcircuits.network.problem import Problem, Unit
 
 
 def by_weight(problem: Problem) -> list[int]:

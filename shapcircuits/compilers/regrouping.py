@@ -31,7 +31,7 @@ def regroup(circuit: Circuit, groups: Mapping[str, Sequence[object]], budget: Bu
     order = list(dict.fromkeys(new_variables[old] for old in order_of(circuit)))
     source = GateSource(circuit.gates, compilation.region, leaves)
     diagram = bdd.apply(source, encoder.sizes, [order], len(compilation.classes), meter)
-    return compilation.from_diagram(diagram, "apply")
+    return compilation.from_diagram(diagram, "apply").normalized(meter)
 
 
 def _leaves(old: Encoder, new: Encoder) -> list[list[Among]]:

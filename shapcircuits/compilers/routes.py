@@ -4,24 +4,24 @@ from __future__ import annotations
 
 import logging
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from shapcircuits.circuit.algebra import Coding
 from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.circuit.sources import GateSource
-from shapcircuits.compilers import obdd, ordering
+from shapcircuits.compilers import ordering
 from shapcircuits.compilers.advice import cnf_advice, compiling_advice
-from shapcircuits.compilers.cnf import class_formulas
 from shapcircuits.compilers.compilation import Compilation
 from shapcircuits.compilers.composition import NetworkSource
-from shapcircuits.compilers.frontier import HOPELESS_BITS, refuse_wide_frontier
+from shapcircuits.compilers.diagram import obdd
+from shapcircuits.compilers.diagram.size import HOPELESS_BITS, refuse_wide_frontier
 from shapcircuits.compilers.models import diagram_of, order_of
-from shapcircuits.compilers.problem import Problem
-from shapcircuits.compilers.sdd import SddOptions, compile_sdd
-from shapcircuits.compilers.thesis import cnf_encoder, cnf_to_sdd, formulas_to_sdd
+from shapcircuits.compilers.thesis.cnf import class_formulas
+from shapcircuits.compilers.thesis.sdd import CnfSource, SddOptions, cnf_encoder, cnf_to_sdd, compile_sdd
 from shapcircuits.errors import BudgetError, InputError, quoted
 from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
+from shapcircuits.network.problem import Problem
 from shapcircuits.runtime.budget import Budget, Meter
 
 if TYPE_CHECKING:
@@ -29,6 +29,15 @@ if TYPE_CHECKING:
 
 ROUTES = ("auto", "cnf", "sdd", "obdd")
 _APPLY_SHARE = 0.5  # Of the time, where an SDD can be tried after it.
+
+
+class _Tuning(NamedTuple):
+    """The arguments of `compile` that tune a route."""
+
+    method: str | None = None
+    vtree: str | None = None
+    minimize: bool = False
+    digits: int | None = None
 
 
 def compile(
@@ -84,49 +93,52 @@ def compile(
         [2, 2]
     """
     meter = Meter(budget, compiling_advice(network, route))
-    return compile_under(
-        meter, network, route, label, region, method=method, vtree=vtree, minimize=minimize, digits=digits
-    )
-
-
-def compile_under(
-    meter: Meter,
-    network: Network | Circuit | CNF,
-    route: str = "auto",
-    label: object = None,
-    region: Ball | Subcube | Region | None = None,
-    *,
-    method: str | None = None,
-    vtree: str | None = None,
-    minimize: bool = False,
-    digits: int | None = None,
-) -> Circuit:
-    """`compile`, within a budget that is already running and has its caller's advice."""
-    route = _route_for(route, method, has_sdd_options=bool(vtree or minimize))
-    if digits is not None and not isinstance(network, Network):
-        raise InputError("digits rounds a network's weights, and this is no network")
-    options = SddOptions(vtree=vtree or "right", minimize=minimize)
-
-    if isinstance(network, Network):
-        model = network if digits is None else network.rounded(digits)
-        compilation = Compilation.of(model, label, region, meter)
-        circuit = _from_network(model, compilation, route, method, options)
-    else:
-        if isinstance(network, Circuit):
-            circuit = network.normalized(meter)
-        else:
-            circuit = _from_cnf(network, options, meter)
-            if route != "obdd":
-                route = "auto"  # The CNF is compiled now. Of the routes, only a diagram needs another pass.
-        if route != "auto" or label is not None or region is not None:
-            compilation = Compilation.of(circuit, label, region, meter)
-            circuit = _from_circuit(circuit, compilation, route, options)
-
+    options = _Tuning(method=method, vtree=vtree, minimize=minimize, digits=digits)
+    circuit = _compiled(network, route, label, region, options, meter).normalized(meter)
     if circuit is not network:
-        logging.getLogger("shapcircuits").info(
-            "Compiled to %s gates in %.2f s (route: %s).", f"{circuit.size:,}", meter.elapsed, circuit.route
-        )
+        _log(f"{circuit.size:,} gates", circuit, meter)
     return circuit
+
+
+def compile_under(meter: Meter, network: Network | Circuit, route: str = "auto", *, region: Region | None) -> Circuit:
+    """`compile` as one step of a longer job, which may never need gates. Those of a diagram wait until then."""
+    circuit = _compiled(network, route, None, region, _Tuning(), meter)
+    if circuit is not network:
+        diagram = circuit.diagram
+        size = f"{circuit.size:,} gates" if diagram is None else f"{len(diagram) - diagram.terminals:,} nodes"
+        _log(size, circuit, meter)
+    return circuit
+
+
+def _log(size: str, circuit: Circuit, meter: Meter) -> None:
+    logging.getLogger("shapcircuits").info("Compiled to %s in %.2f s (route: %s).", size, meter.elapsed, circuit.route)
+
+
+def _compiled(
+    model: Network | Circuit | CNF,
+    route: str,
+    label: object,
+    region: Ball | Subcube | Region | None,
+    options: _Tuning,
+    meter: Meter,
+) -> Circuit:
+    route = _route_for(route, options.method, has_sdd_options=bool(options.vtree or options.minimize))
+    if options.digits is not None and not isinstance(model, Network):
+        raise InputError("digits rounds a network's weights, and this is no network")
+    sdd_options = SddOptions(vtree=options.vtree or "right", minimize=options.minimize)
+
+    if isinstance(model, Network):
+        network = model if options.digits is None else model.rounded(options.digits)
+        return _from_network(network, Compilation.of(network, label, region, meter), route, options.method, sdd_options)
+    if isinstance(model, Circuit):
+        circuit = model.normalized(meter)
+    else:
+        circuit = _from_cnf(model, sdd_options, meter)
+        if route != "obdd":
+            route = "auto"  # The CNF is compiled now. Of the routes, only a diagram needs another pass.
+    if route == "auto" and label is None and region is None:
+        return circuit
+    return _from_circuit(circuit, Compilation.of(circuit, label, region, meter), route, sdd_options)
 
 
 def _route_for(route: str, method: str | None, *, has_sdd_options: bool) -> str:
@@ -160,7 +172,7 @@ def _from_network(
     # Apply was not the user's choice, so an SDD may still do what it cannot.
     refuse_wide_frontier(problem, HOPELESS_BITS, meter)
     with suppress(BudgetError), meter.share(_APPLY_SHARE):
-        return _by_diagram(problem, compilation, method)
+        return _by_diagram(problem, compilation, method).normalized(meter)
     all_bits = int(problem.sizes.max()) == 2
     return _by_sdd(problem, compilation, SddOptions(vtree="balanced", minimize=all_bits))
 
@@ -180,7 +192,8 @@ def _by_sdd(problem: Problem, compilation: Compilation, options: SddOptions) -> 
 def _by_clauses(problem: Problem, compilation: Compilation, options: SddOptions) -> Circuit:
     formulas = class_formulas(problem, compilation.root_classes, compilation.meter)
     compilation.record("CNF", sum(map(len, formulas)), "clauses")
-    sdd = formulas_to_sdd(formulas, problem.sizes.tolist(), ordering.by_weight(problem), options, compilation.meter)
+    order = ordering.completed(ordering.by_weight(problem), len(problem.sizes))
+    sdd = compile_sdd(CnfSource(formulas), Coding.of(problem.sizes), order, options, compilation.meter)
     return compilation.from_sdd(sdd, "cnf")
 
 

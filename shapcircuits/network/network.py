@@ -7,6 +7,7 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING
 
@@ -36,6 +37,9 @@ VERSION = 2
 _BATCH_CELLS = 2**18
 _FEWEST_BATCH_ROWS = 32
 _MAX_DIGITS = 18
+# A wide network's units each test a few columns, and their weights in the score are long.
+_WIDE_TESTS = 6
+_WIDE_REACH = 2**13
 _MAX_STORED = 4 * MAX_CONNECTIONS  # Packed indices inflate, so the size of a file does not bound them.
 
 
@@ -231,15 +235,33 @@ class Network:
         """The number of input bits, then of units in each layer."""
         return (self.encoder.n_bits, *map(len, self.layers))
 
-    @property
+    @cached_property
     def is_wide(self) -> bool:
-        """Whether it was trained wide, so that its class has no small circuit."""
-        return self.training.get("wide") is True
+        """Whether it sums many small tests of a table's columns, so that its class has no small circuit.
+
+        `train(wide=True)` makes such networks. The smallest of them look like any other, and their record tells.
+        """
+        if self.training.get("wide") is True:
+            return True
+        if self.encoder.counts is None or self.readout is None or len(self.layers) != 2:
+            return False
+        if self.readout.layer.reaches.max() < _WIDE_REACH:
+            return False
+        units = self.layers[0]
+        feature_of, _ = self.encoder.bit_codes()
+        read = (
+            feature_of[sources[weights != 0]] for sources, weights in zip(units.sources, units.weights, strict=True)
+        )
+        return all(len(set(features)) <= _WIDE_TESTS for features in read)
 
     @property
     def is_regressor(self) -> bool:
         """Whether it predicts a number, and so has no classes."""
         return not self.classes
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A pickle holds what a file does."""
+        return _unpickled, (self._as_json(training={}),), {"training": self.training}
 
     def __repr__(self) -> str:
         task = "a regressor" if self.is_regressor else f"{len(self.classes)} classes"
@@ -528,16 +550,19 @@ class Network:
             >>> sc.load_network("majority.json").feature_names
             ['a', 'b', 'c']
         """
+        write_text(path, self._as_json(self.training))
+
+    def _as_json(self, training: Mapping[str, Json]) -> str:
         document = {
             "format": FORMAT,
             "version": VERSION,
             "classes": self.classes,
-            "training": dict(self.training),
+            "training": dict(training),
             "encoder": self.encoder.to_dict(),
             "layers": [layer.to_dict() for layer in self.layers],
             "readout": None if self.readout is None else self.readout.to_dict(),
         }
-        write_text(path, json.dumps(document, separators=(",", ":")) + "\n")
+        return json.dumps(document, separators=(",", ":")) + "\n"
 
     @classmethod
     def from_dict(cls, document: Json) -> Network:
@@ -569,6 +594,11 @@ class Network:
         classes = items(document, "classes", str)
         training = deepcopy(field(document, "training", dict, {}))
         return cls(encoder=encoder, layers=layers, classes=classes, training=training, readout=readout)
+
+
+def _unpickled(text: str) -> Network:
+    """Pickles name this function, so it must stay."""
+    return Network.from_dict(json.loads(text))
 
 
 def _class_count(n_outputs: int) -> int:

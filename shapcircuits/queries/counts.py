@@ -8,16 +8,18 @@ import pandas as pd
 
 from shapcircuits.aliases import Rows
 from shapcircuits.circuit.circuit import Circuit
-from shapcircuits.compilers import machine, obdd
+from shapcircuits.compilers import ordering
+from shapcircuits.compilers.diagram import obdd
 from shapcircuits.compilers.models import Model, diagram_of
-from shapcircuits.compilers.problem import Problem
 from shapcircuits.errors import InputError, located
 from shapcircuits.features.distribution import probability
 from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
-from shapcircuits.queries.search import MAX_INPUTS, Census, take_census
+from shapcircuits.network.problem import Problem
 from shapcircuits.queries.subject import Subject
 from shapcircuits.runtime.budget import Budget, Meter
+from shapcircuits.search import machine
+from shapcircuits.search.census import MAX_INPUTS, Census, take_census
 
 ADVICE = (
     "Pass a smaller region (Ball or Subcube; --radius or --free), or a larger budget (Budget; --seconds, --gigabytes)."
@@ -220,7 +222,7 @@ def census_of(network: Network, region: Region, meter: Meter) -> Census | None:
     most_inputs = _QUICK_INPUTS if obdd.is_narrow(problem) else MAX_INPUTS
     if problem.n_inputs <= most_inputs and machine.fits(problem):
         with suppress(machine.Unsure):
-            return take_census(problem, meter)
+            return take_census(problem, ordering.by_weight(problem), meter)
     return None
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.circuit.diagram import Diagram
-from shapcircuits.compilers import obdd
+from shapcircuits.compilers.diagram import obdd
 from shapcircuits.compilers.models import diagram_of
-from shapcircuits.compilers.problem import Problem
 from shapcircuits.errors import BudgetError
 from shapcircuits.features.regions import Region
 from shapcircuits.network.network import Network
+from shapcircuits.network.problem import Problem
 from shapcircuits.queries.counts import census_of
 from shapcircuits.queries.nearest import NONE, NearestSearch
 from shapcircuits.queries.solver.question import NO_ANSWER, Outcome, Question

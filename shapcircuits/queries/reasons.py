@@ -12,11 +12,11 @@ import pandas as pd
 from shapcircuits.aliases import Rows
 from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.circuit.diagram import Diagram
-from shapcircuits.compilers import obdd
+from shapcircuits.compilers.diagram import obdd
 from shapcircuits.compilers.models import Model, diagram_of
-from shapcircuits.compilers.problem import Problem
 from shapcircuits.errors import BudgetError, InputError
 from shapcircuits.features.regions import Ball, Subcube
+from shapcircuits.network.problem import Problem
 from shapcircuits.queries.counts import ADVICE
 from shapcircuits.queries.hitting import reasons_of_rows
 from shapcircuits.queries.solver.tasks import end_of, minimal_reasons, shortest_reasons

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from shapcircuits.circuit.circuit import Circuit
-from shapcircuits.compilers.problem import Problem
+from shapcircuits.compilers.diagram.size import expected_seconds
 from shapcircuits.compilers.routes import compile
-from shapcircuits.compilers.size import expected_seconds
 from shapcircuits.errors import BudgetError, ShapCircuitsWarning, WorkerError
 from shapcircuits.features.regions import Region
 from shapcircuits.network.network import Network
+from shapcircuits.network.problem import Problem
 from shapcircuits.queries.behaviour import ModelRobustness, dependence, model_robustness, unateness
 from shapcircuits.queries.counts import feature_marginals
 from shapcircuits.queries.reasons import reasons

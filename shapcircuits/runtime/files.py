@@ -7,6 +7,7 @@ import lzma
 import os
 import secrets
 import shutil
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -150,3 +151,13 @@ def write_text(path: PathLike, text: str) -> None:
 def write_lines(path: PathLike, lines: Iterable[str]) -> None:
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="\n") as stream:
         stream.writelines(line + "\n" for line in lines)
+
+
+@contextmanager
+def temporary_path(name: str) -> Iterator[Path]:
+    """A path in a new folder, which goes when the block ends. A failure of the disk becomes an `InputError`."""
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder, name)
+    except OSError as error:
+        raise InputError(f"a scratch file cannot be written: {error}", file=tempfile.tempdir) from error

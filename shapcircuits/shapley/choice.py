@@ -14,13 +14,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from shapcircuits.circuit.circuit import Circuit
-from shapcircuits.compilers.draft import Draft
-from shapcircuits.compilers.problem import Problem
+from shapcircuits.compilers.diagram.size import expected_seconds
 from shapcircuits.compilers.routes import compile_under
-from shapcircuits.compilers.size import expected_seconds
 from shapcircuits.errors import BudgetError, InputError, quoted
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, SCORE, hidden_layers
+from shapcircuits.network.problem import Problem
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.shapley import advice
 from shapcircuits.shapley.game import Game, Outcomes
@@ -52,7 +51,6 @@ class Choice:
         self._budget = budget
         self._lock = threading.RLock()
         self._circuit: Circuit | None = None
-        self._draft: Draft | None = None
         self._plan: UnitsPlan | None = None  # Only a score has one.
         self._is_planned = False
         self._compiled: Method | None = None
@@ -142,7 +140,7 @@ class Choice:
 
     def outcomes(self, levels: np.ndarray, meter: Meter) -> Outcomes:
         """The game's outcomes, from the class's diagram where that is at hand."""
-        compiled = self._draft or self._circuit
+        compiled = self._circuit
         if self.game.output == CLASS and compiled is not None and compiled.diagram is not None:
             return Outcomes(predictions=compiled.diagram.classify(levels), explained=None)
         return self.game.outcomes(levels, meter)
@@ -216,15 +214,11 @@ class Choice:
             return Units(self._plan, meter)
         labels = list(range(len(game.model.classes))) if game.label is None else [game.label]
         owners = None if game.players is None else game.owners
-        if self._circuit is None and isinstance(game.model, Network) and self._route in ("auto", "obdd"):
-            self._draft = Draft.of(game.model, game.region, meter)  # A diagram, whose gates may never be needed.
-        source = self.circuit(meter) if self._draft is None else self._draft.diagram
+        source = self.circuit(meter)
         return WholeCircuit.of(source, game.distribution, labels, len(game.region.free), owners, meter)
 
     def _new_circuit(self, meter: Meter) -> Circuit:
         game = self.game
-        if self._draft is not None:
-            return self._draft.circuit(game.network, game.region, meter)
         # A circuit serves as it is in any part of its region, since the distribution holds the other features.
         serves_as_it_is = isinstance(game.model, Circuit) and self._route == "auto"
         region = None if serves_as_it_is else game.region

@@ -142,7 +142,9 @@ class Explainer:
     @property
     def circuit(self) -> Circuit:
         """The circuit of the model's class. It is compiled now if the explanation has not needed it."""
-        return self.choice_for(None).circuit()
+        choice = self.choice_for(None)
+        meter = choice.meter()
+        return choice.circuit(meter).normalized(meter)
 
     @property
     def distribution(self) -> Distribution:

@@ -126,7 +126,7 @@ def _diagram_of(source: Circuit | Diagram) -> Diagram | None:
 
 def _gates_of(source: Circuit | Diagram, meter: Meter) -> Gates:
     if isinstance(source, Circuit):
-        return source.gates
+        return source.normalized(meter).gates
     from shapcircuits.circuit.lowering import to_gates
 
     return to_gates(source, meter)

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shapcircuits as sc
-from shapcircuits.compilers.draft import Draft
+from shapcircuits.compilers.routes import compile_under
+from shapcircuits.runtime.budget import Meter
 from tests.oracles import (
     all_levels,
     all_rows,
@@ -122,8 +123,26 @@ def test_a_region_must_lie_within_the_circuits_own():
         circuit.predict([[0] * 6, [1] * 6])
 
 
-def test_pickles_that_name_a_draft_by_its_first_module_load():
-    assert pickle.loads(b"cshapcircuits.compilers.routes\nDraft\n.") is Draft
+def test_the_gates_of_a_diagram_wait_until_they_are_needed():
+    majority = sc.Network.from_dense([([[1], [1], [1]], [0])])
+    circuit = compile_under(Meter(None), majority, region=None)
+    assert circuit.count() == 4
+    assert [stage.name for stage in circuit.stages] == ["OBDD"]
+    assert circuit.gates.counts(Meter(None)) == [4]
+    assert [stage[:3] for stage in circuit.stages] == [stage[:3] for stage in sc.compile(majority).stages]
+
+
+@pytest.mark.parametrize("route", ["obdd", "sdd"])
+def test_a_pickle_holds_the_file_format_and_no_engine(route):
+    majority = sc.Network.from_dense([([[1], [1], [1]], [0])])
+    majority.predict([[1, 0, 1]])
+    circuit = sc.compile(majority, route)
+    for model in (majority, circuit):
+        content = pickle.dumps(model)
+        assert not any(name in content for name in (b"Layer", b"Encoder", b"Gates", b"Diagram"))
+        assert pickle.loads(content).predict([[1, 0, 1], [0, 0, 1]]).tolist() == [1, 0]
+    copy = pickle.loads(pickle.dumps(circuit))
+    assert (copy.stages, copy.size, copy.sdd is None) == (circuit.stages, circuit.size, circuit.sdd is None)
 
 
 @pytest.mark.parametrize("vtree", ["balanced", "right", "left", "vertical"])

@@ -94,7 +94,7 @@ def test_robustness_and_counterfactuals(seed):
 
 @pytest.mark.parametrize("seed", range(16))
 def test_robustness_of_a_network_too_large_to_compile(seed, monkeypatch):
-    monkeypatch.setattr("shapcircuits.compilers.obdd.looks_too_large", lambda problem: True)
+    monkeypatch.setattr("shapcircuits.compilers.diagram.obdd.looks_too_large", lambda problem: True)
     check_robustness(Case(seed))
 
 

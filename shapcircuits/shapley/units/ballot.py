@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.compilers.problem import Unit
+from shapcircuits.network.problem import Unit
 from shapcircuits.shapley.rules import NO_PIN
 
 UNITS_AT_ONCE = 128  # Their matrix stays in the cache, and those of a convolution span few features.

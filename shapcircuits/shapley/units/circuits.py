@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from shapcircuits.circuit.diagram import Diagram
-from shapcircuits.compilers import obdd
-from shapcircuits.compilers.frontier import refuse_wide_frontier
-from shapcircuits.compilers.problem import Problem
+from shapcircuits.compilers.diagram import obdd
+from shapcircuits.compilers.diagram.size import refuse_wide_frontier
 from shapcircuits.errors import BudgetError
 from shapcircuits.features.distribution import Distribution
+from shapcircuits.network.problem import Problem
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.distinct import distinct_rows
 from shapcircuits.runtime.progress import progress

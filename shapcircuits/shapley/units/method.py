@@ -10,9 +10,9 @@ from typing import Protocol
 
 import numpy as np
 
-from shapcircuits.compilers.problem import Problem, Unit, as_units, without_constants
-from shapcircuits.compilers.size import expected_seconds
+from shapcircuits.compilers.diagram.size import expected_seconds
 from shapcircuits.network.outputs import hidden_layers, label_scores
+from shapcircuits.network.problem import Problem, Unit, as_units, without_constants
 from shapcircuits.reference.question import Answer
 from shapcircuits.reference.units import shap_by_units
 from shapcircuits.runtime.budget import Meter

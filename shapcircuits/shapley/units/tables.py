@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.compilers.problem import Unit
 from shapcircuits.features.distribution import Distribution
+from shapcircuits.network.problem import Unit
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import gather_of_width, of_width, store

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shapcircuits.compilers.problem import Unit
+from shapcircuits.network.problem import Unit
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.distinct import distinct_rows
 from shapcircuits.runtime.threads import in_parallel, spans

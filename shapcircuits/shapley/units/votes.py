@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.compilers.problem import Unit
 from shapcircuits.features.distribution import Distribution
+from shapcircuits.network.problem import Unit
 from shapcircuits.runtime.aligned import aligned_zeros
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel

@@ -7,12 +7,14 @@ import numpy as np
 from shapcircuits.circuit import bdd
 from shapcircuits.circuit.diagram import Diagram
 from shapcircuits.circuit.reduction import Reducer
-from shapcircuits.compilers import machine, ordering, truth_table
+from shapcircuits.compilers import ordering
 from shapcircuits.compilers.composition import NetworkSource
+from shapcircuits.compilers.diagram import truth_table
 from shapcircuits.compilers.neuron import neuron_tables
-from shapcircuits.compilers.problem import Problem
 from shapcircuits.errors import InputError
+from shapcircuits.network.problem import Problem
 from shapcircuits.runtime.budget import Meter
+from shapcircuits.search import machine
 
 METHODS = ("neuron", "table", "direct", "apply")
 _NARROW_UNITS = 12
@@ -111,7 +113,7 @@ def _build_neuron(problem: Problem, order: list[int], reducer: Reducer, meter: M
 
 
 def _build_directly(problem: Problem, order: list[int], reducer: Reducer, meter: Meter) -> int:
-    from shapcircuits.compilers.direct import build_directly  # Its kernels take half a second to load.
+    from shapcircuits.compilers.diagram.direct import build_directly  # Its kernels take half a second to load.
 
     return build_directly(problem, order, reducer, meter)
 

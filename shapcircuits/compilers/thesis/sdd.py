@@ -1,26 +1,34 @@
-"""PySDD as an `Algebra`, in a child process: it exits on errors, has no time limit and ignores Ctrl-C."""
+"""Step 2: a CNF, or any other `Source`, as a sentential decision diagram.
+
+PySDD does that, as an `Algebra` in a child process: it exits on errors, has no time limit and ignores Ctrl-C.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import TYPE_CHECKING
 
 from shapcircuits.circuit.algebra import Algebra, Coding, Function
-from shapcircuits.circuit.sdd import Sdd, SddNode
-from shapcircuits.circuit.temporary import temporary_path
-from shapcircuits.circuit.vtree import VtreeEntry, is_leaf, right_linear, vtree_lines
+from shapcircuits.circuit.files.dimacs import is_cnf
+from shapcircuits.circuit.sdd import Sdd, SddNode, VtreeEntry, is_leaf, right_linear, vtree_lines
 from shapcircuits.errors import InputError, quoted
+from shapcircuits.features.encoder import Encoder
+from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.child import Report, run_in_child
+from shapcircuits.runtime.files import temporary_path
 
 if TYPE_CHECKING:
+    from pysat.formula import CNF
     from pysdd.sdd import Vtree
 
     from shapcircuits.circuit.sources import Source
-    from shapcircuits.runtime.budget import Meter
 
 VTREES = ("balanced", "right", "left", "vertical")
 _FIRST_COLLECTION = 2**20  # in dead nodes
+_CLAUSES_A_CHECK = 4096
+_DENSE = 0.1  # A formula is dense if a clause has, on average, this share of the variables.
 
 Clauses = Sequence[Sequence[int]]
 
@@ -41,7 +49,7 @@ class SddOptions:
 class CnfSource:
     """One CNF for each root, over the bits of a coding, counted from 1."""
 
-    formulas: list[Clauses]
+    formulas: Sequence[Clauses]
 
     def class_functions(self, algebra: Algebra, report: Report) -> list[Function]:
         functions = [self._conjoin(clauses, algebra, report) for clauses in self.formulas]
@@ -78,6 +86,82 @@ class CnfSource:
         while pending:
             function = pending.pop() & function
         return function
+
+
+def to_sdd(cnf: CNF, *, vtree: str = "right", minimize: bool = False, budget: Budget | None = None) -> Sdd:
+    """Compile a CNF to a sentential decision diagram with PySDD, in a child process.
+
+    Args:
+        cnf: A pysat CNF of plain clauses, without auxiliary variables.
+        vtree: The shape of the first vtree: `"right"`, `"left"`, `"balanced"` or `"vertical"`.
+        minimize: Let PySDD search for a better vtree, which is slower but often gives a smaller SDD.
+        budget: Limits on time and memory; by default `Budget()`.
+
+    Returns:
+        The SDD as plain data, for `to_ddbc`.
+
+    Raises:
+        InputError: The vtree is unknown, or this is no such CNF, or it has no variables or a literal past its last.
+        BudgetError: The work would pass the budget.
+        WorkerError: The child process ended without an answer.
+
+    Examples:
+        A majority of three is "if a then (b or c), else (b and c)". That is three decisions of two elements each:
+
+        >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+        >>> sc.to_sdd(sc.to_cnf(network)).size
+        6
+    """
+    options = SddOptions(vtree=vtree, minimize=minimize)
+    meter = Meter(budget, "The CNF is too large: raise the budget.")
+    return cnf_to_sdd(cnf, options, meter)
+
+
+def cnf_to_sdd(cnf: CNF, options: SddOptions, meter: Meter) -> Sdd:
+    """`to_sdd`, within a budget that is already running."""
+    n_variables = len(cnf_encoder(cnf))
+    occurrences = _occurrences(cnf, n_variables, meter)
+    # In a dense formula the busiest variables go on top; a sparse one keeps the locality of its numbering.
+    order = list(range(n_variables))
+    if sum(occurrences) >= _DENSE * n_variables * len(cnf.clauses):
+        order.sort(key=lambda variable: -occurrences[variable])
+    clauses = [[int(literal) for literal in clause] for clause in cnf.clauses]
+    return compile_sdd(CnfSource([clauses]), Coding((2,) * n_variables), order, options, meter)
+
+
+def _occurrences(cnf: CNF, n_variables: int, meter: Meter) -> list[int]:
+    """How often each variable occurs. Refuses anything in a clause that is no literal."""
+    occurrences = [0] * n_variables
+    for number, clause in enumerate(cnf.clauses, 1):
+        if not number % _CLAUSES_A_CHECK:
+            meter.stage = f"checking clause {number:,}"
+            meter.reserve(0)
+        for literal in clause:
+            if not isinstance(literal, Integral) or not 0 < abs(int(literal)) <= n_variables:
+                raise InputError(f"{literal!r} is no literal of {n_variables} variables", place=f"clause {number}")
+            occurrences[abs(int(literal)) - 1] += 1
+    return occurrences
+
+
+def cnf_encoder(cnf: CNF) -> Encoder:
+    """The features of a CNF. Refuses one whose comments show that some variables are auxiliary."""
+    if not is_cnf(cnf):
+        raise InputError(f"expected a Network, a Circuit or a pysat CNF, not {type(cnf).__name__}")
+    if getattr(cnf, "atmosts", None):
+        raise InputError("cardinality constraints are not supported; pass plain clauses")
+    if not cnf.nv:
+        raise InputError("the CNF has no variables")
+    # A line such as "c p show 1 2 3 0" or "c ind 1 2 3 0" lists the variables that are inputs.
+    lines = [comment.split() for comment in cnf.comments]
+    projections = [words for words in lines if words[:2] == ["c", "ind"] or words[:3] == ["c", "p", "show"]]
+    shown = {word for words in projections for word in words if word.isdecimal()} - {"0"}
+    if projections and len(shown) < cnf.nv:
+        raise InputError(
+            f"this CNF has {cnf.nv - len(shown):,} auxiliary variables beside its {len(shown):,} inputs. SHAP would "
+            "count them as features, and forgetting them breaks determinism. Use the network itself, or to_cnf "
+            "without auxiliary variables"
+        )
+    return Encoder.of_bits(cnf.nv)
 
 
 def compile_sdd(source: Source, coding: Coding, order: Sequence[int], options: SddOptions, meter: Meter) -> Sdd:

@@ -6,16 +6,16 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 from shapcircuits.features.regions import Region
+from shapcircuits.network.layer import FLOAT64_BITS, Layer
 
 if TYPE_CHECKING:
     from shapcircuits.features.encoder import Encoder
-    from shapcircuits.network.layer import Layer
     from shapcircuits.network.network import Network
     from shapcircuits.runtime.budget import Meter
 
@@ -131,6 +131,26 @@ class Problem:
         n_read = sum(len(unit.sources) for unit in self.hidden[0])
         return n_read / n_possible if n_possible else 1.0
 
+    @property
+    def has_short_sums(self) -> bool:
+        """Whether floats hold every partial sum of every unit exactly."""
+        return all(unit.reach < 2**FLOAT64_BITS for layer in [*self.hidden, self.scores] for unit in layer)
+
+    @cached_property
+    def later_layers(self) -> list[Layer]:
+        """The layers after the first, with the scores last, in the form that can be run. Empty if all is constant."""
+        layers = pairwise([*self.hidden, self.scores])
+        return [_as_layer(units, len(before)) for before, units in layers if before]
+
+    def classes_after(self, fired: np.ndarray) -> np.ndarray:
+        """The class for each row of the first layer's bits."""
+        if not self.later_layers:
+            return np.full(len(fired), np.argmax([score.bias for score in self.scores]))
+        *hidden, scores = self.later_layers
+        for layer in hidden:
+            fired = layer.fire(fired)
+        return scores.elect(fired)
+
 
 def as_units(layers: Sequence[Layer], encoder: Encoder, region: Region) -> list[list[Unit]]:
     """Each layer's units. Those of the first read the region's free features."""
@@ -199,6 +219,17 @@ def _on_bits(layer: Layer) -> list[Unit]:
     """A later layer's units: a source adds its weight when it fires."""
     tables = np.stack([np.zeros_like(layer.weights), layer.weights], axis=-1)
     return list(map(_unit, layer.sources, tables, layer.bias))
+
+
+def _as_layer(units: list[Unit], n_inputs: int) -> Layer:
+    """The inverse of `_on_bits`. A unit with few sources is filled up with weights of 0."""
+    shape = (len(units), max(len(unit.sources) for unit in units))
+    sources = np.zeros(shape, np.int32)
+    weights = np.zeros(shape, object)
+    for number, unit in enumerate(units):
+        sources[number, : len(unit.sources)] = unit.sources
+        weights[number, : len(unit.sources)] = unit.table[:, 1]
+    return Layer.of(n_inputs, sources, weights, np.array([unit.bias for unit in units], object))
 
 
 def _on_features(layer: Layer, encoder: Encoder, region: Region) -> list[Unit]:

@@ -5,9 +5,9 @@ Indices are cast to `np.uint64` where that spares numba its test for a negative 
 
 import numpy as np
 
-from shapcircuits.compilers.machine import LANES, UNIT_LANES, WORD_LANES, Machine, Scratch
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import at_least, of_width, store, total
+from shapcircuits.search.machine import LANES, UNIT_LANES, WORD_LANES, Machine, Scratch
 
 OPEN = -1  # In place of a class: more than one is still possible.
 load_units, splat_units = of_width(UNIT_LANES)

@@ -35,7 +35,7 @@ def test_a_narrow_network_with_too_many_states_is_refused_early(shared):
 
 
 def test_the_look_ahead_counts_no_more_states_than_there_are(monkeypatch):
-    from shapcircuits.compilers import direct
+    from shapcircuits.compilers.diagram import direct
 
     network = sc.Network.from_dense(random_layers(np.random.default_rng(0), [32, 6, 1]))
     successors = direct._successors

@@ -14,15 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.compilers import ordering
-from shapcircuits.compilers.bounds import OPEN, classify_lanes, judge, load, splat
-from shapcircuits.compilers.lanes import NO_LITERAL
-from shapcircuits.compilers.machine import LANES, Machine, Scratch, Unsure, build_machine, new_scratch
-from shapcircuits.compilers.problem import Problem
+from shapcircuits.network.problem import Problem
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import equal, total
 from shapcircuits.runtime.threads import in_parallel
+from shapcircuits.search.bounds import OPEN, classify_lanes, judge, load, splat
+from shapcircuits.search.lanes import NO_LITERAL
+from shapcircuits.search.machine import LANES, Machine, Scratch, Unsure, build_machine, new_scratch
 
 MAX_INPUTS = 2**42
 _BATCHES_WANTED = 64
@@ -49,9 +48,8 @@ class _Tally(NamedTuple):
     sums: np.ndarray  # (changes + 1, first units) the first layer's scores along the path
 
 
-def take_census(problem: Problem, meter: Meter) -> Census:
+def take_census(problem: Problem, order: list[int], meter: Meter) -> Census:
     """Count the region's inputs by class. It must have at most MAX_INPUTS that the network can tell apart."""
-    order = ordering.by_weight(problem)
     machine = build_machine(problem, order, meter)
     covered = _covered(machine)
     n_classes = len(problem.scores)

@@ -8,16 +8,16 @@ lanes, and the state becomes its remaining truth table.
 import numpy as np
 
 from shapcircuits.circuit.reduction import Reducer
-from shapcircuits.compilers.bounds import OPEN, classify_lanes, judge
-from shapcircuits.compilers.machine import Machine, Scratch, Unsure, build_machine, new_scratch
-from shapcircuits.compilers.problem import Problem
-from shapcircuits.compilers.size import fewest_unseen, refuse_bytes, refuse_too_many_states
+from shapcircuits.compilers.diagram.size import fewest_unseen, refuse_bytes, refuse_too_many_states
+from shapcircuits.network.problem import Problem
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.distinct import distinct_rows
 from shapcircuits.runtime.hashing import bytes_to_number
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.progress import progress
 from shapcircuits.runtime.threads import in_parallel, spans
+from shapcircuits.search.bounds import OPEN, classify_lanes, judge
+from shapcircuits.search.machine import Machine, Scratch, Unsure, build_machine, new_scratch
 
 # A state is one row: the scores, padding to whole words, then these two fields.
 _CHANGES = -2  # how many are left, in a ball

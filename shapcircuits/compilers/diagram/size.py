@@ -5,9 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from shapcircuits.compilers.machine import Machine
-from shapcircuits.compilers.problem import Problem
+from shapcircuits.compilers import ordering
+from shapcircuits.network.problem import Problem, Unit
 from shapcircuits.runtime.budget import GIGABYTE, Meter
+from shapcircuits.search.machine import Machine
 
 _STATE_SECONDS = 1e-7
 _LONGEST_GUESS = 10.0  # Past this the bound says little: convolutions stay far below it.
@@ -20,6 +21,11 @@ _ENDINGS = 96
 _SAMPLED_UNITS = 128
 _PLENTY_BITS = 44  # So many prefixes are more than any memory holds.
 _GROWTH = 1.3
+
+# Far past what compiles: the USPS networks of Shi et al. have frontiers of under 30 bits.
+HOPELESS_BITS = 128
+_RANDOM_INPUTS = 128
+_RARE = 0.05
 
 
 def most_states(problem: Problem) -> int:
@@ -53,14 +59,14 @@ def refuse_too_many_states(problem: Problem, machine: Machine, meter: Meter) -> 
     depth = min(int(np.searchsorted(prefix_bits, _PLENTY_BITS)), last_depth)
     meter.stage = f"sampling the states after {depth} of {len(problem.variables):,} variables"
     for samples in (_FEW_SAMPLES, _SAMPLES):
-        states = _fewest_states(machine, depth, samples)
+        states = _fewest_states(problem, machine, depth, samples)
         # A depth's states and their successors are held together.
         needed = states * state_bytes * (1 + sizes[depth])
         if needed > meter.byte_limit:
             break
     if needed <= meter.byte_limit and depth == last_depth:
         # States that still grow at the tail each become a truth table.
-        at_tail = _fewest_states(machine, machine.tail, _SAMPLES)
+        at_tail = _fewest_states(problem, machine, machine.tail, _SAMPLES)
         if at_tail > _GROWTH * states:
             needed = at_tail * machine.n_lanes
     refuse_bytes(needed, meter)
@@ -87,7 +93,7 @@ def fewest_unseen(times: np.ndarray, counted_share: float = 1.0) -> float:
     return once**2 / (2 * most_twice)
 
 
-def _fewest_states(machine: Machine, depth: int, samples: int) -> float:
+def _fewest_states(problem: Problem, machine: Machine, depth: int, samples: int) -> float:
     """A lower bound on the undecided states at a depth, from how seldom random prefixes meet.
 
     A state counts only if two endings give it different classes, so no bound could have decided it.
@@ -99,7 +105,7 @@ def _fewest_states(machine: Machine, depth: int, samples: int) -> float:
     _, firsts, times = np.unique(hashes, return_index=True, return_counts=True)
     lone = firsts[times == 1]
     tried = prefixes[random.permutation(lone)[:_TRIED_STATES]]
-    undecided = _count_undecided(machine, machine.steps[tried].sum(axis=1), depth, random)
+    undecided = _count_undecided(problem, machine, machine.steps[tried].sum(axis=1), depth, random)
 
     fewest_undecided = max(undecided - 3 * math.sqrt(undecided), 0)  # Three standard deviations less.
     return fewest_unseen(times, counted_share=fewest_undecided / _TRIED_STATES)
@@ -120,7 +126,9 @@ def _state_hashes(machine: Machine, prefixes: np.ndarray, random: np.random.Gene
     return np.einsum("su,u->s", sums, multipliers)
 
 
-def _count_undecided(machine: Machine, prefix_sums: np.ndarray, depth: int, random: np.random.Generator) -> int:
+def _count_undecided(
+    problem: Problem, machine: Machine, prefix_sums: np.ndarray, depth: int, random: np.random.Generator
+) -> int:
     """How many of these first-layer sums reach two classes. Each ending pushes the sums hard in a random direction."""
     steps = machine.steps.astype(np.float64)
     n_units = steps.shape[1]
@@ -130,23 +138,74 @@ def _count_undecided(machine: Machine, prefix_sums: np.ndarray, depth: int, rand
         hardest = first + pushes[first:stop].argmax(axis=0)
         endings += steps[hardest]
 
-    later_layers = [_weights_and_bias(machine, layer) for layer in range(1, len(machine.widths))]
     undecided = 0
     for sums in prefix_sums:
-        scores = sums + endings + machine.bias[:n_units]
-        for weights, bias in later_layers:
-            scores = (scores >= 0) @ weights + bias
-        classes = scores.argmax(axis=1)
+        classes = problem.classes_after(sums + endings + machine.bias[:n_units] >= 0)
         undecided += np.ptp(classes) > 0
     return undecided
 
 
-def _weights_and_bias(machine: Machine, layer: int) -> tuple[np.ndarray, np.ndarray]:
-    """A later layer without its padding. The weights are floats, of shape (sources, units)."""
-    n_sources = machine.widths[layer - 1]
-    width = machine.widths[layer]
-    first_unit = machine.units[layer]
-    padded = machine.units[layer + 1] - first_unit
-    first_weight = machine.blocks[layer]
-    matrix = machine.weights[first_weight : first_weight + n_sources * padded].reshape(-1, padded)
-    return matrix[:, :width].astype(np.float64), machine.bias[first_unit : first_unit + width]
+def refuse_wide_frontier(problem: Problem, most_bits: float, meter: Meter) -> None:
+    """Stop before apply starts, if the frontier is wider than this along both rows and columns."""
+    if problem.region.radius is not None:
+        return
+    half_the_input_bits = math.log2(problem.n_inputs) / 2
+    if half_the_input_bits <= most_bits:
+        return
+    orders = [ordering.by_structure(problem)]
+    if len(problem.shape) > 1:
+        places = ordering.places_by_columns(problem, problem.shape)
+        orders.append(ordering.by_structure(problem, places.ravel()))
+    lively = _lively_units(problem)
+    bits = min(_frontier_bits(problem, order, lively) for order in orders)
+    if bits > most_bits:
+        meter.stage = "measuring how its units overlap"
+        raise meter.exceeded(
+            f"the memory budget is too small for this circuit, which would have to remember about {bits:.0f} bits "
+            "halfway through its inputs"
+        )
+
+
+def _lively_units(problem: Problem) -> list[np.ndarray]:
+    """For each hidden layer, the units that both fire and rest on random inputs. Rarer events merge in a diagram."""
+    levels = np.random.default_rng(0).integers(problem.sizes[:, None], size=(len(problem.sizes), _RANDOM_INPUTS))
+    fired = [np.column_stack([_scores(unit, levels) >= 0 for unit in problem.hidden[0]])]
+    for layer in problem.later_layers[:-1]:
+        fired.append(layer.fire(fired[-1]))
+    return [np.abs(bits.mean(axis=0) - 0.5) < 0.5 - _RARE for bits in fired]
+
+
+def _scores(unit: Unit, levels: np.ndarray) -> np.ndarray:
+    """A first-layer unit's score in each sample, from levels of shape (features, samples)."""
+    steps = np.take_along_axis(unit.table, levels[unit.sources], axis=1)
+    return steps.sum(axis=0) + unit.bias
+
+
+def _frontier_bits(problem: Problem, order: list[int], lively: list[np.ndarray]) -> float:
+    """Each layer remembers either the settled sources of its unsettled units, or those units' partial sums."""
+    is_settled_source = np.zeros(len(problem.sizes), bool)
+    is_settled_source[order[: len(order) // 2]] = True
+    source_bits = np.log2(problem.sizes)
+    every_score = np.ones(len(problem.scores), bool)
+    bits = 0.0
+    for layer, is_lively in zip([*problem.hidden, problem.scores], [*lively, every_score], strict=True):
+        is_settled = np.array([is_settled_source[unit.sources].all() for unit in layer])
+        is_waiting_source = np.zeros(len(is_settled_source), bool)
+        sum_bits = 0.0
+        for number in np.flatnonzero(~is_settled & is_lively):
+            unit = layer[number]
+            is_known = is_settled_source[unit.sources] & (source_bits[unit.sources] > 0)
+            is_waiting_source[unit.sources[is_known]] = True
+            sum_bits += _sum_bits(unit, is_known, source_bits)
+        bits += min(source_bits[is_waiting_source].sum(), sum_bits)
+        is_settled_source = is_settled
+        source_bits = is_lively.astype(float)
+    return bits
+
+
+def _sum_bits(unit: Unit, is_known: np.ndarray, source_bits: np.ndarray) -> float:
+    """The bits of a unit's partial sum over its known sources. Those are never more than the sources' own."""
+    spreads = unit.spreads[is_known].tolist()
+    step = math.gcd(*spreads) or 1
+    n_sums = sum(spreads) // step + 1
+    return min(math.log2(n_sums), source_bits[unit.sources[is_known]].sum())

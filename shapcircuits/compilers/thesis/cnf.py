@@ -1,8 +1,8 @@
-"""A network as prime, irredundant clauses over its inputs alone (León 2023, section 1.2)."""
+"""Step 1: a network as prime, irredundant clauses over its inputs alone (León 2023, section 1.2)."""
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from gmpy2 import mpz
@@ -10,11 +10,19 @@ from gmpy2 import mpz
 from shapcircuits.circuit.algebra import Algebra, Coding, Function
 from shapcircuits.circuit.gates import pack
 from shapcircuits.compilers import ordering
+from shapcircuits.compilers.advice import compiling_advice
 from shapcircuits.compilers.composition import NetworkSource
-from shapcircuits.compilers.problem import Problem
-from shapcircuits.errors import BudgetError
-from shapcircuits.runtime.budget import Meter
+from shapcircuits.errors import BudgetError, InputError
+from shapcircuits.features.classes import class_index
+from shapcircuits.features.regions import Region
+from shapcircuits.network.counters import CounterEncoding
+from shapcircuits.network.network import Network
+from shapcircuits.network.problem import Problem
+from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.child import run_here
+
+if TYPE_CHECKING:
+    from pysat.formula import CNF
 
 MAX_CNF_BITS = 26
 _CHECKED_WIDTH = 12  # The budget is checked at tables of so many bits: often enough, and seldom enough.
@@ -24,6 +32,56 @@ _CLAUSES_A_CHECK = 4096
 _Cover: TypeAlias = "tuple[()] | tuple[int, _Cover, _Cover, _Cover] | None"
 _NO_CUBE = None
 _EMPTY_CUBE = ()
+
+
+def to_cnf(network: Network, label: object = None, *, auxiliary: bool = False, budget: Budget | None = None) -> CNF:
+    """A CNF that is true where a network gives one class. This is the first step of the route of León (2023).
+
+    Args:
+        network: The network.
+        label: The class, by its number or its name; by default, class 1 of two.
+        auxiliary: Use sequential counters, with auxiliary variables. That CNF stays small for any width, and is for
+            export and SAT checks: SHAP refuses it.
+        budget: Limits on time and memory; by default `Budget()`.
+
+    Returns:
+        A pysat CNF in which variable i + 1 is input bit i. Without `auxiliary`, its clauses are prime and irredundant.
+
+    Raises:
+        InputError: This is no network that classifies bits or levels, or the label is unknown, or is missing where
+            there are more than two classes.
+        BudgetError: The work would pass the budget, or the network uses more than 26 input bits without `auxiliary`.
+
+    Examples:
+        A majority of three has one bit on in every pair:
+
+        >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
+        >>> sorted(sc.to_cnf(network).clauses)
+        [[1, 2], [1, 3], [2, 3]]
+    """
+    from pysat.formula import CNF
+
+    if not isinstance(network, Network):
+        raise InputError(f"to_cnf takes a Network, not {type(network).__name__}")
+    if label is None and len(network.classes) > 2:
+        raise InputError(f"a CNF describes one class, and the network has {len(network.classes)}: pass a label")
+    chosen = 1 if label is None else class_index(network.classes, label)
+    network = network.on_bits()
+    meter = Meter(budget, compiling_advice(network, "cnf"))
+    inputs = range(1, network.widths[0] + 1)
+    cnf = CNF()
+    if auxiliary:
+        encoding = CounterEncoding(len(inputs), meter)
+        output = encoding.classes(network.layers, inputs)[chosen]
+        cnf.clauses = [*encoding.clauses, [output]]
+        cnf.nv = encoding.top
+        # Model counters read this line to tell the inputs from the rest, and so does `cnf_encoder`.
+        cnf.comments = [f"c p show {' '.join(map(str, inputs))} 0"]
+    else:
+        problem = Problem.of(network, Region.whole(network.encoder), meter)
+        (cnf.clauses,) = class_formulas(problem, [chosen], meter)
+        cnf.nv = len(inputs)
+    return cnf
 
 
 def class_formulas(problem: Problem, labels: list[int], meter: Meter) -> list[list[list[int]]]:

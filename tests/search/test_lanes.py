@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import shapcircuits as sc
-from shapcircuits.compilers import lanes, machine, ordering
+from shapcircuits.compilers import ordering
+from shapcircuits.search import lanes, machine
 from tests.oracles import all_levels, all_rows, random_layers, random_network
 
 

@@ -3,12 +3,11 @@
 import numpy as np
 
 from shapcircuits.circuit.reduction import Reducer
-from shapcircuits.compilers.problem import Problem, Unit
+from shapcircuits.network.problem import Problem
 from shapcircuits.runtime.budget import Meter
 
 _MOST_INPUTS = 2**14
 _MOST_SUMS = 2**19  # Inputs times units: about a millisecond a layer.
-_EXACT_FLOATS = 2**53
 
 
 def fits(problem: Problem) -> bool:
@@ -18,26 +17,14 @@ def fits(problem: Problem) -> bool:
         return False
     if problem.n_inputs * sum(map(len, layers)) > _MOST_SUMS:
         return False
-    return has_short_sums(problem)
-
-
-def has_short_sums(problem: Problem) -> bool:
-    """Whether floats hold every partial sum of every unit exactly."""
-    return all(unit.reach < _EXACT_FLOATS for layer in [*problem.hidden, problem.scores] for unit in layer)
-
-
-def classes_from_first_layer(problem: Problem, fired: np.ndarray) -> np.ndarray:
-    """The class for each column of the first layer's bits. The problem must have short sums."""
-    for layer in problem.hidden[1:]:
-        fired = _next_sums(layer, fired) >= 0
-    return _next_sums(problem.scores, fired).argmax(axis=0)
+    return problem.has_short_sums
 
 
 def build_from_table(problem: Problem, order: list[int], reducer: Reducer, meter: Meter) -> int:
     """Add the problem's diagram over `order` to the reducer, and return its root."""
     meter.stage = f"classifying {problem.n_inputs:,} inputs"
     fired = _first_sums(problem, order) >= 0
-    nodes = classes_from_first_layer(problem, fired)
+    nodes = problem.classes_after(fired.T)
     for variable in reversed(order):
         nodes = reducer.add(variable, nodes.reshape(-1, problem.sizes[variable]))
     return int(nodes[0])
@@ -59,12 +46,3 @@ def _first_sums(problem: Problem, order: list[int]) -> np.ndarray:
         by_level = steps[depths[variable], :, :size, None] + sums[:, None]
         sums = by_level.reshape(len(units), by_level.shape[1] * by_level.shape[2])
     return sums
-
-
-def _next_sums(units: list[Unit], fired: np.ndarray) -> np.ndarray:
-    """A later layer's (units, inputs) scores, from the (sources, inputs) bits of the layer before."""
-    weights = np.zeros((len(units), len(fired)))
-    for number, unit in enumerate(units):
-        weights[number, unit.sources] = unit.table[:, 1]
-    biases = np.array([unit.bias for unit in units], np.float64)
-    return np.einsum("us,si->ui", weights, fired.astype(np.float64)) + biases[:, None]

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from shapcircuits.compilers.lanes import Lanes, ball_lanes, cube_lanes
-from shapcircuits.compilers.problem import Problem, Unit
-from shapcircuits.compilers.truth_table import classes_from_first_layer, has_short_sums
 from shapcircuits.network.layer import shortened
+from shapcircuits.network.problem import Problem, Unit
 from shapcircuits.runtime.aligned import aligned_zeros
 from shapcircuits.runtime.budget import Meter
+from shapcircuits.search.lanes import Lanes, ball_lanes, cube_lanes
 
 LANES = 64  # in a vector of lanes
 UNIT_LANES = 16  # in a vector of units
@@ -275,8 +274,8 @@ def _shifts(lane_sums: np.ndarray, lanes: Lanes) -> np.ndarray:
 def _outcomes(problem: Problem) -> np.ndarray:
     """The class for each word of the first layer's bits, if there are few words and many inputs; else empty."""
     n_units = len(problem.hidden[0])
-    if n_units > _WORD_UNITS or problem.n_inputs < _INPUTS_A_WORD * 2**n_units or not has_short_sums(problem):
+    if n_units > _WORD_UNITS or problem.n_inputs < _INPUTS_A_WORD * 2**n_units or not problem.has_short_sums:
         return np.zeros(0, np.uint8)
     words = np.arange(2**n_units)
-    fired = words >> np.arange(n_units)[:, None] & 1
-    return classes_from_first_layer(problem, fired).astype(np.uint8)
+    fired = words[:, None] >> np.arange(n_units) & 1
+    return problem.classes_after(fired).astype(np.uint8)
