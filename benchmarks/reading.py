@@ -36,8 +36,8 @@ def large_convolution() -> Iterator[Figure]:
 
 def _save_model(path: Path, images: np.ndarray) -> np.ndarray:
     """Three convolutions, each with pooling and batch norm, and a dense output. Returns its scores for the images."""
-    from shapcircuits.training.backend import keras
-    from shapcircuits.training.layers import QuantConv2D, QuantDense
+    from shapcircuits.training.narrow.backend import keras
+    from shapcircuits.training.narrow.layers import QuantConv2D, QuantDense
 
     keras.utils.set_random_seed(0)
     model = keras.Sequential([keras.Input(_IMAGE)])

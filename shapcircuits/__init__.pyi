@@ -46,10 +46,10 @@ from .shapley.estimator import estimate as estimate
 from .shapley.explainer import Explainer as Explainer
 from .shapley.result import Explanation as Explanation
 from .tables.reader import read_table as read_table
-from .training.classifier import BinarizedClassifier as BinarizedClassifier
+from .training.estimators import BinarizedClassifier as BinarizedClassifier
+from .training.estimators import BinarizedRegressor as BinarizedRegressor
 from .training.export import to_keras as to_keras
-from .training.images import train_image_network as train_image_network
-from .training.regressor import BinarizedRegressor as BinarizedRegressor
+from .training.narrow.images import train_image_network as train_image_network
 from .training.scores import score_table as score_table
 from .training.train import train as train
 

@@ -5,7 +5,7 @@ release documented or pickled, and that leads nowhere today. Code in the package
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
@@ -27,9 +27,15 @@ _RELEASED = {
     "compilers.thesis:to_ddbc": "compilers.thesis.ddbc",
     "compilers.thesis:to_ddbcsfi2": "compilers.thesis.ddbcsfi2",
     "compilers.thesis:to_sdd": "compilers.thesis.sdd",
+    "features.bits": "features.feature",
     "formats.dimacs": "circuit.files.dimacs",
     "formats.networks": "loading",
     "formats.tables": "tables.reader",
+    "report.rows": "report.data",
+    "training.classifier": "training.estimators",
+    "training.images": "training.narrow.images",
+    "training.layers": "training.narrow.layers",
+    "training.regressor": "training.estimators",
 }
 
 
@@ -42,6 +48,15 @@ class Relic:
         relic = super().__new__(cls)
         relic.fields = fields
         return relic
+
+
+class OlderClassifier:
+    """A classifier that was pickled before these options existed finds them here."""
+
+    wide: bool = False
+    class_weight: Mapping[object, float] | str | None = None
+    categorical: Iterable[Hashable] | None = None
+    max_categories: int | None = None
 
 
 def install() -> None:
@@ -76,7 +91,10 @@ class _ReleasedPaths(MetaPathFinder, Loader):
         return module
 
     def exec_module(self, module: ModuleType) -> None:
-        """A module that is gone has no code to run."""
+        """A module that is gone runs the one that took its place, whose import may register Keras layers."""
+        moved = _RELEASED.get(module.__name__.removeprefix(f"{_PACKAGE}."))
+        if moved and moved != _GONE:
+            import_module(f"{_PACKAGE}.{moved}")
 
 
 def _look_up(module: str, name: str) -> object:

@@ -6,15 +6,12 @@ import hashlib
 import io
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from shapcircuits.aliases import pd
 from shapcircuits.errors import InputError, located
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.documents import parse_json
 from shapcircuits.runtime.files import read_bytes, read_text
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 HOUSING_URL = "https://raw.githubusercontent.com/Jorvan758/dDBCSFi2/main/housingc.csv"
 HOUSING_SHA256 = "8a3727f4cf54ac1a327f69b1d5b4db54c5834ea81c6e4efc0d163300022a685e"
@@ -97,8 +94,6 @@ def load_adult(split: str = "train") -> pd.DataFrame:
         >>> table["income"].head(3).tolist()
         ['<=50K', '<=50K', '>50K']
     """
-    import pandas as pd
-
     if split not in tuple(_ADULT_FILES):
         raise InputError(f'split must be "train" or "test", not {split!r}')
     text = io.StringIO(_shipped(_ADULT_FILES[split]))
@@ -117,8 +112,6 @@ def load_german() -> pd.DataFrame:
         >>> table["credit"].value_counts().to_dict()
         {'good': 700, 'bad': 300}
     """
-    import pandas as pd
-
     text = io.StringIO(_shipped("german.data.xz"))
     table = pd.read_csv(text, sep=" ", names=list(_GERMAN_COLUMNS))
     for number, (column, meanings) in enumerate(_GERMAN_COLUMNS.items(), 1):
@@ -148,8 +141,6 @@ def load_housing(*, binarized: bool = True) -> pd.DataFrame:
         >>> sc.datasets.load_housing().shape
         (20640, 14)
     """
-    import pandas as pd
-
     path = _local_housing() or _downloaded_housing()
     content = read_bytes(path, limit=_MAX_HOUSING_BYTES)
     with_unix_line_ends = content.replace(b"\r\n", b"\n")
@@ -216,8 +207,6 @@ def adult_questions(adult: pd.DataFrame) -> pd.DataFrame:
         >>> sc.datasets.adult_questions(adult)["age 30 or more"].tolist()
         [0, 1, 0]
     """
-    import pandas as pd
-
     answers = {
         "married": adult["marital_status"].isin(["Married-civ-spouse", "Married-AF-spouse"]),
         "age 30 or more": adult["age"] >= 30,

@@ -6,10 +6,11 @@ import math
 import textwrap
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from shapcircuits.aliases import Rows
 from shapcircuits.compilers.models import region_of
@@ -17,16 +18,11 @@ from shapcircuits.errors import InputError, quoted
 from shapcircuits.queries.behaviour import ModelRobustness
 from shapcircuits.report import charts, grids, pixels, wording
 from shapcircuits.report.charts import importance, reason_shares, robustness_histogram, waterfall
-from shapcircuits.report.data import ReportData
+from shapcircuits.report.data import ReportData, Row
 from shapcircuits.report.grids import counterfactual_grid, marginal_grid, reason_grid, shap_grid, unateness_grid
 from shapcircuits.report.pixels import Layout
-from shapcircuits.report.rows import Row
 from shapcircuits.runtime.files import PathLike, as_path, replacing
 from shapcircuits.shapley.result import Explanation
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 __all__ = [
     "counterfactual_grid",

@@ -10,8 +10,8 @@ import shapcircuits as sc
 # Documented by their full paths, since the package does not export them.
 BY_PATH = [
     "shapcircuits.tables.reader.read_chunks",
-    "shapcircuits.training.layers.QuantConv2D",
-    "shapcircuits.training.layers.QuantDense",
+    "shapcircuits.training.narrow.layers.QuantConv2D",
+    "shapcircuits.training.narrow.layers.QuantDense",
 ]
 
 

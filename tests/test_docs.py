@@ -60,7 +60,7 @@ def adult():
 def lay_out_models():
     import keras
 
-    from shapcircuits.training.layers import QuantDense
+    from shapcircuits.training.narrow.layers import QuantDense
 
     model = keras.Sequential([keras.Input((3,)), QuantDense(2), QuantDense(1, input_quantizer="ste_sign")])
     model.save("model.keras")

@@ -20,7 +20,7 @@ _MOST_ROWS = 2**16
 _LEAST_ROWS = 64
 
 
-class Columns(Logic):
+class TruthTables(Logic):
     """A function as its truth on some rows of levels: bit i is row i."""
 
     def __init__(self, levels: np.ndarray) -> None:
@@ -43,7 +43,7 @@ class Columns(Logic):
 def differences(claim: Claim, levels: np.ndarray, meter: Meter) -> dict[int, int]:
     """For each root, by position, the rows at which it disagrees with the network."""
     classes = claim.classes(levels)
-    values = roots(claim.gates, Columns(levels), meter)
+    values = roots(claim.gates, TruthTables(levels), meter)
     return {root: values[root] ^ pack(classes == wanted) for root, wanted in enumerate(claim.wanted)}
 
 
@@ -54,7 +54,7 @@ def find_difference(claim: Claim, blocks: Iterable[np.ndarray], meter: Meter) ->
 
 def find_fault(question: GateQuestion, blocks: Iterable[np.ndarray], meter: Meter) -> np.ndarray | None:
     """The first row of the blocks at which some gate is at fault, if any."""
-    return _first((levels, question(Columns(levels), meter)) for levels in blocks)
+    return _first((levels, question(TruthTables(levels), meter)) for levels in blocks)
 
 
 def _first(results: Iterable[tuple[np.ndarray, dict[int, int]]]) -> np.ndarray | None:

@@ -7,10 +7,8 @@ from functools import partial
 import numpy as np
 
 from shapcircuits.checking import decisions, enumeration, sat, walk
-from shapcircuits.checking.claim import Claim
-from shapcircuits.checking.features import as_row, levels_of, same_variables
-from shapcircuits.checking.logic import GateQuestion, overlaps, strays
-from shapcircuits.checking.structure import doubtful_gates
+from shapcircuits.checking.claim import Claim, as_row, levels_of, same_variables
+from shapcircuits.checking.logic import GateQuestion, doubtful_gates, overlaps, strays
 from shapcircuits.checking.verdict import EQUAL, PROVED, REFUTED, STRUCTURE, UNKNOWN, Check
 from shapcircuits.errors import BudgetError, WorkerError, quoted
 from shapcircuits.features.regions import Region
@@ -95,7 +93,7 @@ class Searches:
         whole = Region.whole(self._claim.encoder)
 
         def confirm(levels: np.ndarray, meter: Meter) -> str | None:
-            faults = question(enumeration.Columns(levels[None]), meter)
+            faults = question(enumeration.TruthTables(levels[None]), meter)
             return next((f"gate {gate} {fault}" for gate, found in faults.items() if found), None)
 
         samples = self._samples(whole, self._gate_steps)

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from shapcircuits.checking.claim import Claim
-from shapcircuits.checking.features import require_same_bits, same_variables
+from shapcircuits.checking.claim import Claim, require_same_bits, same_variables
 from shapcircuits.checking.verdict import NO_PROOF, PROVED, REFUTED, UNKNOWN, Check
 from shapcircuits.circuit.gates import Gates
 from shapcircuits.circuit.polynomial import exact_shap
@@ -24,7 +23,7 @@ from shapcircuits.features.regions import Region
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, PROBABILITY, SCORE
 from shapcircuits.reference.coalitions import enumerated_shap
-from shapcircuits.reference.question import Answer, Question
+from shapcircuits.reference.question import Answer, ShapQuestion
 from shapcircuits.reference.units import shap_by_units
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.child import Report, run_here, run_in_child
@@ -44,7 +43,7 @@ Positions: TypeAlias = Iterable[int] | int | None
 """Which rows of an explanation to check, from 0. None stands for the first, the middle and the last."""
 
 
-class Task(NamedTuple):
+class _RowTask(NamedTuple):
     """`function(*arguments, report)` computes one row again. A quick one needs no child process to stop it."""
 
     function: Callable[..., Answer]
@@ -56,7 +55,7 @@ class Chosen(NamedTuple):
     """An explanation, and a task for each row to check, by position. Floats may be off by `tolerance`."""
 
     saved: SavedExplanation
-    tasks: dict[int, Task]
+    tasks: dict[int, _RowTask]
     method: str = _METHOD
     tolerance: float = _TOLERANCE
 
@@ -96,7 +95,7 @@ def from_gates(saved: SavedExplanation, rows: Positions, claim: Claim, classes: 
             label = _label(saved, row, classes, "circuit")
             _require_inside(claim.region, saved.distribution, saved.levels[row])
         arguments = (claim.gates, saved.distribution, saved.levels[row].tolist(), label)
-        tasks[row] = Task(function=_of_gates, arguments=arguments, is_quick=is_quick)
+        tasks[row] = _RowTask(function=_of_gates, arguments=arguments, is_quick=is_quick)
     return Chosen(saved=saved, tasks=tasks)
 
 
@@ -134,10 +133,10 @@ def from_network(saved: SavedExplanation, rows: Positions, network: Network) -> 
     for row in _positions(rows, len(saved.index)):
         with located(place=f"row {row}"):
             label = _label(saved, row, classes, "network")
-        question = Question(
+        question = ShapQuestion(
             network=network, output=saved.output, label=label, owners=owners, distribution=saved.distribution
         )
-        tasks[row] = Task(function=function, arguments=(question, saved.levels[row]), is_quick=False)
+        tasks[row] = _RowTask(function=function, arguments=(question, saved.levels[row]), is_quick=False)
     return Chosen(saved=saved, tasks=tasks, method=method, tolerance=tolerance)
 
 

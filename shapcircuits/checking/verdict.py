@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    import pandas as pd
+from shapcircuits.aliases import pd
 
 PROVED = "proved"
 REFUTED = "refuted"

@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from shapcircuits.checking import values
-from shapcircuits.checking.claim import Claim, wanted_classes
-from shapcircuits.checking.features import require_same_bits, same_variables
+from shapcircuits.checking.claim import Claim, require_same_bits, same_variables, wanted_classes
 from shapcircuits.checking.searches import Searches
 from shapcircuits.checking.values import GivenExplanation, Positions
 from shapcircuits.checking.verdict import PROVED, REFUTED, STRUCTURE, UNKNOWN, Check, Verdict
@@ -84,17 +83,7 @@ def verify(
         )
     if explanation is None and rows is not None:
         raise InputError("rows are positions in an explanation, and none was given")
-    return _of_circuit(circuit, network, explanation, rows, label, meter)
 
-
-def _of_circuit(
-    circuit: Circuit,
-    network: Network,
-    explanation: GivenExplanation | None,
-    rows: Positions,
-    label: object,
-    meter: Meter,
-) -> Verdict:
     require_same_bits(circuit.encoder, network.encoder, "the network")
     wanted = wanted_classes(circuit, network, label)
     gates = replace(circuit.gates)  # A copy has nothing cached from before.
@@ -107,50 +96,38 @@ def _of_circuit(
     # An explanation that does not fit is refused before any time is spent on searches.
     chosen = None
     if explanation is not None:
-        chosen = _rows_to_check(explanation, rows, circuit, network, claim)
+        saved = values.read(explanation)
+        with located(_file_of(explanation)):
+            if values.is_of_a_circuit(saved):
+                chosen = values.from_gates(saved, rows, claim, _classes(circuit, network, wanted))
+            else:
+                chosen = values.from_network(saved, rows, network)
+    return Verdict(words, (validity, *_checks(claim, network, chosen, meter)))
 
+
+def _checks(claim: Claim, network: Network, chosen: values.Chosen | None, meter: Meter) -> list[Check]:
+    """Every check of a circuit whose arrays are valid, and of the `chosen` rows of an explanation."""
+    gates = claim.gates
     searches = Searches(claim, network, meter)
-    shape = _shape_checks(gates, searches, meter)
-    fan_in = _structural("fan-in 2", properties.wide_gate, "has more than two children", gates)
-    checks = [validity, fan_in, *shape]
+    # The three properties that SHAP values from gates rely on.
+    shape = [
+        _structural("decomposable", properties.undecomposable_gate, "is an AND whose children share a variable", gates),
+        _structural("smooth", properties.unsmooth_gate, "is an OR whose children mention different variables", gates),
+    ]
+    with meter.share(_GATES_SHARE):
+        shape.append(searches.determinism())
+    checks = [_structural("fan-in 2", properties.wide_gate, "has more than two children", gates), *shape]
     if not claim.region.is_whole:
         with meter.share(_GATES_SHARE):
             checks.append(searches.confinement())
     with meter.share(1 if chosen is None else _EQUALITY_SHARE):
         checks.append(searches.equality())
-    if chosen is not None:
-        checks.append(_values_check(chosen, shape, meter))
-    return Verdict(words, tuple(checks))
-
-
-def _rows_to_check(
-    explanation: GivenExplanation, rows: Positions, circuit: Circuit, network: Network, claim: Claim
-) -> values.Chosen:
-    """The explanation's rows, to be computed from the gates if these can give them, and else from the network."""
-    saved = values.read(explanation)
-    with located(_file_of(explanation)):
-        if values.is_of_a_circuit(saved):
-            return values.from_gates(saved, rows, claim, _classes(circuit, network, claim.wanted))
-        return values.from_network(saved, rows, network)
-
-
-def _shape_checks(gates: Gates, searches: Searches, meter: Meter) -> list[Check]:
-    """The three properties that SHAP values from gates rely on."""
-    checks = [
-        _structural("decomposable", properties.undecomposable_gate, "is an AND whose children share a variable", gates),
-        _structural("smooth", properties.unsmooth_gate, "is an OR whose children mention different variables", gates),
-    ]
-    with meter.share(_GATES_SHARE):
-        checks.append(searches.determinism())
-    return checks
-
-
-def _values_check(chosen: values.Chosen, shape: list[Check], meter: Meter) -> Check:
-    has_the_shape = all(check.status == PROVED for check in shape)
-    if values.is_of_a_circuit(chosen.saved) and not has_the_shape:
+    if chosen is None:
+        return checks
+    if values.is_of_a_circuit(chosen.saved) and any(check.status != PROVED for check in shape):
         reason = "it needs a circuit that is proved decomposable, smooth and deterministic"
-        return Check(values.NAME, UNKNOWN, "not tried", reason)
-    return values.check_values(chosen, meter)
+        return [*checks, Check(values.NAME, UNKNOWN, "not tried", reason)]
+    return [*checks, values.check_values(chosen, meter)]
 
 
 def _of_explanation(

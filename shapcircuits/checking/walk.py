@@ -30,7 +30,7 @@ _Moves = dict[int, np.ndarray]
 """For each level that the region allows one feature, what it adds to the sums beyond the centre's level."""
 
 
-class _Units(NamedTuple):
+class _Thresholds(NamedTuple):
     """Threshold units on bits. Each fires where `bits @ weights + bias` is 0 or more."""
 
     weights: np.ndarray  # (inputs, units)
@@ -66,7 +66,7 @@ class _States(NamedTuple):
 def find_difference(claim: Claim, meter: Meter) -> np.ndarray | None:
     """An input of the region at which a root disagrees with the network, or None if there is none."""
     decisions, tops = as_decisions(claim.gates, partial(roots, claim.gates), meter)
-    walk = _Walk(claim, decisions, meter)
+    walk = _JointWalk(claim, decisions, meter)
     start = walk.start(tops)
     n_features = len(decisions.order)
     cells_a_state = sum(part.size for part in start.identity) + n_features // 8  # A level is a byte, and a cell 8.
@@ -89,7 +89,7 @@ def find_difference(claim: Claim, meter: Meter) -> np.ndarray | None:
     return None
 
 
-class _Walk:
+class _JointWalk:
     """The diagram and the network as arrays, in the diagram's order of features, and the step from depth to depth."""
 
     def __init__(self, claim: Claim, decisions: Decisions, meter: Meter) -> None:
@@ -114,7 +114,7 @@ class _Walk:
         self._low = low[..., is_live]
         self._high = high[..., is_live]
         self._moves = [{level: move[is_live] for level, move in options.items()} for options in moves]
-        second = _Units(weights=second.weights[is_live], bias=second.bias + second.weights[is_on].sum(axis=0))
+        second = _Thresholds(weights=second.weights[is_live], bias=second.bias + second.weights[is_on].sum(axis=0))
         self._later = [second, *later]
 
     def _reach(self, moves: list[_Moves]) -> tuple[np.ndarray, np.ndarray]:
@@ -216,7 +216,7 @@ def _moves(claim: Claim, weights: np.ndarray, order: list[int]) -> list[_Moves]:
     return moves
 
 
-def _threshold_layers(claim: Claim, meter: Meter) -> list[_Units]:
+def _threshold_layers(claim: Claim, meter: Meter) -> list[_Thresholds]:
     """The network as thresholds alone. The output layer becomes a duel for each pair of classes, then a unit a root.
 
     A duel fires when its first class wins, as it does on a tie. A lone output is itself the duel of class 1 and 0.
@@ -226,10 +226,10 @@ def _threshold_layers(claim: Claim, meter: Meter) -> list[_Units]:
     firsts, seconds = np.array(pairs).T
     n_weights = sum(layer.n_inputs * len(layer) for layer in claim.layers) + claim.layers[-1].n_inputs * len(pairs)
     meter.reserve(_BYTES_A_WEIGHT * n_weights)
-    *hidden, output = [_Units(weights=layer.dense(), bias=layer.bias) for layer in claim.layers]
+    *hidden, output = [_Thresholds(weights=layer.dense(), bias=layer.bias) for layer in claim.layers]
     duels = output
     if n_outputs > 1:
-        duels = _Units(
+        duels = _Thresholds(
             weights=output.weights[:, firsts] - output.weights[:, seconds],
             bias=output.bias[firsts] - output.bias[seconds],
         )
@@ -237,12 +237,12 @@ def _threshold_layers(claim: Claim, meter: Meter) -> list[_Units]:
     wanted = np.array(claim.wanted)
     must_fire = firsts[:, None] == wanted
     must_not_fire = seconds[:, None] == wanted
-    winners = _Units(weights=must_fire.astype(np.int64) - must_not_fire, bias=-must_fire.sum(axis=0))
+    winners = _Thresholds(weights=must_fire.astype(np.int64) - must_not_fire, bias=-must_fire.sum(axis=0))
     return [_without_overflow(units) for units in (*hidden, duels, winners)]
 
 
-def _without_overflow(units: _Units) -> _Units:
+def _without_overflow(units: _Thresholds) -> _Thresholds:
     """The units in 64 bits if no sum can overflow them, and else in Python integers."""
     largest_sums = np.abs(units.weights).sum(axis=0) + np.abs(units.bias)
     dtype = np.int64 if largest_sums.max() < _SAFE_SUM else object
-    return _Units(weights=units.weights.astype(dtype), bias=units.bias.astype(dtype))
+    return _Thresholds(weights=units.weights.astype(dtype), bias=units.bias.astype(dtype))

@@ -1,20 +1,31 @@
 """The commands that make models: train and compile."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 import shapcircuits as sc
-from shapcircuits.cli.options import Free, Label, Model, ModelFile, Radius, Seed, Table, TableFile
-from shapcircuits.cli.output import emit
-from shapcircuits.cli.parsing import label_of, region_around, split_names, whole_numbers
-from shapcircuits.cli.streams import say
+from shapcircuits.aliases import pd
+from shapcircuits.cli.options import (
+    Free,
+    Label,
+    Model,
+    ModelFile,
+    Radius,
+    Seed,
+    Table,
+    TableFile,
+    label_of,
+    region_around,
+    split_names,
+    whole_numbers,
+)
+from shapcircuits.cli.output import emit, say
 from shapcircuits.errors import InputError, located, note, quoted
 from shapcircuits.runtime.files import check_writable, format_suffix
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 _MOST_NAMED_CLASSES = 12
 
@@ -158,9 +169,7 @@ def compile(
     emit(stage_table(circuit), None)
 
 
-def stage_table(circuit: "sc.Circuit") -> "DataFrame":
+def stage_table(circuit: sc.Circuit) -> pd.DataFrame:
     """A line for each stage of compiling. A circuit that records none gets one line, for its size."""
-    import pandas as pd
-
     stages = circuit.stages or [("dDBCSFi(2)", circuit.size, "gates", None)]
     return pd.DataFrame(stages, columns=["stage", "size", "unit", "seconds"]).set_index("stage")

@@ -6,9 +6,8 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import shapcircuits as sc
-from shapcircuits.cli.options import Label, Limits, ModelFile
-from shapcircuits.cli.parsing import label_of
-from shapcircuits.cli.streams import printable
+from shapcircuits.cli.options import Label, Limits, ModelFile, label_of
+from shapcircuits.cli.output import printable
 
 _EXIT_CODES = {"proved": 0, "refuted": 1, "unknown": 3}
 

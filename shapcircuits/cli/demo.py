@@ -4,18 +4,13 @@ from __future__ import annotations
 
 import logging
 import time
-from typing import TYPE_CHECKING
 
 from typer import Exit
 
 import shapcircuits as sc
+from shapcircuits.aliases import pd
 from shapcircuits.cli.building import stage_table
-from shapcircuits.cli.screen import show
-
-if TYPE_CHECKING:
-    from pandas import DataFrame, Index, Series
-
-    from shapcircuits import Explainer, Explanation, Network
+from shapcircuits.cli.output import show
 
 _CHECKED_ROWS = 200
 _TOLERANCE = 1e-12
@@ -61,7 +56,7 @@ def _explain_wide() -> None:
     print(f"The fewest changes that alter this: {changes}.\n")
 
 
-def _timed(explainer: Explainer, rows: DataFrame) -> tuple[Explanation, float]:
+def _timed(explainer: sc.Explainer, rows: pd.DataFrame) -> tuple[sc.Explanation, float]:
     """The rows' values, and the milliseconds that they take once the kernels are loaded."""
     explainer(rows[:1])
     start = time.perf_counter()
@@ -90,7 +85,7 @@ def _explain_narrow() -> bool:
     return _check(network, explainer, rows)
 
 
-def _check(network: Network, explainer: Explainer, rows: DataFrame) -> bool:
+def _check(network: sc.Network, explainer: sc.Explainer, rows: pd.DataFrame) -> bool:
     """Whether plain enumeration gives the explainer's values for some of the rows."""
     sample = rows.drop_duplicates()[:_CHECKED_ROWS]
     differences = sc.black_box_shap(network, sample) - explainer(sample).values
@@ -101,7 +96,7 @@ def _check(network: Network, explainer: Explainer, rows: DataFrame) -> bool:
     return is_right
 
 
-def _tell_about(person: int, result: Explanation) -> None:
+def _tell_about(person: int, result: sc.Explanation) -> None:
     prediction = result.classes[result.predictions[person]]
     print(f"Person {person} is predicted {prediction}. What mattered most:")
     values = result.values.loc[person]
@@ -112,5 +107,5 @@ def _tell_about(person: int, result: Explanation) -> None:
     print()
 
 
-def _most_important(values: Series) -> Index:
+def _most_important(values: pd.Series) -> pd.Index:
     return values.abs().nlargest(_SHOWN_FEATURES).index

@@ -1,7 +1,9 @@
 """The commands that attribute: explain and compare."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -10,26 +12,71 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import shapcircuits as sc
+from shapcircuits.aliases import pd
 from shapcircuits.cli.games import Estimating, GameOptions
-from shapcircuits.cli.options import Model, ModelFile, Output, Table, TableFile
-from shapcircuits.cli.output import emit, emitter, on_screen
-from shapcircuits.cli.parsing import whole_numbers
-from shapcircuits.cli.request import Page, Request
-from shapcircuits.cli.run import METHOD_OF_KIND, Run
-from shapcircuits.cli.screen import show_explanations
+from shapcircuits.cli.options import (
+    Free,
+    Model,
+    ModelFile,
+    Output,
+    PlotOptions,
+    Table,
+    TableFile,
+    features_of,
+    region_around,
+    whole_numbers,
+)
+from shapcircuits.cli.output import emit, emitter, on_screen, say, show_explanations
 from shapcircuits.errors import InputError
 from shapcircuits.runtime.files import check_writable, format_suffix
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
-
     from shapcircuits.shapley.estimator import Estimator
+
+_METHOD_OF_KIND = {"shap": "__call__", "banzhaf": "banzhaf", "interactions": "interactions"}
+_MOST_INTERACTIONS = 2**22  # In one piece, where each row has one for every pair of features.
+
+
+@dataclass(frozen=True)
+class ValueOptions:
+    """Which values are computed, and by what method."""
+
+    details: Annotated[bool, Option("--details", help="Add each row's prediction, explained class and base value.")] = (
+        False
+    )
+    kind: Annotated[str, Option(help="shap, banzhaf or interactions.")] = "shap"
+    exact: Annotated[bool, Option("--exact", help="Fractions, by the slow reference method.")] = False
+    bits: Annotated[bool, Option("--bits", help="Explain a trained model's bits, not its columns.")] = False
+    free: Free = None
+    method: Annotated[str, Option(help="auto, circuit, units or enumeration.")] = "auto"
+    route: Annotated[str, Option(help="auto, cnf, sdd or obdd.")] = "auto"
+    confidence: Annotated[
+        float | None, Option(help="With --estimate: the chance that all of a row's intervals hold. Default: 0.95.")
+    ] = None
+    scheduler: Annotated[str | None, Option(help="A Dask scheduler's address. TABLE and -o are Parquet folders.")] = (
+        None
+    )
+
+
+@dataclass(frozen=True)
+class Page(PlotOptions):
+    """The plot and the report."""
+
+    report: Annotated[Path | None, Option(help="Also write a self-contained HTML report.")] = None
+    show: Annotated[list[str] | None, Option(help="A row for the report or plot, by its id or number; repeatable.")] = (
+        None
+    )
+    protected: Annotated[list[str] | None, Option(help="Features whose influence the report highlights.")] = None
+
+    @property
+    def is_drawn(self) -> bool:
+        return bool(self.report or self.plot)
 
 
 def explain(
     model: Model,
     table: Table,
-    request: Request,
+    request: ValueOptions,
     page: Page,
     game: GameOptions,
     estimating: Estimating,
@@ -52,7 +99,9 @@ def explain(
     if shape:
         page = replace(page, shape=",".join(map(str, shape)))
 
-    chunks = _chunks(table, table_file, loaded, is_whole=_is_json(output), is_labelled=bool(page.report))
+    chunks = table_file.chunks(table, loaded, labelled=bool(page.report))
+    if _is_json(output):  # That file is written at once.
+        chunks = iter([table_file.rows(table, loaded)])
     first_chunk = None
     if game.player and not request.scheduler:
         # --player may name the table's columns, so a chunk is read early, and put back.
@@ -68,7 +117,7 @@ def explain(
         explain_parquet(new_explainer(), table, output, request.scheduler, table_file.id)
         return
 
-    run = Run(loaded, new_explainer, request, page)
+    run = _TableRun(loaded, new_explainer, request, page)
     results = run.results(chunks)
     if output and _is_json(output):
         next(results).save(output)
@@ -88,9 +137,9 @@ def _is_json(output: Path | None) -> bool:
     return output is not None and format_suffix(output) == ".json"
 
 
-def _refuse_clashes(request: Request, page: Page, estimating: Estimating, output: Path | None) -> None:
+def _refuse_clashes(request: ValueOptions, page: Page, estimating: Estimating, output: Path | None) -> None:
     is_json = _is_json(output)
-    if request.kind not in METHOD_OF_KIND:
+    if request.kind not in _METHOD_OF_KIND:
         raise InputError("--kind must be shap, banzhaf or interactions")
     if request.kind != "shap" and (request.exact or is_json or request.scheduler):
         raise InputError("--exact, --scheduler and .json go with SHAP values alone")
@@ -111,19 +160,9 @@ def _refuse_clashes(request: Request, page: Page, estimating: Estimating, output
         )
 
 
-def _chunks(
-    table: str, table_file: TableFile, model: "sc.Network | sc.Circuit", *, is_whole: bool, is_labelled: bool
-) -> "Iterator[DataFrame]":
-    if is_whole:
-        return iter([table_file.rows(table, model)])
-    if is_labelled:
-        return table_file.labelled_chunks(table, model)
-    return table_file.chunks(table, model)
-
-
 def _explainer_maker(
-    model: "sc.Network | sc.Circuit", options: dict[str, Any], request: Request, estimating: Estimating
-) -> "Callable[..., sc.Explainer | Estimator]":
+    model: sc.Network | sc.Circuit, options: dict[str, Any], request: ValueOptions, estimating: Estimating
+) -> Callable[..., sc.Explainer | Estimator]:
     """A function that makes the explainer. It may still be given a `region`, which can differ from row to row."""
     if not estimating.estimate:
         return partial(sc.Explainer, model, **options, exact=request.exact, method=request.method, route=request.route)
@@ -161,3 +200,63 @@ def compare(
         options["seed"] = estimating.seed
     comparison = sc.compare(loaded, rows, seconds=patience, budget=model_file.budget, **options)
     emit(comparison, output)
+
+
+@dataclass
+class _TableRun:
+    """A table explained piece by piece: with one explainer, or with one for each row's own subcube."""
+
+    model: sc.Network | sc.Circuit
+    new_explainer: Callable[..., sc.Explainer | Estimator]
+    request: ValueOptions
+    page: Page
+
+    def __post_init__(self) -> None:
+        self._explainer: sc.Explainer | Estimator | None = None
+        self._protected: list[int] = []
+        self._data = sc.ReportData(labels=self.page.show) if self.page.is_drawn else None
+
+    def results(self, chunks: Iterable[pd.DataFrame]) -> Iterator[sc.Explanation]:
+        free = self.request.free
+        for rows in self._pieces(chunks):
+            is_first = self._explainer is None
+            if free and self._data is not None and not is_first:
+                raise InputError("with --free, a report or plot is about one row: give a table of just that row")
+            if is_first or free:
+                region = region_around(rows, self.model.encoder, radius=None, free=free)
+                self._explainer = self.new_explainer(region=region)
+            explain = getattr(self._explainer, _METHOD_OF_KIND[self.request.kind])
+            result = explain(rows)
+            if is_first:
+                say(f"{result.describe()}.")
+                say(f"Distribution: {result.distribution}.")
+                self._protected = features_of(self.page.protected, result.encoder, result.rows)
+            if self._data is not None:
+                self._data.add(result)
+            yield result
+
+    def draw(self) -> None:
+        """Write the plot and the report, if they were asked for. The results must have been taken first."""
+        if self._data is None:
+            return
+        page = self.page
+        if page.plot:
+            sc.plots.save_plot(page.plot, self.model, self._data, shape=page.sides)
+        if page.report:
+            assert self._explainer is not None
+            sc.write_report(page.report, self._explainer, self._data, protected=self._protected, shape=page.sides)
+
+    def _pieces(self, chunks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        for chunk in chunks:
+            step = self._rows_at_once(len(chunk))
+            for start in range(0, len(chunk), step):
+                yield chunk.iloc[start : start + step]
+
+    def _rows_at_once(self, n_rows: int) -> int:
+        if self.request.free:
+            return 1
+        if self.request.kind == "interactions":
+            encoder = self.model.encoder
+            n_features = encoder.n_bits if self.request.bits else len(encoder)
+            return max(_MOST_INTERACTIONS // n_features**2, 1)
+        return n_rows

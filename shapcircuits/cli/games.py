@@ -1,5 +1,7 @@
 """The options that say what is explained, and against what."""
 
+from __future__ import annotations
+
 import math
 import re
 from dataclasses import dataclass
@@ -7,14 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from shapcircuits.cli.options import Label, Seed, TableFile
-from shapcircuits.cli.parsing import assignments, feature_names, features_of, label_of
+import shapcircuits as sc
+from shapcircuits.aliases import pd
+from shapcircuits.cli.options import Label, Seed, TableFile, assignments, feature_names, features_of, label_of
 from shapcircuits.errors import InputError, note, quoted
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
-
-    from shapcircuits import Circuit, Network
     from shapcircuits.features.encoder import Encoder
     from shapcircuits.features.players import PlayersArgument
 
@@ -46,7 +46,7 @@ class GameOptions:
     ] = None
     label: Label = None
 
-    def shape_for(self, encoder: "Encoder", given: list[int] | None) -> list[int] | None:
+    def shape_for(self, encoder: Encoder, given: list[int] | None) -> list[int] | None:
         """The image's shape: as given, or the square that patches of a dense model are cut from."""
         if given or self.patches is None or encoder.shape:
             return given
@@ -59,7 +59,7 @@ class GameOptions:
         return [side, side]
 
     def arguments(
-        self, model: "Network | Circuit", table_file: TableFile, shape: list[int] | None, rows: "DataFrame | None"
+        self, model: sc.Network | sc.Circuit, table_file: TableFile, shape: list[int] | None, rows: pd.DataFrame | None
     ) -> dict[str, Any]:
         """The keyword arguments of `Explainer` and `compare`. Some `rows` lend their names to a model without any."""
         return {
@@ -72,8 +72,8 @@ class GameOptions:
         }
 
     def _marginals(
-        self, model: "Network | Circuit", table_file: TableFile
-    ) -> "str | float | list[float] | DataFrame | None":
+        self, model: sc.Network | sc.Circuit, table_file: TableFile
+    ) -> str | float | list[float] | pd.DataFrame | None:
         if self.marginals is None or self.marginals == "uniform":
             return self.marginals
         if re.fullmatch(_LOOKS_LIKE_NUMBERS, self.marginals):
@@ -87,9 +87,7 @@ class GameOptions:
             groups[name] = [column.strip() or None for column in text.split(",")]
         return groups or None
 
-    def _players(
-        self, encoder: "Encoder", shape: list[int] | None, rows: "DataFrame | None"
-    ) -> "PlayersArgument | None":
+    def _players(self, encoder: Encoder, shape: list[int] | None, rows: pd.DataFrame | None) -> PlayersArgument | None:
         if self.patches is None and not self.player:
             return None
         if self.group or (self.patches and self.player):
@@ -100,7 +98,7 @@ class GameOptions:
             return patches(shape or encoder.shape, self.patches).ravel()
         return self._named_players(encoder, rows)
 
-    def _named_players(self, encoder: "Encoder", rows: "DataFrame | None") -> dict[str, list[int]]:
+    def _named_players(self, encoder: Encoder, rows: pd.DataFrame | None) -> dict[str, list[int]]:
         """The features of each --player, and then each feature that is left as a player of its own."""
         given = list(assignments(self.player, "--player"))
         named = {name: features_of([text], encoder, rows) for name, text in given}

@@ -2,23 +2,58 @@
 
 import atexit
 import gc
+import inspect
 import logging
 import signal
 import sys
 import warnings
-from typing import Annotated
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from functools import wraps
+from typing import Annotated, get_type_hints
 
 import typer
 
 from shapcircuits import __version__
 from shapcircuits.cli import building, checking, demo, explaining, querying
-from shapcircuits.cli.flattening import flattened
-from shapcircuits.cli.streams import discard, is_closed_pipe, say
+from shapcircuits.cli.output import discard, is_closed_pipe, say
 from shapcircuits.errors import BudgetError, InputError, ShapCircuitsError
 from shapcircuits.runtime.limits import spare_addresses
 
 _ALLOCATIONS_PER_COLLECTION = 200_000
 _SIGNAL_EXIT_BASE = 128  # A shell reports the end by signal n as 128 + n.
+
+
+def _flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """A command as Typer needs it. Commands share groups of options as dataclasses, whose fields become options here.
+
+    In --help, the plain parameters come first, and then each group's fields.
+    """
+    parameters = _parameters(command)
+    groups = {each.name: each.annotation for each in parameters if is_dataclass(each.annotation)}
+    flat = [each for each in parameters if each.name not in groups]
+    for group in groups.values():
+        flat += _parameters(group)
+
+    @wraps(command)
+    def run(**values: object) -> None:
+        grouped = {}
+        for name, group in groups.items():
+            own_values = {field.name: values.pop(field.name) for field in fields(group)}
+            grouped[name] = group(**own_values)
+        command(**values, **grouped)
+
+    vars(run)["__signature__"] = inspect.Signature(flat)
+    run.__annotations__ = {each.name: each.annotation for each in flat}
+    return run
+
+
+def _parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
+    """As keywords, since only among those may one without a default follow one that has a default."""
+    hints = get_type_hints(function, include_extras=True)
+    parameters = inspect.signature(function).parameters
+    return [each.replace(kind=each.KEYWORD_ONLY, annotation=hints[name]) for name, each in parameters.items()]
+
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -33,7 +68,7 @@ for command in (
     checking.verify,
     checking.check_proof,
 ):
-    app.command()(flattened(command))
+    app.command()(_flattened(command))
 
 
 def _print_version(asked: bool) -> None:

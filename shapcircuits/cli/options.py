@@ -1,6 +1,12 @@
-"""Arguments that several commands share. Libraries load only once a command runs, so that --help is quick."""
+"""Arguments that several commands share, and what their text means.
 
-from collections.abc import Iterator
+Libraries load only once a command runs, so that --help is quick.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
@@ -8,14 +14,12 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 from typer import Argument, Option
 
 import shapcircuits as sc
-from shapcircuits.cli.parsing import assignments, whole_numbers
-from shapcircuits.errors import located
+from shapcircuits.aliases import pd
+from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.runtime.budget import Budget
 from shapcircuits.runtime.files import check_writable, format_suffix
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
-
     from shapcircuits.features.encoder import Encoder
     from shapcircuits.tables.options import TableOptions
 
@@ -33,6 +37,9 @@ Free = Annotated[
 ]
 Radius = Annotated[int | None, Option(min=0, help="At most this many features differ from the row.")]
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+
+_WHOLE_NUMBERS = r"\d{1,9}([,x:] ?\d{1,9})*"  # As in 8,4 or 28x28 or 12:8:1.
+_POSITION_OR_RANGE = r"(?P<first>\d{1,6})(?:-(?P<last>\d{1,6}))?"
 
 
 @dataclass(frozen=True)
@@ -99,19 +106,12 @@ class TableFile:
         bool | None, Option("--day-first/--month-first", help="How to read 01/02/2024.", show_default=False)
     ] = None
 
-    def chunks(self, table: str, model: "sc.Network | sc.Circuit") -> "Iterator[DataFrame]":
-        """The model's columns of a table, a few megabytes at a time."""
+    def chunks(self, table: str, model: sc.Network | sc.Circuit, *, labelled: bool) -> Iterator[pd.DataFrame]:
+        """The model's columns of a table, a few megabytes at a time. If `labelled`, with any true labels too."""
+        from shapcircuits.features.encoder import true_labels
         from shapcircuits.tables.reader import read_chunks
 
-        for chunk in read_chunks(table, self._options(), **_wanted(model.encoder)):
-            yield _selected(chunk, table, model.encoder)
-
-    def labelled_chunks(self, table: str, model: "sc.Network | sc.Circuit") -> "Iterator[DataFrame]":
-        """`chunks`, with the column that the model was trained to predict, if the table has it."""
-        from shapcircuits.features.true_labels import true_labels
-        from shapcircuits.tables.reader import read_chunks
-
-        target = model.training.get("target")
+        target = model.training.get("target") if labelled else None
         for chunk in read_chunks(table, self._options(), **_wanted(model.encoder)):
             rows = _selected(chunk, table, model.encoder)
             labels = true_labels(chunk, model.encoder, target)
@@ -119,27 +119,27 @@ class TableFile:
                 rows = rows.assign(**{str(target): labels.to_numpy()})
             yield rows
 
-    def rows(self, table: str, model: "sc.Network | sc.Circuit") -> "DataFrame":
+    def rows(self, table: str, model: sc.Network | sc.Circuit) -> pd.DataFrame:
         """The model's columns of a whole table."""
         from shapcircuits.tables.reader import read_rows
 
         frame = read_rows(table, self._options(), **_wanted(model.encoder))
         return _selected(frame, table, model.encoder)
 
-    def training_rows(self, table: str, target: str) -> "DataFrame":
+    def training_rows(self, table: str, target: str) -> pd.DataFrame:
         """All columns of a whole table. The target's name helps to find the header."""
         from shapcircuits.tables.reader import read_rows
 
         return read_rows(table, self._options(), target=target)
 
-    def _options(self) -> "TableOptions":
+    def _options(self) -> TableOptions:
         from shapcircuits.tables.options import TableOptions
 
         return TableOptions(**vars(self))
 
 
 @dataclass(frozen=True)
-class Picture:
+class PlotOptions:
     """The plot. A wrong name or shape is refused at once, before any long work."""
 
     plot: Annotated[Path | None, Option(help="Also draw the result: .png, .svg or .pdf. Images get pixel grids.")] = (
@@ -161,13 +161,82 @@ class Picture:
         return whole_numbers(self.shape, "--shape")
 
 
-def _wanted(encoder: "Encoder") -> dict[str, Any]:
+def _wanted(encoder: Encoder) -> dict[str, Any]:
     """The keyword arguments that tell a table's reader which columns the model needs."""
     if not encoder.named:
         return {"width": len(encoder.columns)}
     return {"columns": encoder.columns, "trained_on": encoder.trained_on}
 
 
-def _selected(frame: "DataFrame", table: str, encoder: "Encoder") -> "DataFrame":
+def _selected(frame: pd.DataFrame, table: str, encoder: Encoder) -> pd.DataFrame:
     with located("standard input" if table == "-" else table):
         return encoder.select(frame)
+
+
+def assignments(texts: list[str] | None, flag: str) -> Iterator[tuple[str, str]]:
+    """The name and the value of each NAME=VALUE."""
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not (name and equals):
+            raise InputError(f"{flag} takes NAME=VALUE, not {quoted([text])}")
+        yield name, value
+
+
+def whole_numbers(text: str | None, flag: str) -> list[int] | None:
+    if text is None:
+        return None
+    if not re.fullmatch(_WHOLE_NUMBERS, text):
+        raise InputError(f"{flag} takes whole numbers separated by commas, not {quoted([text])}")
+    return [int(digits) for digits in re.findall(r"\d+", text)]
+
+
+def split_names(texts: list[str] | None, known: Collection[str]) -> list[str]:
+    """Names separated by commas. A text that is a known name as a whole may hold commas itself."""
+    names = []
+    for text in texts or ():
+        if text in known:
+            names.append(text)
+        else:
+            names += [name.strip() for name in text.split(",")]
+    return names
+
+
+def label_of(text: str | None, model: object) -> str | int | None:
+    """A class's name if there is one of that text; otherwise digits are its number."""
+    classes = getattr(model, "classes", ())  # A CNF has none.
+    if text and text.isdecimal() and text not in classes:
+        return int(text)
+    return text
+
+
+def feature_names(encoder: Encoder, rows: pd.DataFrame | None) -> list[str]:
+    """The features' names. Some `rows` lend theirs to a model without any."""
+    names = encoder.names if rows is None else encoder.names_for(rows)
+    return list(map(str, names))
+
+
+def features_of(texts: list[str] | None, encoder: Encoder, rows: pd.DataFrame | None) -> list[int]:
+    """The positions of features given by names, positions and ranges, separated by commas."""
+    names = feature_names(encoder, rows)
+    keys: list[object] = []
+    for word in split_names(texts, names):
+        span = re.fullmatch(_POSITION_OR_RANGE, word)
+        if span is None or word in names:
+            keys.append(word)
+        else:
+            first = int(span["first"])
+            last = int(span["last"] or first)
+            keys += range(first, last + 1)
+    return encoder.indices(keys, rows)
+
+
+def region_around(
+    row: pd.DataFrame, encoder: Encoder, radius: int | None, free: list[str] | None
+) -> sc.Ball | sc.Subcube | None:
+    """The region that --radius and --free describe around a frame of one row, or None."""
+    features = features_of(free, encoder, row) if free else None
+    if radius is not None:
+        return sc.Ball(row, radius, features)
+    if features is not None:
+        return sc.Subcube(row, features)
+    return None

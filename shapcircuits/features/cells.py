@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from shapcircuits.aliases import pd
 from shapcircuits.features.matching import fold
 
 if TYPE_CHECKING:
-    import pandas as pd
     from pandas.api.extensions import ExtensionDtype
 
 MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n"})
@@ -39,8 +39,6 @@ _JOINED_ID_NAME = re.compile(
 
 def distinct_texts(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Each row's code, and the distinct cells as text, with "" for a null. Row i holds `texts[codes[i]]`."""
-    import pandas as pd
-
     if cells.dtype == object:
         # As objects, True and 1 would count as one value, and a list could not be hashed.
         objects = cells.where(cells.notna(), "").tolist()
@@ -104,8 +102,6 @@ def truth_or_number(text: str) -> float | None:
 
 def read_numbers(cells: pd.Series, *, truths: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Each cell as a float, and which cells are no number. With `truths`, true and yes are 1, false and no are 0."""
-    import pandas as pd
-
     numeric_kinds = "iufb" if truths else "iuf"
     if cells.dtype.kind in numeric_kinds and not _is_narrow_float(cells.dtype):
         return cells.to_numpy(float, na_value=np.nan), np.zeros(len(cells), bool)

@@ -8,42 +8,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from shapcircuits.aliases import Json
+from shapcircuits.aliases import pd
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.features import dates
 from shapcircuits.features.cells import category_key, distinct_texts, number_text, read_numbers, truth_or_number
 from shapcircuits.features.feature import MAX_LEVELS, Feature, cell_error
-from shapcircuits.features.lossless import EXACT_INTEGERS, has_long_floats
-from shapcircuits.runtime.documents import field, items
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from numpy.typing import ArrayLike
+from shapcircuits.features.frames import EXACT_INTEGERS, has_long_floats
 
 MISSING_LEVEL = "(missing)"
 OTHER_LEVEL = "(other)"
 
 _LARGEST_FLOAT = float(np.finfo(float).max)
-
-
-class _SharedFields(NamedTuple):
-    """The fields that every `Column` starts with."""
-
-    name: str
-    missing: bool
-    usual: int
-
-    @classmethod
-    def from_dict(cls, document: Json) -> _SharedFields:
-        return cls(
-            name=field(document, "name", str),
-            missing=field(document, "missing", bool),
-            usual=field(document, "usual", int),
-        )
 
 
 @dataclass(frozen=True)
@@ -173,12 +153,6 @@ class Number(Ordered):
         usual = int(np.searchsorted(starts, self.usual, side="right"))
         return replace(self, usual=usual, cuts=cuts, typical=tuple(typical))
 
-    @classmethod
-    def from_dict(cls, document: Json) -> Number:
-        cuts = items(document, "cuts", int | float)
-        typical = items(document, "typical", int | float)
-        return cls(*_SharedFields.from_dict(document), cuts=cuts, typical=typical)
-
 
 def bin_labels(cuts: Sequence[str]) -> tuple[str, ...]:
     """The labels of the bins around one or more cuts: "< 25", "25 to < 40", ">= 40"."""
@@ -263,10 +237,6 @@ class Boolean(Ordered):
         by_level = (*self.words, None)
         return (by_level[level],)
 
-    @classmethod
-    def from_dict(cls, document: Json) -> Boolean:
-        return cls(*_SharedFields.from_dict(document), words=items(document, "words", str))
-
 
 @dataclass(frozen=True)
 class Category(Column):
@@ -331,14 +301,6 @@ class Category(Column):
         by_level = (*self.categories, *self.rare[:1], None)
         return (by_level[level],)
 
-    @classmethod
-    def from_dict(cls, document: Json) -> Category:
-        return cls(
-            *_SharedFields.from_dict(document),
-            categories=items(document, "categories", str),
-            rare=items(document, "rare", str),
-        )
-
 
 @dataclass(frozen=True)
 class Unused(Feature):
@@ -357,10 +319,3 @@ class Unused(Feature):
 
     def example(self, level: int) -> tuple[int | None]:
         return (None if level else 0,)
-
-    @classmethod
-    def from_dict(cls, document: Json) -> Unused:
-        return cls(field(document, "name", str))
-
-
-COLUMN_KINDS: tuple[type[Feature], ...] = (Number, Date, Boolean, Category, Unused)

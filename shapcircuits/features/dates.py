@@ -5,15 +5,12 @@ from __future__ import annotations
 import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from shapcircuits.aliases import pd
 from shapcircuits.features.cells import NO_VALUE, by_row, distinct_texts
 from shapcircuits.features.matching import fold
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 FIRST_SECOND = -62135596800.0  # 0001-01-01 00:00:00
 LAST_SECOND = 253402300799.0  # 9999-12-31 23:59:59
@@ -90,8 +87,6 @@ def _moment(year: str, month: str, day: str, time: str) -> float | None:
 
 def read_dates(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Each cell in seconds, and which cells are no date."""
-    import pandas as pd
-
     if isinstance(cells.dtype, pd.DatetimeTZDtype):
         cells = cells.dt.tz_convert(None)
     if isinstance(cells.dtype, np.dtype) and cells.dtype.kind == "M":

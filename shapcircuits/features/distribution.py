@@ -7,21 +7,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Rational, Real
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from shapcircuits.aliases import Rows
+from shapcircuits.aliases import Rows, pd
 from shapcircuits.errors import InputError, located, quoted
-from shapcircuits.features.bits import OneHot
 from shapcircuits.features.encoder import Encoder
-from shapcircuits.features.feature import Feature
-from shapcircuits.features.matching import is_foreign_table, is_list, locate
+from shapcircuits.features.feature import Feature, OneHot
+from shapcircuits.features.frames import is_foreign_table
+from shapcircuits.features.matching import is_list, locate
 from shapcircuits.features.regions import Region
 from shapcircuits.runtime.budget import Meter
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Marginals = list[list[Fraction]]
 """For each feature, the probability of each of its levels."""

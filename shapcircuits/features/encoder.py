@@ -8,31 +8,27 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.aliases import Json, Rows
+from shapcircuits.aliases import Json, Rows, pd
 from shapcircuits.errors import InputError, located, quoted
-from shapcircuits.features.bits import Bit, OneHot
-from shapcircuits.features.columns import COLUMN_KINDS, Boolean, Date, Unused
-from shapcircuits.features.feature import MAX_LEVELS, Feature
-from shapcircuits.features.matching import as_frame, as_keys, is_list, locate, repeated_names
+from shapcircuits.features.columns import Boolean, Category, Date, Number, Unused
+from shapcircuits.features.feature import MAX_LEVELS, Bit, Feature, OneHot
+from shapcircuits.features.frames import as_frame
+from shapcircuits.features.matching import as_keys, has_names, is_list, locate, named_columns, repeated_names
 from shapcircuits.features.numbers import Quantized, Real, Rounding, refuse_levels
-from shapcircuits.features.selection import select_columns, settle_dates
-from shapcircuits.features.training_table import TrainingTable
-from shapcircuits.runtime.documents import field, items
-
-if TYPE_CHECKING:
-    import pandas as pd
+from shapcircuits.features.training_table import TrainingTable, columns_by_position, settle_dates
+from shapcircuits.runtime.documents import field, items, record
 
 MAX_FEATURES = 100_000
 
-_FEATURE_TYPES: tuple[type[Feature], ...] = (Bit, OneHot, Quantized, Real, *COLUMN_KINDS)
+_FEATURE_TYPES: tuple[type[Feature], ...] = (Bit, OneHot, Quantized, Real, Number, Date, Boolean, Category, Unused)
 _TYPE_OF_KIND = {feature_type.kind: feature_type for feature_type in _FEATURE_TYPES}
 
 
-class _Part(NamedTuple):
+class _Grouping(NamedTuple):
     """A feature of a grouped encoder, and the positions of the features that it is made of."""
 
     feature: Feature
@@ -179,7 +175,10 @@ class Encoder:
     def select(self, rows: Rows) -> pd.DataFrame:
         """The rows as a DataFrame of just the model's columns, in the model's order, under the table's own labels."""
         frame = as_frame(rows, self.shape or (len(self.columns),))
-        frame = select_columns(frame, self.columns, named=self.named, trained_on=self.trained_on)
+        if self.named and has_names(frame):
+            frame = named_columns(frame, self.columns)
+        else:
+            frame = columns_by_position(frame, self.columns, named=self.named, trained_on=self.trained_on)
         if self.trained_on is None or self.trained_on.day_first is None:
             return frame
         date_positions = [self.columns.index(feature.name) for feature in self if isinstance(feature, Date)]
@@ -244,8 +243,6 @@ class Encoder:
 
     def examples(self, levels: np.ndarray) -> pd.DataFrame:
         """A table whose rows read as these rows of levels."""
-        import pandas as pd
-
         if self.is_numeric:
             return pd.DataFrame(levels, columns=self.columns)
         table = {}
@@ -301,9 +298,9 @@ class Encoder:
         features = tuple(part.feature for part in parts)
         return Encoder(features, named=self.named, counts=counts, positions=positions, trained_on=self.trained_on)
 
-    def _parts(self, groups: Mapping[str, Sequence[object]]) -> list[_Part]:
+    def _parts(self, groups: Mapping[str, Sequence[object]]) -> list[_Grouping]:
         """The features after grouping, in order. A group takes the place of its earliest member."""
-        parts = {index: _Part(feature=feature, members=[index]) for index, feature in enumerate(self)}
+        parts = {index: _Grouping(feature=feature, members=[index]) for index, feature in enumerate(self)}
         left_out = self.left_out()
         for name, listed in groups.items():
             with located(place=f"group {name!r}"):
@@ -316,10 +313,10 @@ class Encoder:
                         raise InputError(f"{self.names[member]!r} is not a bit, or is listed twice")
             dropped = len(members) < len(listed) or len(members) == 1
             group = OneHot.of(str(name), [self.features[member] for member in members], dropped)
-            parts[min(members)] = _Part(feature=group, members=members)
+            parts[min(members)] = _Grouping(feature=group, members=members)
         return [parts[index] for index in sorted(parts)]
 
-    def _part_counts(self, part: _Part, counts: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
+    def _part_counts(self, part: _Grouping, counts: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
         """The training counts of a part's levels, from the `counts` of this encoder's features."""
         first = part.members[0]
         if part.feature is self.features[first]:
@@ -365,18 +362,16 @@ class Encoder:
         counts = items(document, "counts", list, None)
         rounding = field(document, "rounding", dict, None)
         trained_on = field(document, "trained_on", dict, None)
-        named = field(document, "named", bool)
-        shape = items(document, "shape", int, ())
         if counts:
             counts = tuple(items({"counts": of_feature}, "counts", int) for of_feature in counts)
         return cls(
             features=tuple(features),
-            named=named,
-            shape=shape,
+            named=field(document, "named", bool),
+            shape=items(document, "shape", int, ()),
             counts=counts,
             positions=items(document, "positions", int, None),
             rounding=None if rounding is None else Rounding.from_dict(rounding),
-            trained_on=None if trained_on is None else TrainingTable.from_dict(trained_on),
+            trained_on=None if trained_on is None else record(TrainingTable, trained_on),
         )
 
 
@@ -404,3 +399,20 @@ def check_feature_count(count: int) -> None:
 def check_groups(groups: object) -> None:
     if not isinstance(groups, Mapping) or not all(map(is_list, groups.values())):
         raise InputError('groups must map each name to a list of columns, as in {"colour": ["red", "blue"]}')
+
+
+def true_labels(rows: object, encoder: Encoder, target: object) -> pd.Series | None:
+    """The rows' column named `target`, or at its place in a training table without a header. None if there is none."""
+    if not isinstance(target, str) or not encoder.named or not isinstance(rows, pd.DataFrame):
+        return None
+    frame = rows
+    if not has_names(frame):
+        trained_on = encoder.trained_on
+        if trained_on is None or trained_on.has_header or frame.shape[1] != len(trained_on.columns):
+            return None
+        frame = frame.set_axis(trained_on.columns, axis=1)
+    try:
+        # The model's own columns are matched too, so that none of them passes for the target.
+        return named_columns(frame, [target, *encoder.columns]).iloc[:, 0].copy()
+    except InputError:
+        return None

@@ -1,28 +1,26 @@
-"""An encoder for a training table, and the classes of its target column."""
+"""What a training table's columns are: each one's kind, its cuts or its categories, and the target's classes."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from shapcircuits.aliases import pd
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.features import dates
 from shapcircuits.features.cells import category_key, distinct_texts, is_id_name, number, number_text, read_numbers
 from shapcircuits.features.classes import MAX_CLASSES
 from shapcircuits.features.columns import MISSING_LEVEL, OTHER_LEVEL, Boolean, Category, Column, Date, Number, Unused
-from shapcircuits.features.cuts import BINNINGS, choose_cuts
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import MAX_LEVELS, Feature
-from shapcircuits.features.lossless import EXACT_INTEGERS
+from shapcircuits.features.frames import EXACT_INTEGERS
 from shapcircuits.features.matching import fold, has_names, repeated_names
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 DEFAULT_BINS = 8
 MAX_BINS = MAX_LEVELS - 1  # One level is kept for missing cells.
@@ -40,33 +38,40 @@ _DAY_TO_SECOND = (86_400, 3_600, 60, 1)
 # A number with a currency sign, a percent sign, brackets or thousands marks.
 _DRESSED_NUMBER = re.compile(r"[-+($€£¥ ]*\d+(?:[.,]\d{3})*(?:[.,]\d+)?[-%$€£¥) ]*")
 
+BINNINGS = ("learned", "quantile", "mean")
+SMALLEST_BIN = 0.005
+"""The least share of the rows that a learned bin holds."""
 
-class Pooling(NamedTuple):
+_FALLBACK_BINS = 4  # Quartiles, for a column that says nothing about the class by itself.
+_FLOAT_DIGITS = 17  # Enough to write any float exactly.
+
+
+class CategoryLimit(NamedTuple):
     """A category joins "(other)" if it is outside the `most` commonest, or in less than `rare_share` of the rows."""
 
     most: int
     rare_share: float
 
 
-FEW_CATEGORIES = Pooling(most=32, rare_share=0.005)
-MANY_CATEGORIES = Pooling(most=MAX_BINS - 1, rare_share=0)
+FEW_CATEGORIES = CategoryLimit(most=32, rare_share=0.005)
+MANY_CATEGORIES = CategoryLimit(most=MAX_BINS - 1, rare_share=0)
 HOW_TO_KEEP_MORE = (
     f"To keep up to {MANY_CATEGORIES.most} categories, set max_categories (--max-categories) or train wide"
 )
 
 
-class _Plan(NamedTuple):
-    """How every column is fitted."""
+class _Fitting(NamedTuple):
+    """How every column is fitted: the arguments of `fit_encoder`."""
 
     classes: np.ndarray
     binning: str
     bins: int
-    pooling: Pooling
-    finds_row_numbers: bool
+    pooling: CategoryLimit
+    keep_all: bool
     categorical: Collection[str]
 
 
-class _Tally(NamedTuple):
+class _Spelt(NamedTuple):
     """A category's commonest spelling, and its number of rows in any spelling."""
 
     spelling: str
@@ -83,7 +88,7 @@ def fit_encoder(
     *,
     binning: str = "learned",
     bins: int = DEFAULT_BINS,
-    pooling: Pooling = FEW_CATEGORIES,
+    pooling: CategoryLimit = FEW_CATEGORIES,
     keep_all: bool = False,
     categorical: Collection[str] = (),
 ) -> Encoder:
@@ -99,19 +104,11 @@ def fit_encoder(
         raise InputError(f"bins must be a whole number from 2 to {MAX_BINS}, not {bins!r}")
     if len(classes) != len(table):
         raise InputError(f"there are {len(table)} rows but {len(classes)} targets")
-    named = has_names(table)
-    names = [str(label) if named else f"x{label}" for label in table.columns]
+    names = feature_names(table)
     repeated = repeated_names(names)
     if repeated:
         raise InputError(f"duplicate column: {quoted(repeated)} appears more than once, with different cells")
-    plan = _Plan(
-        classes=np.asarray(classes),
-        binning=binning,
-        bins=int(bins),
-        pooling=pooling,
-        finds_row_numbers=not keep_all,
-        categorical=categorical,
-    )
+    plan = _Fitting(np.asarray(classes), binning, int(bins), pooling, keep_all, categorical)
     features: list[Feature] = []
     counts = []
     left_out = defaultdict(list)
@@ -131,10 +128,16 @@ def fit_encoder(
         note(f"left out {quoted(columns, most=20)}: {subject} {why}")
     if not features:
         raise InputError("no column is left to learn from")
-    return Encoder(tuple(features), named, counts=tuple(counts))
+    return Encoder(tuple(features), has_names(table), counts=tuple(counts))
 
 
-def _fit_column(name: str, cells: pd.Series, plan: _Plan) -> Column:
+def feature_names(table: pd.DataFrame) -> list[str]:
+    """What a network will call these columns."""
+    prefix = "" if has_names(table) else "x"
+    return [f"{prefix}{label}" for label in table.columns]
+
+
+def _fit_column(name: str, cells: pd.Series, plan: _Fitting) -> Column:
     kind = Category if name in plan.categorical else _kind(name, cells, plan.pooling)
     if kind is Boolean:
         feature: Column = _fit_boolean(name, cells)
@@ -161,10 +164,8 @@ def _note_merged_integers(name: str, cells: pd.Series, values: np.ndarray) -> No
         )
 
 
-def _kind(name: str, cells: pd.Series, pooling: Pooling) -> type[Column]:
+def _kind(name: str, cells: pd.Series, pooling: CategoryLimit) -> type[Column]:
     """A column that is mostly numbers or dates is of that kind, so that reading it reports the stray cells."""
-    import pandas as pd
-
     truths, stray = read_numbers(cells, truths=True)
     if not stray.any():
         distinct = np.unique(truths[~np.isnan(truths)])
@@ -239,12 +240,12 @@ def _first_word(cells: pd.Series, chosen: np.ndarray) -> str:
     return word if value is None else number_text(value)
 
 
-def _fit_bins(kind: type[Number], name: str, values: np.ndarray, plan: _Plan) -> Number:
+def _fit_bins(kind: type[Number], name: str, values: np.ndarray, plan: _Fitting) -> Number:
     present = ~np.isnan(values)
     finite = values[np.isfinite(values)]
     if not len(finite):
         raise _LeftOut("has only infinite values" if present.any() else "is empty")
-    if kind is Number and (plan.finds_row_numbers or is_id_name(name)) and _is_numeric_id(name, finite):
+    if kind is Number and (not plan.keep_all or is_id_name(name)) and _is_numeric_id(name, finite):
         raise _LeftOut("looks like an identifier")
     # An infinite value counts as the nearest finite one.
     values = values[present].clip(finite.min(), finite.max()).clip(*kind.limits)
@@ -277,7 +278,7 @@ def _is_numeric_id(name: str, values: np.ndarray) -> bool:
     return values.max() < values.min() + 2 * n_distinct
 
 
-def _fit_category(name: str, cells: pd.Series, pooling: Pooling) -> Category:
+def _fit_category(name: str, cells: pd.Series, pooling: CategoryLimit) -> Category:
     counts = {tally.spelling: tally.rows for tally in _tallies(cells).values()}
     n_present = sum(counts.values())
     commonest_first = sorted(counts, key=lambda text: (-counts[text], _natural(text)))
@@ -286,7 +287,7 @@ def _fit_category(name: str, cells: pd.Series, pooling: Pooling) -> Category:
     kept = frequent[: pooling.most]
     _check_categories(counts, n_present, keeps_any=bool(kept))
     if len(kept) == len(counts) - 1 or len(counts) == 2:
-        kept = commonest_first  # Pooling would save no level, and lose a name.
+        kept = commonest_first  # CategoryLimit would save no level, and lose a name.
     # A category that is spelt like one of the made-up levels is pooled, so that the levels stay distinct.
     kept = [text for text in kept if text not in (OTHER_LEVEL, MISSING_LEVEL)]
     kept.sort(key=_natural)
@@ -314,19 +315,19 @@ def _check_categories(texts: Collection[str], n_present: int, *, keeps_any: bool
         raise _LeftOut("looks like an identifier: nearly all its values are rare")
 
 
-def _tallies(cells: pd.Series) -> dict[str, _Tally]:
+def _tallies(cells: pd.Series) -> dict[str, _Spelt]:
     """The tally of each category, by its key. Missing cells are in none."""
     codes, texts = distinct_texts(cells)
     counts = np.bincount(codes, minlength=len(texts)).tolist()
     commonest_first = sorted(zip(counts, texts, strict=True), key=lambda pair: (-pair[0], pair[1]))
-    tallies: dict[str, _Tally] = {}
+    tallies: dict[str, _Spelt] = {}
     for count, text in commonest_first:
         key = category_key(text)
         if not count or key is None:
             continue
         earlier = tallies.get(key)
         if earlier is None:
-            tallies[key] = _Tally(spelling=_tidied(text), rows=count)
+            tallies[key] = _Spelt(spelling=_tidied(text), rows=count)
         else:
             tallies[key] = earlier._replace(rows=earlier.rows + count)
     return tallies
@@ -378,3 +379,94 @@ def _check_classes(what: str, names: tuple[str, ...], n_rows: int) -> None:
             f"such as {quoted(names, most=3)}. "
             f"Choose another column, or turn this one into a few classes first{regression}"
         )
+
+
+def choose_cuts(
+    values: np.ndarray, classes: np.ndarray, binning: str, bins: int, periods: Sequence[int] = ()
+) -> tuple[float, ...]:
+    """Increasing cuts that leave some of the finite `values` in every bin.
+
+    For dates, `periods` are a day, an hour and so on, in seconds. A cut is a multiple of the first that allows it.
+    """
+    distinct, ranks, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(distinct) == 1:
+        return ()
+    if binning == "mean":
+        mean = math.fsum(values / len(values))  # Dividing first keeps the sum from overflowing.
+        if periods:
+            mean = round(mean)
+        fills_both_bins = distinct[0] < mean <= distinct[-1]
+        return (float(mean if fills_both_bins else distinct[1]),)
+    if len(distinct) <= bins:
+        starts = list(range(1, len(distinct)))
+    elif binning == "quantile":
+        starts = _quantile_starts(counts, bins)
+    else:
+        starts = _learned_starts(ranks, classes, bins)
+        if not starts:
+            starts = _quantile_starts(counts, min(bins, _FALLBACK_BINS))
+    return tuple(_roundest(float(distinct[start - 1]), float(distinct[start]), periods) for start in starts)
+
+
+def _quantile_starts(counts: np.ndarray, bins: int) -> list[int]:
+    """The ranks at which bins start: the boundaries between distinct values that lie nearest to the quantiles."""
+    # Boundary i lies between the ranks i and i + 1.
+    share_below = np.cumsum(counts)[:-1] / counts.sum()
+    quantiles = np.arange(1, bins) / bins
+    after = np.searchsorted(share_below, quantiles).clip(max=len(share_below) - 1)
+    before = (after - 1).clip(min=0)
+    is_before_nearer = np.abs(share_below[before] - quantiles) <= np.abs(share_below[after] - quantiles)
+    boundaries = np.unique(np.where(is_before_nearer, before, after))
+    return (boundaries + 1).tolist()
+
+
+def _learned_starts(ranks: np.ndarray, classes: np.ndarray, bins: int) -> list[int]:
+    """The splits of a decision tree on this column alone. A split must save more bits than it takes to describe."""
+    from sklearn.tree import DecisionTreeClassifier
+
+    has_class = classes >= 0
+    ranks = ranks[has_class]
+    classes = classes[has_class]
+    n_rows = len(ranks)
+    if n_rows < 2:
+        return []
+    # The tree gets each pair of a rank and a class once, weighted by its number of rows.
+    n_classes = int(classes.max()) + 1
+    pairs, weights = np.unique(ranks * n_classes + classes, return_counts=True)
+    pair_ranks, pair_classes = np.divmod(pairs, n_classes)
+    bits_of_a_split = math.log2(n_rows) / 2
+    learner = DecisionTreeClassifier(
+        criterion="entropy",
+        max_leaf_nodes=bins,
+        min_weight_fraction_leaf=SMALLEST_BIN,
+        min_impurity_decrease=bits_of_a_split / n_rows,
+        random_state=0,
+    )
+    tree = learner.fit(pair_ranks[:, None], pair_classes, sample_weight=weights).tree_
+    is_split = tree.feature >= 0
+    return sorted({int(threshold) + 1 for threshold in tree.threshold[is_split]})
+
+
+def _roundest(low: float, high: float, periods: Sequence[int]) -> float:
+    """A cut above `low` and not above `high` that has few digits and lies near the middle.
+
+    Only a whole number may equal `high`: 2.3 falls just short of itself once it has been a float32.
+    """
+    middle = low / 2 + high / 2  # Halving first keeps the sum from overflowing.
+    for cut in _roundings(middle, high, periods):
+        if low < cut < high or (cut == high and high.is_integer()):
+            return cut
+    return high
+
+
+def _roundings(middle: float, high: float, periods: Sequence[int]) -> Iterator[float]:
+    """Candidates for a cut, the roundest first."""
+    if periods:
+        for period in periods:
+            yield float(round(middle / period) * period)
+            yield float(math.ceil(middle / period) * period)
+        return
+    yield 0.0
+    for digits in range(1, _FLOAT_DIGITS + 1):
+        yield float(f"{middle:.{digits}g}")
+        yield float(f"{high:.{digits}g}")

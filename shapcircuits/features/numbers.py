@@ -4,19 +4,16 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from shapcircuits.aliases import Json
+from shapcircuits.aliases import Json, pd
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.features.columns import Number, bin_labels
 from shapcircuits.features.feature import Feature, cell_error
-from shapcircuits.runtime.documents import field, items
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from numpy.typing import ArrayLike
+from shapcircuits.runtime.documents import items, record
 
 
 def refuse_levels() -> NoReturn:
@@ -81,17 +78,9 @@ class Quantized(Number):
 
     @classmethod
     def from_dict(cls, document: Json) -> Quantized:
-        cuts = items(document, "cuts", int | float)
-        if not cuts:
+        if not items(document, "cuts", int | float):
             raise InputError("a quantized input needs at least one cut")
-        return cls(
-            name=field(document, "name", str),
-            missing=False,
-            usual=0,
-            cuts=cuts,
-            typical=items(document, "typical", int | float),
-            single=field(document, "single", bool),
-        )
+        return record(cls, document | {"missing": False, "usual": 0})
 
 
 @dataclass(frozen=True)
@@ -117,10 +106,6 @@ class Real(Feature):
 
     def example(self, level: int) -> tuple[object, ...]:
         refuse_levels()
-
-    @classmethod
-    def from_dict(cls, document: Json) -> Real:
-        return cls(field(document, "name", str))
 
 
 @dataclass(frozen=True)
@@ -153,15 +138,6 @@ class Grid:
         """Each value's point of the grid."""
         return self._points(count_cuts(self.cuts, values, self.single))
 
-    @classmethod
-    def from_dict(cls, document: Json) -> Grid:
-        return cls(
-            cuts=items(document, "cuts", int | float),
-            origin=field(document, "origin", int | float),
-            pitch=field(document, "pitch", int | float),
-            single=field(document, "single", bool),
-        )
-
 
 @dataclass(frozen=True)
 class Rounding:
@@ -189,5 +165,5 @@ class Rounding:
 
     @classmethod
     def from_dict(cls, document: Json) -> Rounding:
-        grids = tuple(Grid.from_dict(entry) for entry in items(document, "grids", dict))
+        grids = tuple(record(Grid, entry) for entry in items(document, "grids", dict))
         return cls(grids=grids, grid_of=items(document, "grid_of", int))

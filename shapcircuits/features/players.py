@@ -6,19 +6,16 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shapcircuits.aliases import Json
+from shapcircuits.aliases import Json, pd
 from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.features.encoder import MAX_FEATURES, Encoder
 from shapcircuits.features.matching import is_list
 from shapcircuits.runtime.documents import items
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 FeatureLists: TypeAlias = Mapping[Any, Sequence[object]]
 """Each player's features, under a name of any type. With `Hashable` keys, a `dict[str, ...]` would not type-check."""

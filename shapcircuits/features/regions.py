@@ -13,7 +13,7 @@ import numpy as np
 from shapcircuits.aliases import Json, Rows
 from shapcircuits.errors import InputError, located
 from shapcircuits.features.encoder import Encoder
-from shapcircuits.features.lossless import snapshot
+from shapcircuits.features.frames import snapshot
 from shapcircuits.features.matching import as_keys
 from shapcircuits.runtime.documents import field, items
 

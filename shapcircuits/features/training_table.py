@@ -1,16 +1,14 @@
-"""What a model remembers of the table that it was trained on, so that it can read later tables like it."""
+"""A model's columns picked out of a table, with the help of what it remembers of the table that it was trained on."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from shapcircuits.aliases import Json
+from shapcircuits.aliases import pd
 from shapcircuits.errors import InputError, note, quoted
-from shapcircuits.runtime.documents import field, items
-
-if TYPE_CHECKING:
-    import pandas as pd
+from shapcircuits.features import dates
+from shapcircuits.features.matching import has_names, named_columns, without_repeats
 
 SPELLING = "shapcircuits spelling"
 """The key in a frame's `attrs` under which a reader leaves its file's `decimal` and `day_first`."""
@@ -58,17 +56,6 @@ class TrainingTable:
         )
         return frame.set_axis([name for name in self.columns if name != self.target], axis=1)
 
-    @classmethod
-    def from_dict(cls, document: Json) -> TrainingTable:
-        return cls(
-            columns=items(document, "columns", str),
-            target=field(document, "target", str),
-            has_header=field(document, "has_header", bool),
-            index=field(document, "index", str, None),
-            decimal=field(document, "decimal", str, None),
-            day_first=field(document, "day_first", bool, None),
-        )
-
 
 def note_date_order(column: object, day_first: bool, source: str) -> None:
     """Say that a column's doubtful dates are read in the order of the dates of `source`, which is a phrase."""
@@ -78,3 +65,53 @@ def note_date_order(column: object, day_first: bool, source: str) -> None:
         f"the dates in column {quoted([column])} are read with the {first} first, as in {source}. "
         f"If that is wrong, pass --{other}-first (day_first= in read_table)"
     )
+
+
+def columns_by_position(
+    frame: pd.DataFrame, columns: Sequence[str], *, named: bool, trained_on: TrainingTable | None
+) -> pd.DataFrame:
+    """The model's `columns`. The frame has either just those, or those of a training table without a header."""
+    width = len(columns)
+    if frame.shape[1] > width:
+        frame = without_repeats(frame)
+    if frame.shape[1] == width:
+        if frame.columns.has_duplicates:
+            repeated = frame.columns[frame.columns.duplicated()]
+            raise InputError(f"duplicate column: {quoted(repeated)}")
+        return frame if has_names(frame) else frame.set_axis(columns, axis=1)
+    training_widths = trained_on.widths if trained_on else ()
+    if trained_on is not None and frame.shape[1] in training_widths:
+        return named_columns(trained_on.lend_names(frame), columns)
+    if not training_widths and named and frame.shape[1] > width and all(map(str.isdecimal, columns)):
+        # An older model, or one trained on part of a table without a header: its names are positions in that.
+        note("Neither this table nor the training table has a header: columns are taken at the same positions.")
+        return named_columns(frame, columns)
+    reason = "the rows have no column names" if named else "the model has no feature names"
+    alternative = f" (or the training table's {training_widths[0]})" if training_widths else ""
+    raise InputError(
+        f"the model takes {width} columns{alternative}, but the rows have {frame.shape[1]}; "
+        f"{reason}, so columns are matched by position"
+    )
+
+
+def settle_dates(frame: pd.DataFrame, positions: Sequence[int], day_first: bool) -> pd.DataFrame:
+    """The frame with dates such as 03/04/2022, in the columns at `positions`, read in the training table's order.
+
+    They are left in doubt if another date among the rows has the other order.
+    """
+    date_columns = {position: frame.iloc[:, position] for position in positions}
+    settled = {}
+    for position, cells in date_columns.items():
+        rewritten = dates.in_order(cells, day_first)
+        if rewritten is not None:
+            settled[position] = rewritten
+    if not settled:
+        return frame
+    other_order = not day_first
+    if any(other_order in dates.shown_orders(cells) for cells in date_columns.values()):
+        return frame
+    frame = frame.copy()
+    for position, cells in settled.items():
+        note_date_order(frame.columns[position], day_first, "the training table")
+        frame.isetitem(position, cells.to_numpy())
+    return frame

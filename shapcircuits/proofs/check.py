@@ -10,23 +10,22 @@ from typing import NamedTuple
 from gmpy2 import mpfr
 
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.proofs.digits import DigitRow, Explanation
+from shapcircuits.proofs.digits import DigitRow, WeightedRows
 from shapcircuits.proofs.linear import (
     UPPER,
     Bound,
     Box,
     Limits,
     Rational,
-    Vector,
+    SparseVector,
     count_wider,
     explained_bound,
     highest_combination,
     refutes,
 )
-from shapcircuits.proofs.proof import Cause, Lemma, Node, Proof
+from shapcircuits.proofs.proof import Cause, Lemma, Proof, ProofNode
 from shapcircuits.proofs.reader import read_limits, read_proof
-from shapcircuits.proofs.rules import RULES, kind_name
-from shapcircuits.proofs.theory import Theory
+from shapcircuits.proofs.rules import RULES, Theory, kind_name
 from shapcircuits.proofs.verdict import ProofVerdict
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.files import PathLike, as_path
@@ -87,7 +86,7 @@ def check_proof(
 
     box = Box.of(limits, meter)
     crossed = tuple(filter(box.is_crossed, range(width)))  # Before the walk, which narrows this very box.
-    walk = _Walk(proof, limits, trust_lemmas, meter)
+    walk = _TreeWalk(proof, limits, trust_lemmas, meter)
     n_steps = sum(1 + len(node.lemmas) for node in proof.nodes)
     with progress("Checking", n_steps) as update:
         fault = walk.first_fault(box, update)
@@ -119,7 +118,7 @@ class _Skipped(NamedTuple):
     """The lemmas skipped on the way to a node: how many, and the place and the reason of the first."""
 
     total: int
-    node: Node
+    node: ProofNode
     position: int
     reason: str
 
@@ -131,12 +130,12 @@ class _Skipped(NamedTuple):
 class _Branch(NamedTuple):
     """A node that is still to be checked, with what its ancestors hand down."""
 
-    node: Node
+    node: ProofNode
     box: Box
     skipped: _Skipped | None
 
 
-class _Walk:
+class _TreeWalk:
     """One pass over the tree, in the order of the file."""
 
     def __init__(self, proof: Proof, limits: Limits, trust_lemmas: bool, meter: Meter) -> None:
@@ -170,7 +169,7 @@ class _Walk:
         update(self.counts.total() - self.counts["leaves"])  # A leaf has been counted as a node too.
 
     def _narrow(
-        self, node: Node, box: Box, skipped: _Skipped | None, update: Callable[[float], None]
+        self, node: ProofNode, box: Box, skipped: _Skipped | None, update: Callable[[float], None]
     ) -> _Skipped | None:
         """Intersect the box with the node's split and lemmas. Gives `skipped`, with those that are skipped here."""
         for bound in node.split:
@@ -225,7 +224,7 @@ class _Walk:
             return f"it explains only {_shown([weak])}, too weak for its rule"
         return lemma.claim._replace(value=result)
 
-    def _node_fault(self, node: Node, box: Box, skipped: _Skipped | None) -> _Fault | None:
+    def _node_fault(self, node: ProofNode, box: Box, skipped: _Skipped | None) -> _Fault | None:
         """A leaf must refute its box. Any other node must split it in two, and leave neither part open."""
         if node.contradiction is not None:
             self.counts["leaves"] += 1
@@ -239,7 +238,7 @@ class _Walk:
             why = self._split_fault(node.children)
         return _Fault(where=node.path, why=why) if why else None
 
-    def _leaf_fault(self, contradiction: int | Vector, box: Box) -> str | None:
+    def _leaf_fault(self, contradiction: int | SparseVector, box: Box) -> str | None:
         if isinstance(contradiction, int):
             if box.is_crossed(contradiction):
                 return None
@@ -250,7 +249,7 @@ class _Walk:
         reach = "has no upper bound" if highest is None else f"can reach {_rounded(highest)}"
         return f"the leaf's combination of rows {reach}, but must stay below 0"
 
-    def _split_fault(self, children: list[Node]) -> str | None:
+    def _split_fault(self, children: list[ProofNode]) -> str | None:
         if len(children) != 2:
             return f"a split needs 2 children, but this node has {len(children)}"
         first = children[0].split
@@ -281,9 +280,9 @@ class _Walk:
         return f"{kind_name(min(unsupported))} constraints are not supported"
 
 
-def _explanation(cause: Cause) -> Explanation:
+def _explanation(cause: Cause) -> WeightedRows:
     weights = cause.weights
-    return Explanation(
+    return WeightedRows(
         variable=cause.variable, indices=weights.indices, weights=weights.numerators, denominator=weights.denominator
     )
 

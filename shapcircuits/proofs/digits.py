@@ -29,7 +29,7 @@ class DigitRow(NamedTuple):
     denominator: int
 
 
-class Explanation(NamedTuple):
+class WeightedRows(NamedTuple):
     """x[variable] + w^T A x, where w has `weights` over `denominator` at `indices`."""
 
     variable: int
@@ -69,7 +69,7 @@ class DigitMatrix:
             return None
         return cls(rows, width, one, bits)
 
-    def combine(self, explanations: Sequence[Explanation]) -> list[DigitRow] | None:
+    def combine(self, explanations: Sequence[WeightedRows]) -> list[DigitRow] | None:
         """The coefficients of each. None if a weight or a denominator is beyond an int64."""
         count = len(explanations)
         weights = np.zeros((count, self._transposed.shape[1]), np.int64)

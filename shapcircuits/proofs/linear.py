@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from gmpy2 import mpq, mpz
 
-from shapcircuits.proofs.digits import DigitBounds, DigitMatrix, DigitRow, Explanation, SparseRow
+from shapcircuits.proofs.digits import DigitBounds, DigitMatrix, DigitRow, SparseRow, WeightedRows
 from shapcircuits.runtime.budget import Meter
 
 UPPER = "U"
@@ -51,7 +51,7 @@ class Bound(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Vector:
+class SparseVector:
     """Sparse: entry `indices[i]` is `numerators[i] / denominator`."""
 
     indices: Sequence[int]
@@ -59,7 +59,7 @@ class Vector:
     denominator: int
 
     @classmethod
-    def of(cls, indices: Iterable[int], values: Sequence[Rational]) -> "Vector":
+    def of(cls, indices: Iterable[int], values: Sequence[Rational]) -> "SparseVector":
         denominator = _common_denominator(values)
         numerators = [int(value * denominator) for value in values]
         return cls(list(indices), numerators, denominator)
@@ -68,17 +68,17 @@ class Vector:
 class Tableau:
     """The matrix A of the equations A x = 0."""
 
-    def __init__(self, rows: Sequence[Vector], width: int) -> None:
+    def __init__(self, rows: Sequence[SparseVector], width: int) -> None:
         self.width = width
         self.denominator = lcm(*{row.denominator for row in rows})
         self.rows = [self._entries(row) for row in rows]
         self._mean_length = sum(map(len, self.rows)) / max(len(rows), 1)
 
-    def _entries(self, row: Vector) -> SparseRow:
+    def _entries(self, row: SparseVector) -> SparseRow:
         factor = self.denominator // row.denominator
         return [(j, entry * factor) for j, entry in zip(row.indices, row.numerators, strict=True)]
 
-    def combine(self, weights: Vector) -> tuple[list[int], int]:
+    def combine(self, weights: SparseVector) -> tuple[list[int], int]:
         """The dense row w^T A, as numerators and their positive denominator."""
         combined = [0] * self.width
         for i, weight in zip(weights.indices, weights.numerators, strict=True):
@@ -86,7 +86,7 @@ class Tableau:
                 combined[j] += weight * entry
         return combined, weights.denominator * self.denominator
 
-    def in_digits(self, explanations: Sequence[Explanation]) -> Iterator[DigitRow | None]:
+    def in_digits(self, explanations: Sequence[WeightedRows]) -> Iterator[DigitRow | None]:
         """The coefficients of each; or None, where `explained_bound` is faster or the numbers do not fit."""
         cells_each = max(self.width, len(self.rows), 1)
         size = max(_BATCH_CELLS // cells_each, 1)
@@ -190,7 +190,7 @@ class Box:
         self.numerators = rescaled
 
 
-def highest_combination(tableau: Tableau, box: Box, weights: Vector) -> Rational | None:
+def highest_combination(tableau: Tableau, box: Box, weights: SparseVector) -> Rational | None:
     """The upper bound of w^T A x over the box."""
     row, denominator = tableau.combine(weights)
     return box.extreme(UPPER, row, denominator)
@@ -204,7 +204,7 @@ def refutes(highest: Rational | None) -> bool:
     return highest is not None and bool(highest < 0)
 
 
-def explained_bound(tableau: Tableau, box: Box, weights: Vector, variable: int, side: str) -> Rational | None:
+def explained_bound(tableau: Tableau, box: Box, weights: SparseVector, variable: int, side: str) -> Rational | None:
     """A bound on a variable: every solution has x[variable] = x[variable] + w^T A x."""
     row, denominator = tableau.combine(weights)
     row[variable] += denominator

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from shapcircuits.proofs.linear import Bound, Limits, Tableau, Vector
+from shapcircuits.proofs.linear import Bound, Limits, SparseVector, Tableau
 
 
 class Constraint(NamedTuple):
@@ -18,7 +18,7 @@ class Cause(NamedTuple):
 
     variable: int
     side: str
-    weights: Vector
+    weights: SparseVector
 
 
 class Lemma(NamedTuple):
@@ -30,15 +30,15 @@ class Lemma(NamedTuple):
 
 
 @dataclass(eq=False, repr=False)
-class Node:
+class ProofNode:
     """`position` counts among the parent's children. A contradiction is a crossed variable, or the rows' weights."""
 
-    parent: "Node | None" = None
+    parent: "ProofNode | None" = None
     position: int = 0
     split: list[Bound] = field(default_factory=list)
     lemmas: list[Lemma] = field(default_factory=list)
-    children: list["Node"] = field(default_factory=list)
-    contradiction: int | Vector | None = None
+    children: list["ProofNode"] = field(default_factory=list)
+    contradiction: int | SparseVector | None = None
 
     @property
     def is_open(self) -> bool:
@@ -63,4 +63,4 @@ class Proof:
     tableau: Tableau
     limits: Limits
     constraints: list[Constraint]
-    nodes: list[Node]
+    nodes: list[ProofNode]

@@ -9,8 +9,8 @@ from gmpy2 import mpq
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, located, quoted
-from shapcircuits.proofs.linear import LOWER, UPPER, Bound, Limits, Rational, Tableau, Vector
-from shapcircuits.proofs.proof import Cause, Constraint, Lemma, Node, Proof
+from shapcircuits.proofs.linear import LOWER, UPPER, Bound, Limits, Rational, SparseVector, Tableau
+from shapcircuits.proofs.proof import Cause, Constraint, Lemma, Proof, ProofNode
 from shapcircuits.proofs.rules import RELU, SIGN, kind_name
 from shapcircuits.proofs.syntax import parse
 from shapcircuits.runtime.budget import Meter
@@ -53,10 +53,10 @@ class _TreeReader:
         self.height = height
         self.width = width
 
-    def read(self, root: Json, meter: Meter) -> list[Node]:
+    def read(self, root: Json, meter: Meter) -> list[ProofNode]:
         """All nodes, the root first. A tree can be far deeper than Python's stack, so this does not recurse."""
         nodes = []
-        waiting = [(Node(), root)]
+        waiting = [(ProofNode(), root)]
         while waiting:
             meter.check_time()
             node, document = waiting.pop()
@@ -69,10 +69,10 @@ class _TreeReader:
             waiting.extend(zip(node.children, children, strict=True))
         return nodes
 
-    def _fill(self, node: Node, document: Json) -> list[Json]:
+    def _fill(self, node: ProofNode, document: Json) -> list[Json]:
         """Fill in the node, and return its children's documents."""
         children = field(document, "children", list, [])
-        node.children = [Node(node, position) for position in range(len(children))]
+        node.children = [ProofNode(node, position) for position in range(len(children))]
         node.split = _each(document, "split", self._split_bound, [])
         node.lemmas = _each(document, "lemmas", self._lemma, [])
         with located(place="contradiction"):
@@ -83,7 +83,7 @@ class _TreeReader:
             raise InputError("a node cannot have both children and a contradiction")
         return children
 
-    def _contradiction(self, value: Json) -> int | Vector | None:
+    def _contradiction(self, value: Json) -> int | SparseVector | None:
         """A lone integer, as in [3], is a variable whose bounds cross. Any other list weighs the rows."""
         if value is None:
             return None
@@ -148,11 +148,11 @@ def _constraint(document: Json, width: int) -> Constraint:
     return Constraint(kind, variables)
 
 
-def _vector(value: Json, length: int) -> Vector:
+def _vector(value: Json, length: int) -> SparseVector:
     """A sparse or a dense vector of this length."""
-    if not isinstance(value, Vector | list):
+    if not isinstance(value, SparseVector | list):
         raise InputError(f"expected a vector, not {_shown(value)}")
-    if isinstance(value, Vector):
+    if isinstance(value, SparseVector):
         vector = value  # The parser read it in one step, and has not checked its indices.
     elif value and not isinstance(value[0], dict):
         return _dense_vector(value, length)
@@ -166,17 +166,17 @@ def _vector(value: Json, length: int) -> Vector:
     return vector
 
 
-def _sparse_vector(entries: list[Json], length: int) -> Vector:
+def _sparse_vector(entries: list[Json], length: int) -> SparseVector:
     indices = [_index(field(entry, "var", int), length) for entry in entries]
     values = [_number(field(entry, "val", object)) for entry in entries]
-    return Vector.of(indices, values)
+    return SparseVector.of(indices, values)
 
 
-def _dense_vector(values: list[Json], length: int) -> Vector:
+def _dense_vector(values: list[Json], length: int) -> SparseVector:
     if len(values) != length:
         raise InputError(f"a dense vector needs {length} entries, not {len(values)}")
     indices = [index for index, value in enumerate(values) if _number(value)]
-    return Vector.of(indices, [values[index] for index in indices])
+    return SparseVector.of(indices, [values[index] for index in indices])
 
 
 def _number(value: Json) -> Rational:
@@ -208,6 +208,6 @@ def _side(document: Json, key: str) -> str:
 def _shown(value: Json) -> str:
     if isinstance(value, dict):
         return "an object"
-    if isinstance(value, list | Vector):
+    if isinstance(value, list | SparseVector):
         return "a list"
     return quoted([value])

@@ -15,7 +15,7 @@ from gmpy2 import mpq
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.proofs.linear import Rational, Vector
+from shapcircuits.proofs.linear import Rational, SparseVector
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.progress import progress
 
@@ -58,7 +58,7 @@ _NOT_OF_NUMBERS = b'[]{}"varl: \t\r\n'  # All that a sparse vector holds besides
 
 
 def parse(text: str, meter: Meter) -> Json:
-    """The document as `json.loads` would give it, but reals are mpq and most sparse vectors are already a `Vector`."""
+    """The document as `json.loads` would give it, but reals are mpq and most sparse vectors are already a `SparseVector`."""
     scanner = _Scanner(text)
     document = scanner.value()
     stack: list[tuple[_Container, str]] = []  # The containers that are open, each with the name of its field.
@@ -169,7 +169,7 @@ class _Scanner:
                 container[key] = word
             self.position: int = found.end()
 
-    def _list(self) -> Vector | list[Json]:
+    def _list(self) -> SparseVector | list[Json]:
         """Vectors make up nearly all of a proof, so those in Marabou's own layout are read in one step."""
         sparse = self._match(_OWN_SPARSE) or self._match(_SPARSE)
         if sparse:
@@ -220,7 +220,7 @@ def _decimal(digits: str) -> Rational:
     return int(whole + fraction) * mpq(10) ** power
 
 
-def _sparse_vector(text: str) -> Vector:
+def _sparse_vector(text: str) -> SparseVector:
     """`text` matches `_SPARSE`, so its numbers alone read "index,value,index,value", with a point in each value."""
     numbers = text.encode().translate(None, _NOT_OF_NUMBERS)
     characters = np.frombuffer(numbers + b",", np.uint8)
@@ -231,7 +231,7 @@ def _sparse_vector(text: str) -> Vector:
     integers = np.fromstring(numbers.replace(b".", b""), np.int64, sep=",")
     numerators = integers[1::2] * _POWERS_OF_TEN[_PLACES - places]
     # Python's own arrays are as compact as NumPy's, but their items are integers that cannot overflow.
-    return Vector(
+    return SparseVector(
         indices=array("q", integers[::2].tobytes()),
         numerators=array("q", numerators.tobytes()),
         denominator=10**_PLACES,

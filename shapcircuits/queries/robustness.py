@@ -13,7 +13,7 @@ from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.compilers.models import Model, class_of
 from shapcircuits.errors import BudgetError
 from shapcircuits.features.encoder import Encoder
-from shapcircuits.features.lossless import inferred
+from shapcircuits.features.frames import inferred
 from shapcircuits.features.regions import Ball, Subcube
 from shapcircuits.network.network import Network
 from shapcircuits.queries.counts import ADVICE

@@ -11,7 +11,8 @@ from shapcircuits.aliases import Rows
 from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.compilers.models import Model, region_of, unwrapped
 from shapcircuits.errors import InputError
-from shapcircuits.features.matching import as_frame, has_names
+from shapcircuits.features.frames import as_frame
+from shapcircuits.features.matching import has_names
 from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
 from shapcircuits.queries.solver.question import Question

@@ -13,7 +13,7 @@ from shapcircuits.features.distribution import Distribution
 from shapcircuits.features.regions import Region
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, SCORE, explained_values
-from shapcircuits.reference.question import Answer, Question
+from shapcircuits.reference.question import Answer, ShapQuestion
 from shapcircuits.reference.threshold_game import joining_weights
 from shapcircuits.runtime.child import Report
 
@@ -26,7 +26,7 @@ Worths = Callable[[np.ndarray], np.ndarray]
 """What each of some rows of levels is worth, in whole numbers."""
 
 
-def enumerated_shap(question: Question, row: np.ndarray, report: Report) -> Answer:
+def enumerated_shap(question: ShapQuestion, row: np.ndarray, report: Report) -> Answer:
     """Exact for a class or a score, and as exact as floats for a probability."""
     if question.output == SCORE:
         return _of_score(question, row, report)
@@ -40,7 +40,7 @@ def enumerated_shap(question: Question, row: np.ndarray, report: Report) -> Answ
     return list(values / scale), base / scale
 
 
-def _of_score(question: Question, row: np.ndarray, report: Report) -> Answer:
+def _of_score(question: ShapQuestion, row: np.ndarray, report: Report) -> Answer:
     """The score is a sum over its last hidden units, so groups of them are explained apart, with the rest held."""
     weights, scale, offset = question.score()
     values = np.full(question.n_players, Fraction(0))
@@ -56,7 +56,7 @@ def _of_score(question: Question, row: np.ndarray, report: Report) -> Answer:
     return list(scale * values), scale * base + offset
 
 
-def _unit_groups(question: Question, weights: np.ndarray, n_features: int) -> dict[tuple[int, ...], list[int]]:
+def _unit_groups(question: ShapQuestion, weights: np.ndarray, n_features: int) -> dict[tuple[int, ...], list[int]]:
     """The units with a weight, by the features that must vary for them.
 
     Under marginals, those that read the same features go together, since fewer features give fewer inputs. Against

@@ -21,7 +21,7 @@ class Score(NamedTuple):
     offset: Fraction
 
 
-class Question(NamedTuple):
+class ShapQuestion(NamedTuple):
     """Which output of a network is explained, and against what. `owners` holds each feature's player."""
 
     network: Network

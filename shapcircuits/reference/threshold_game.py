@@ -28,7 +28,7 @@ _KEPT_PLAYERS = 128
 _WORD_BITS = 64
 
 
-class Kind(NamedTuple):
+class PlayerKind(NamedTuple):
     """What a player adds when it is absent."""
 
     outcomes: Outcomes
@@ -46,7 +46,7 @@ class Kind(NamedTuple):
         return amounts
 
 
-def shapley_values(counts: dict[Kind, int], need: int, watch: Callable[[], None]) -> tuple[list[mpq], mpq]:
+def shapley_values(counts: dict[PlayerKind, int], need: int, watch: Callable[[], None]) -> tuple[list[mpq], mpq]:
     """Each kind's value, and the chance of reaching `need` with all absent. `counts` has each kind's players.
 
     `watch` is called often, and may raise to stop the work.
@@ -87,7 +87,7 @@ def shapley_values(counts: dict[Kind, int], need: int, watch: Callable[[], None]
     return values, mpq(reaching, scale)
 
 
-def _gains(kind: Kind, some: Amounts, rest: Amounts, need: int) -> int:
+def _gains(kind: PlayerKind, some: Amounts, rest: Amounts, need: int) -> int:
     """Coefficient s sums, over the coalitions of s other players, what a player of this kind adds by joining."""
     amounts = sorted(rest)
     from_the_top = accumulate((rest[amount] for amount in reversed(amounts)), initial=0)
@@ -141,7 +141,7 @@ def product(first: Amounts, second: Amounts) -> Amounts:
     return union
 
 
-def _kind_power(kind: Kind, count: int, digit_bits: int) -> Amounts:
+def _kind_power(kind: PlayerKind, count: int, digit_bits: int) -> Amounts:
     """The amounts of `count` players of one kind."""
     return _power(kind.amounts(1 << digit_bits), count)
 

@@ -16,15 +16,17 @@ from gmpy2 import mpq
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.layer import Layer
 from shapcircuits.network.outputs import hidden_layers
-from shapcircuits.reference.question import Answer, Question
-from shapcircuits.reference.threshold_game import Amounts, Kind, Outcomes, product, shapley_values
+from shapcircuits.reference.question import Answer, ShapQuestion
+from shapcircuits.reference.threshold_game import Amounts, Outcomes, PlayerKind, product, shapley_values
 from shapcircuits.runtime.child import Report
 
 _Steps = dict[int, list[int]]
 """For each feature that a unit reads, what each level adds to its sum."""
 
 
-def shap_by_units(question: Question, row: np.ndarray, report: Report, units: Iterable[int] | None = None) -> Answer:
+def shap_by_units(
+    question: ShapQuestion, row: np.ndarray, report: Report, units: Iterable[int] | None = None
+) -> Answer:
     """The score's SHAP values on a row of levels. With `units`, only their part of the score, and its offset."""
     (layer,) = hidden_layers(question.network)
     weights, scale, offset = question.score()
@@ -62,7 +64,7 @@ def _steps(layer: Layer, unit: int, encoder: Encoder) -> _Steps:
     return steps
 
 
-def _games(question: Question, steps: _Steps, row: np.ndarray) -> Iterator[tuple[mpq, dict[Kind, list[int]]]]:
+def _games(question: ShapQuestion, steps: _Steps, row: np.ndarray) -> Iterator[tuple[mpq, dict[PlayerKind, list[int]]]]:
     """The distribution as a sum of independent ones: each one's share, and its players by kind.
 
     Marginals are one such distribution, and so is each background row.
@@ -98,9 +100,11 @@ def _under_marginals(
     return {player: tuple(sorted(amounts.items())) for player, amounts in absent.items()}
 
 
-def _by_kind(by_player: dict[int, Outcomes]) -> dict[Kind, list[int]]:
+def _by_kind(by_player: dict[int, Outcomes]) -> dict[PlayerKind, list[int]]:
     """The players of each kind. Those that never move the sum have no value, and are left out."""
     members = defaultdict(list)
     for player, outcomes in by_player.items():
         members[outcomes].append(player)
-    return {Kind(outcomes): members[outcomes] for outcomes in sorted(members) if any(step for step, _ in outcomes)}
+    return {
+        PlayerKind(outcomes): members[outcomes] for outcomes in sorted(members) if any(step for step, _ in outcomes)
+    }

@@ -40,6 +40,9 @@ class Stopped(NamedTuple):
     is_for_time: bool = True
 
 
+_NO_CIRCUIT = Stopped("the network's class has no small circuit", is_for_time=False)
+
+
 class Flip(NamedTuple):
     """An input of another class, as levels, and that class. Unless `is_nearest`, fewer changes might do."""
 
@@ -48,7 +51,7 @@ class Flip(NamedTuple):
     is_nearest: bool
 
 
-class Reason(NamedTuple):
+class RowReason(NamedTuple):
     """Whether each feature is `fixed`, and what has been proved of that set."""
 
     fixed: np.ndarray
@@ -64,13 +67,13 @@ class Answers:
     """
 
     flips: Sequence[Flip | Stopped | None]
-    reasons: Sequence[Reason | Stopped]
-    protected: pd.DataFrame | Stopped | None
-    marginals: pd.DataFrame | Stopped
-    unateness: pd.DataFrame | Stopped
-    dependence: pd.DataFrame | Stopped
-    robustness: ModelRobustness | Stopped
-    has_circuit: bool = True
+    reasons: Sequence[RowReason | Stopped]
+    protected: pd.DataFrame | Stopped | None = None
+    marginals: pd.DataFrame | Stopped = _NO_CIRCUIT
+    unateness: pd.DataFrame | Stopped = _NO_CIRCUIT
+    dependence: pd.DataFrame | Stopped = _NO_CIRCUIT
+    robustness: ModelRobustness | Stopped = _NO_CIRCUIT
+    has_circuit: bool = False
 
 
 def ask(model: Circuit | Network, region: Region, rows: np.ndarray, protected: list[int], meter: Meter) -> Answers:
@@ -78,7 +81,10 @@ def ask(model: Circuit | Network, region: Region, rows: np.ndarray, protected: l
     with progress("Answering the report's questions", meter.budget.seconds) as update:
         asker = _Asker(model, meter, update)
         if isinstance(model, Network) and not _compiles_quickly(model, region):
-            return _without_circuit(asker, model, region, rows)
+            # The solver is quick on the sparse units of a wide network. On dense ones it would use up the whole budget.
+            if model.is_wide and not region.held:
+                return Answers(flips=asker.flips(rows), reasons=asker.minimal_reasons(rows, share=1))
+            return Answers(flips=[_NO_CIRCUIT] * len(rows), reasons=[_NO_CIRCUIT] * len(rows))
         asker.narrow(region)
         # The queries run in this order, each with a share of the time that is left by then.
         return Answers(
@@ -89,6 +95,7 @@ def ask(model: Circuit | Network, region: Region, rows: np.ndarray, protected: l
             unateness=asker.run(1 / 3, unateness),
             dependence=asker.run(1 / 2, dependence),
             robustness=asker.run(1, model_robustness),
+            has_circuit=True,
         )
 
 
@@ -97,26 +104,6 @@ def _compiles_quickly(network: Network, region: Region) -> bool:
         return False
     problem = Problem.of(network, region, Meter(None))
     return expected_seconds(problem) <= _QUICK_SECONDS
-
-
-def _without_circuit(asker: _Asker, network: Network, region: Region, rows: np.ndarray) -> Answers:
-    """The solver is quick on the sparse units of a wide network. On dense ones it would use up the whole budget."""
-    left_out = Stopped("the network's class has no small circuit", is_for_time=False)
-    flips: Sequence[Flip | Stopped | None] = [left_out] * len(rows)
-    found: Sequence[Reason | Stopped] = [left_out] * len(rows)
-    if network.is_wide and not region.held:
-        flips = asker.flips(rows)
-        found = asker.minimal_reasons(rows, share=1)
-    return Answers(
-        flips=flips,
-        reasons=found,
-        protected=None,
-        marginals=left_out,
-        unateness=left_out,
-        dependence=left_out,
-        robustness=left_out,
-        has_circuit=False,
-    )
 
 
 class _Asker:
@@ -172,16 +159,16 @@ class _Asker:
             flips[position] = Flip(levels=levels, label=label, is_nearest=is_proved)
         return flips
 
-    def minimal_reasons(self, rows: np.ndarray, share: float) -> list[Reason | Stopped]:
+    def minimal_reasons(self, rows: np.ndarray, share: float) -> list[RowReason | Stopped]:
         if not len(rows):
             return []
         found = self.run(share, reasons, self._model.encoder.examples(rows), kind="minimal")
         if isinstance(found, Stopped):
             return [found] * len(rows)
         lines = zip(found.to_numpy(), proved_rows(found), strict=True)
-        return [Reason(fixed, is_shortest=False, is_minimal=is_proved) for fixed, is_proved in lines]
+        return [RowReason(fixed, is_shortest=False, is_minimal=is_proved) for fixed, is_proved in lines]
 
-    def reasons(self, rows: np.ndarray) -> list[Reason | Stopped]:
+    def reasons(self, rows: np.ndarray) -> list[RowReason | Stopped]:
         """A shortest reason for each row. A minimal one is found first, and stays if the proof takes too long."""
         found = self.minimal_reasons(rows, share=1 / 4)
         with self._meter.share(_SHORTEST_REASONS_SHARE):
@@ -192,7 +179,7 @@ class _Asker:
                 sharing_rows = min(len(rows) - index, _MOST_SHARING_ROWS)
                 shortest = self.run(1 / sharing_rows, reasons, row)
                 if not isinstance(shortest, Stopped):
-                    found[index] = Reason(shortest.to_numpy()[0], is_shortest=True)
+                    found[index] = RowReason(shortest.to_numpy()[0], is_shortest=True)
         return found
 
 

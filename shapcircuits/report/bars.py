@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.report.data import ReportData
-from shapcircuits.report.rows import Row
+from shapcircuits.report.data import ReportData, Row
 from shapcircuits.report.wording import NOISE, Amount, counted
 
 

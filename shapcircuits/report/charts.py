@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from shapcircuits.errors import InputError
 from shapcircuits.network.outputs import CLASS
 from shapcircuits.queries.behaviour import ModelRobustness
 from shapcircuits.report import bars, wording
-from shapcircuits.report.data import ReportData
+from shapcircuits.report.data import ReportData, Row
 from shapcircuits.report.pixels import DOWN, GREY, INK, UP
-from shapcircuits.report.rows import Row
 from shapcircuits.shapley.result import Explanation
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_BARS = 20
 _MOST_STEPS = 9
@@ -31,8 +28,6 @@ _SLATE = "#46607e"
 
 
 def new_figure(width: float, height: float) -> Figure:
-    from matplotlib.figure import Figure
-
     return Figure(figsize=(width, height), layout="constrained")
 
 
@@ -227,8 +222,6 @@ def robustness_histogram(answer: ModelRobustness | pd.DataFrame, *, ax: Axes | N
 
 def _histogram(ax: Axes | None, counts: pd.Series, total: int, noun: str, title: str) -> Axes:
     """A bar for each distance in the index of `counts`. `noun` says what was counted."""
-    from matplotlib.ticker import MaxNLocator, PercentFormatter
-
     if ax is None:
         ax = new_figure(*_HISTOGRAM_INCHES).add_subplot()
     drawn = ax.bar(counts.index.to_numpy(float), [number / total for number in counts], color=_SLATE)

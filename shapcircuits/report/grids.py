@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
+from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 from shapcircuits.aliases import Rows
@@ -20,9 +23,6 @@ from shapcircuits.report import pixels, wording
 from shapcircuits.report.charts import new_figure, set_title
 from shapcircuits.report.pixels import Layout, Picture
 from shapcircuits.shapley.result import CAPTION
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 Model = Network | Circuit
 Shape = Sequence[int] | None
@@ -215,9 +215,6 @@ def unateness_grid(
 
 def draw(layout: Layout, picture: Picture, title: str, ax: Axes | None) -> Axes:
     """Draw a picture with its key or scale below it."""
-    from matplotlib.collections import LineCollection
-    from matplotlib.colors import to_rgba_array
-
     if ax is None:
         ax = new_figure(*PANEL_INCHES).add_subplot()
     colours = layout.arranged(picture.colours, gap=pixels.PAPER)
@@ -237,8 +234,6 @@ def draw(layout: Layout, picture: Picture, title: str, ax: Axes | None) -> Axes:
 
 
 def _draw_scale(ax: Axes, picture: Picture) -> None:
-    from matplotlib.colors import LinearSegmentedColormap
-
     bar = ax.inset_axes(_SCALE_BOX, yticks=[])
     shades = LinearSegmentedColormap.from_list("scale", picture.scale)
     bar.imshow([np.linspace(0, 1, _SCALE_SHADES)], cmap=shades, aspect="auto", extent=(0, 1, 0, 1))
@@ -246,8 +241,6 @@ def _draw_scale(ax: Axes, picture: Picture) -> None:
 
 
 def _draw_key(ax: Axes, picture: Picture) -> None:
-    from matplotlib.patches import Patch
-
     handles = [Patch(facecolor=colour, edgecolor=pixels.GREY, label=meaning) for colour, meaning in picture.key]
     ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False, fontsize=9)
 

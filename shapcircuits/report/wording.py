@@ -1,9 +1,22 @@
-"""Numbers and users' text as pictures and the report print them. Rounding never turns some into none, or into all."""
+"""Numbers, bins and users' text as pictures and the report print them.
 
+Rounding never turns some into none, or into all. A cut that loses digits is marked as about that number.
+"""
+
+from __future__ import annotations
+
+import math
 import unicodedata
+from dataclasses import dataclass, fields, replace
 from decimal import Decimal
 from fractions import Fraction
+from functools import cached_property
 from typing import TypeAlias
+
+from shapcircuits.features.cells import number_text
+from shapcircuits.features.columns import Number
+from shapcircuits.features.encoder import Encoder
+from shapcircuits.features.feature import Feature
 
 Amount: TypeAlias = float | Fraction
 """An attribution or a base value. It is a fraction where the explanation was asked to be exact."""
@@ -16,6 +29,9 @@ _LEAST_ABBREVIATED = 10**15
 _HIDDEN_CATEGORIES = ("Cc", "Cs")  # Unicode's control characters and surrogates.
 # The embeddings, overrides and isolates that set the direction of text.
 _DIRECTION_MARKS = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]))
+
+_FEWEST_DIGITS = 4
+_FEWEST_DECIMALS = 2
 
 
 def plain(text: object) -> str:
@@ -98,3 +114,41 @@ def counted(number: int, noun: str) -> str:
     """As in "1 row" and "2 rows"."""
     ending = "" if number == 1 else "s"
     return f"{count(number)} {noun}{ending}"
+
+
+def with_short_cuts(encoder: Encoder) -> Encoder:
+    """The same features, for display only."""
+    return replace(encoder, features=tuple(map(_shortened, encoder)))
+
+
+def _shortened(feature: Feature) -> Feature:
+    if type(feature) is not Number:
+        return feature
+    return _ShortNumber(**{field.name: getattr(feature, field.name) for field in fields(feature)})
+
+
+@dataclass(frozen=True)
+class _ShortNumber(Number):
+    """A binned number whose levels are named by rounded cuts."""
+
+    @cached_property
+    def _digits(self) -> int:
+        """The fewest that keep the cuts apart."""
+        digits = _FEWEST_DIGITS
+        while len({_rounded(cut, digits) for cut in self.cuts}) != len(self.cuts):
+            digits += 1
+        return digits
+
+    def text(self, value: float) -> str:  # type: ignore[override]
+        short = _rounded(value, self._digits)
+        mark = "" if short == value else "\N{ALMOST EQUAL TO}"
+        return mark + number_text(short)
+
+
+def _rounded(value: float, digits: int) -> float:
+    """To so many significant digits, but never coarser than to cents."""
+    if not value:
+        return value
+    whole_digits = math.floor(math.log10(abs(value))) + 1
+    fewest_decimals = _FEWEST_DECIMALS + (digits - _FEWEST_DIGITS)  # Each added digit is also an added decimal.
+    return round(value, max(digits - whole_digits, fewest_decimals))

@@ -39,7 +39,7 @@ _CREATE_NEW_PROCESS_GROUP = 0x200
 _Kind = Literal["progress", "part", "result", "error", "ended"]
 
 
-class _Request(NamedTuple):
+class _Errand(NamedTuple):
     """The one thing that a parent sends to its child."""
 
     parent_pid: int
@@ -72,7 +72,7 @@ def run_in_child(
     """
     if parts is None:
         parts = []
-    request = _Request(parent_pid=os.getpid(), seconds=meter.seconds_left, function=function, arguments=arguments)
+    request = _Errand(parent_pid=os.getpid(), seconds=meter.seconds_left, function=function, arguments=arguments)
     pickled = pickle.dumps(request, pickle.HIGHEST_PROTOCOL)
     messages: queue.SimpleQueue[_Message] = queue.SimpleQueue()
     complaints: deque[bytes] = deque(maxlen=_QUOTED_LINES)
@@ -202,7 +202,7 @@ def serve() -> None:
     # Messages keep standard output to themselves: whatever a library prints goes to standard error.
     channel = os.fdopen(os.dup(_STDOUT), "wb")
     os.dup2(_STDERR, _STDOUT)
-    request: _Request = pickle.load(sys.stdin.buffer)
+    request: _Errand = pickle.load(sys.stdin.buffer)
     _end_with_parent(request.parent_pid, request.seconds)
     reported_at = 0.0
 

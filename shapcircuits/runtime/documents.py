@@ -1,13 +1,18 @@
 """JSON documents from users' files: parsing, typed fields and format versions."""
 
 import json
+from collections.abc import Callable
+from dataclasses import MISSING, fields
 from fractions import Fraction
+from functools import cache
 from types import UnionType
+from typing import TypeVar, get_args, get_origin, get_type_hints
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 
-_REQUIRED = object()
+_Record = TypeVar("_Record")
+
 _MAX_DIGITS = 4000  # Python refuses to read an integer of more than 4,300.
 
 
@@ -25,13 +30,13 @@ def parse_json(text: str | bytes) -> Json:
         raise InputError(f"not valid JSON: {error}") from error
 
 
-def field(document: Json, key: str, kind: type | UnionType, default: object = _REQUIRED) -> Json:
+def field(document: Json, key: str, kind: type | UnionType, default: object = MISSING) -> Json:
     """`document[key]`, checked to be of type `kind`. With a default, the key may be absent or null."""
     if not isinstance(document, dict):
         raise InputError(f"expected an object with the field {key!r}, not {type(document).__name__}")
     value = document.get(key)
     if value is None:
-        if default is _REQUIRED:
+        if default is MISSING:
             raise InputError(f"the field {key!r} is missing")
         return default
     if not _is(value, kind):
@@ -39,7 +44,7 @@ def field(document: Json, key: str, kind: type | UnionType, default: object = _R
     return value
 
 
-def items(document: Json, key: str, kind: type | UnionType, default: object = _REQUIRED) -> Json:
+def items(document: Json, key: str, kind: type | UnionType, default: object = MISSING) -> Json:
     """The list `document[key]` as a tuple, each item checked to be of type `kind`."""
     values = field(document, key, list, default)
     if values is default:
@@ -47,6 +52,27 @@ def items(document: Json, key: str, kind: type | UnionType, default: object = _R
     if not all(_is(value, kind) for value in values):
         raise InputError(f"every item of {key!r} must be {_name_of(kind)}")
     return tuple(values)
+
+
+def record(kind: type[_Record], document: Json) -> _Record:
+    """A dataclass from the fields that `asdict` gave it, each checked against its annotation."""
+    values = {name: read(document, name, item, default) for name, read, item, default in _readers(kind)}
+    return kind(**values)
+
+
+@cache
+def _readers(kind: type) -> list[tuple[str, Callable[..., Json], type | UnionType, object]]:
+    """Each field's name, the function that reads it, the type of the field or of its items, and its default."""
+    hints = get_type_hints(kind)
+    readers = []
+    for each in fields(kind):
+        hint = hints[each.name]
+        read = items if get_origin(hint) is tuple else field
+        item = get_args(hint)[0] if get_args(hint) else hint  # The X of `tuple[X, ...]`, or of `X | None`.
+        if item is float:
+            item = int | float
+        readers.append((each.name, read, item, each.default))
+    return readers
 
 
 def fraction(value: Json) -> Fraction:

@@ -16,7 +16,7 @@ _NO_LIMIT = 2**62  # Version 1 writes "no limit" as a number near 2**63.
 
 
 class _MemoryFiles(NamedTuple):
-    """How a version of cgroups names a limit, the usage, and the parts of it that the kernel gives back on demand."""
+    """How a version of cgroups names a limit, the usage, and the parts of it that Linux gives back on demand."""
 
     limit: str
     usage: str
@@ -154,7 +154,7 @@ def _words(path: Path) -> list[str]:
 
 
 def _text(path: Path) -> str:
-    """A file of the kernel's; empty where the system, or this version of cgroups, has none."""
+    """A file of the system's; empty where this system, or this version of cgroups, has none."""
     with suppress(OSError):
         return path.read_text(errors="replace")
     return ""

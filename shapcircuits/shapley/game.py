@@ -25,15 +25,13 @@ from shapcircuits.features.distribution import (
     is_uniform,
     selected,
 )
-from shapcircuits.features.encoder import Encoder
-from shapcircuits.features.lossless import snapshot
-from shapcircuits.features.matching import as_frame, is_foreign_table
+from shapcircuits.features.encoder import Encoder, true_labels
+from shapcircuits.features.frames import as_frame, is_foreign_table, snapshot
 from shapcircuits.features.players import Players, PlayersArgument
 from shapcircuits.features.regions import Ball, Region, Subcube
-from shapcircuits.features.true_labels import true_labels
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, OUTPUTS, SCORE, explained_values, label_scores
-from shapcircuits.reference.question import Question
+from shapcircuits.reference.question import ShapQuestion
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.distinct import distinct_rows
 from shapcircuits.shapley.naming import Groups, columns_used, names_in, needs_names, with_names
@@ -226,9 +224,9 @@ class Game:
         width = max(self.model.widths) if isinstance(self.model, Network) else len(self.encoder)
         return meter.batches(len(levels), width)
 
-    def question(self, label: int) -> Question:
+    def question(self, label: int) -> ShapQuestion:
         """The game as the reference methods take it."""
-        return Question(
+        return ShapQuestion(
             network=self.network, output=self.output, label=label, owners=self.owners, distribution=self.distribution
         )
 

@@ -9,7 +9,8 @@ from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.errors import located
 from shapcircuits.features.distribution import Probabilities, is_table
 from shapcircuits.features.encoder import Encoder, check_groups
-from shapcircuits.features.matching import as_frame, has_names, is_list
+from shapcircuits.features.frames import as_frame
+from shapcircuits.features.matching import has_names, is_list
 from shapcircuits.features.players import PlayersArgument
 from shapcircuits.network.network import Network
 

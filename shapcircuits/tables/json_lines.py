@@ -11,7 +11,7 @@ import pyarrow as pa
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.features.matching import repeated_names
-from shapcircuits.tables.rows import MAX_COLUMNS, Batch
+from shapcircuits.tables.rows import MAX_COLUMNS, Batch, Content
 
 _Records = dict[int, dict[str, Json]]
 """The objects of some lines, by their line numbers."""
@@ -28,14 +28,16 @@ def is_json(text: str) -> bool:
     return bool(_JSON_START.match(text))
 
 
-def json_table(blocks: Iterator[str]) -> tuple[list[str], Iterator[Batch]]:
+def json_table(blocks: Iterator[str]) -> Content:
     """The names, which the first block's keys give, and the rows. A key that a line lacks is a missing cell."""
     records = _records(blocks)
     first = next(records)
     names = list(dict.fromkeys(chain.from_iterable(first.values())))
     if len(names) > MAX_COLUMNS:
         raise InputError(f"the lines have more than the limit of {MAX_COLUMNS:,} keys")
-    return [_text(name).decode() for name in names], (_batch(block, names) for block in chain([first], records))
+    batches = (_batch(block, names) for block in chain([first], records))
+    # Numbers in its strings are read as they would be between commas.
+    return Content([_text(name).decode() for name in names], batches, delimiter=",", row_word="line")
 
 
 def _records(blocks: Iterator[str]) -> Iterator[_Records]:

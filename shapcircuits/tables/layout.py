@@ -1,5 +1,9 @@
-"""The table among a file's rows: its columns, without the titles, comments and totals around it."""
+"""The table among a file's rows: its header and its columns, without the titles, comments and totals around it.
 
+The header is told by the names that are wanted, and by the look of the cells.
+"""
+
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,25 +13,36 @@ import numpy as np
 import pyarrow.compute as pc
 
 from shapcircuits.errors import InputError, note, quoted
-from shapcircuits.features.cells import NO_VALUE, TOTAL
-from shapcircuits.tables.header import (
-    COMMENT,
-    HEAD_ROWS,
-    filled_cells,
-    find_start,
-    header_names,
-    is_value,
-    starts_with_measures,
-)
+from shapcircuits.features.cells import MISSING, NO_VALUE, TOTAL, number
+from shapcircuits.features.matching import fold_name
 from shapcircuits.tables.options import WHITESPACE, Wanted
-from shapcircuits.tables.rows import Batch, TextRows, among, commonest_size, is_distinct, is_filled
+from shapcircuits.tables.rows import Batch, Content, TextRows, among, commonest_size, is_distinct, is_filled
 
 _MOST_FOOTER_ROWS = 100
 _MOST_LINES_SHOWN = 10
 
+HEAD_ROWS = 100
+_COMMENT = r"(?:#|##.*|# .*|#[A-Za-z]\S* .*|```.*)"
+
+Head = list[list[str]]
+"""The first rows of a file or a sheet that are not blank."""
+
+_HEAD_COLUMNS = 100
+_FEWEST_NUMBERED = 3  # A row of data is too likely to be 0, 1.
+_MOST_TITLE_ROWS = 3
+_LONGEST_VALUE = 100
+_LONGEST_MEASURE = 12
+_VALUE = re.compile(r"[-+\N{MINUS SIGN}($€£ ]*[.,]?\d[\d.,:/'\s+TZeE-]*[%$€£)]?|[+-]?inf|true|false", re.IGNORECASE)
+
+# What a cell adds to the vote on whether its row is a header.
+_LIKE_DATA = -1.0
+_WORD_OVER_VALUES = 2.0
+_NEW_WORD_OVER_CATEGORIES = 0.5
+_WORD_OVER_WORDS = 0.01
+
 
 @dataclass(frozen=True)
-class _Layout:
+class _TableLayout:
     """The table's columns are at the positions `kept` of rows that have one of the `sizes`, or any in a workbook.
 
     `row_word` is what messages call a row of the file: "line" or "row".
@@ -38,10 +53,8 @@ class _Layout:
     row_word: str
 
 
-def find_table(
-    blocks: Iterator[TextRows], header: bool | None, wanted: Wanted, delimiter: str | None
-) -> tuple[list[str] | None, Iterator[Batch]]:
-    """The names, None if there is no header, and the rows below. A workbook has no `delimiter`, and no ragged rows."""
+def find_table(blocks: Iterator[TextRows], header: bool | None, wanted: Wanted, delimiter: str | None) -> Content:
+    """The header, if there is one, and the rows below. A workbook has no `delimiter`, and no ragged rows."""
     blocks = _last_two_joined(filter(len, blocks))
     first = next(blocks, None)
     if first is None:
@@ -49,14 +62,14 @@ def find_table(
     row_word = "line" if delimiter else "row"
 
     head = [first.row(index) for index in range(min(len(first), HEAD_ROWS))]
-    start, has_header = find_start(head, header, wanted)
+    start, has_header = _find_start(head, header, wanted)
     skipped = list(range(start))
     names = None
     body_start = start
     if has_header:
-        names = header_names(head[start])
+        names = _header_names(head[start])
         body_start += 1
-        if starts_with_measures(head[body_start:]):
+        if _starts_with_measures(head[body_start:]):
             skipped.append(body_start)
             body_start += 1
     _note_skipped(first, skipped, row_word)
@@ -75,8 +88,8 @@ def find_table(
         kept = _unnamed_columns(used, wanted, ragged=bool(delimiter))
         sizes = {size}
     long_enough = [cells for cells in sizes if cells > kept[-1]]
-    layout = _Layout(kept=kept, sizes=long_enough if delimiter else None, row_word=row_word)
-    return names, _batches(chain([body], blocks), layout)
+    layout = _TableLayout(kept=kept, sizes=long_enough if delimiter else None, row_word=row_word)
+    return Content(names, _batches(chain([body], blocks), layout), delimiter, row_word)
 
 
 def _last_two_joined(blocks: Iterator[TextRows]) -> Iterator[TextRows]:
@@ -130,7 +143,7 @@ def _unnamed_columns(used: list[bool], wanted: Wanted, *, ragged: bool) -> list[
     return list(range(start, max(used_end, wanted_end)))
 
 
-def _batches(blocks: Iterator[TextRows], layout: _Layout) -> Iterator[Batch]:
+def _batches(blocks: Iterator[TextRows], layout: _TableLayout) -> Iterator[Batch]:
     """A batch for each block. It stays one block behind, since only the last can end in a footer."""
     rows = next(blocks)
     for following in blocks:
@@ -141,7 +154,7 @@ def _batches(blocks: Iterator[TextRows], layout: _Layout) -> Iterator[Batch]:
     yield _batch(rows, layout)
 
 
-def _batch(rows: TextRows, layout: _Layout) -> Batch:
+def _batch(rows: TextRows, layout: _TableLayout) -> Batch:
     """The rows as columns. Refuses a row of the wrong size, or with text outside the columns."""
     rows = _without_comments(rows, layout)
     columns = [rows.column(index) for index in layout.kept]
@@ -155,7 +168,7 @@ def _batch(rows: TextRows, layout: _Layout) -> Batch:
     return Batch(lines=rows.lines, columns=columns)
 
 
-def _why_ragged(row: list[str], layout: _Layout) -> str:
+def _why_ragged(row: list[str], layout: _TableLayout) -> str:
     size = layout.kept[-1] + 1
     if layout.sizes is None or len(row) == size:
         kept = set(layout.kept)
@@ -169,9 +182,9 @@ def _why_ragged(row: list[str], layout: _Layout) -> str:
     )
 
 
-def _without_comments(rows: TextRows, layout: _Layout) -> TextRows:
+def _without_comments(rows: TextRows, layout: _TableLayout) -> TextRows:
     """A comment starts with # and has not the shape of a row."""
-    marked = among(rows.column(0), COMMENT)
+    marked = among(rows.column(0), _COMMENT)
     if not marked.any():
         return rows
     fewest_filled = 2 if len(layout.kept) > 1 else 1
@@ -181,7 +194,7 @@ def _without_comments(rows: TextRows, layout: _Layout) -> TextRows:
     return rows[~marked | shaped]
 
 
-def _without_footer(rows: TextRows, layout: _Layout) -> TextRows:
+def _without_footer(rows: TextRows, layout: _TableLayout) -> TextRows:
     end = len(rows)
     earliest_end = max(1, len(rows) - _MOST_FOOTER_ROWS)
     while end > earliest_end and _is_footer(rows[:end], layout):
@@ -190,25 +203,25 @@ def _without_footer(rows: TextRows, layout: _Layout) -> TextRows:
     return rows[:end]
 
 
-def _is_footer(rows: TextRows, layout: _Layout) -> bool:
+def _is_footer(rows: TextRows, layout: _TableLayout) -> bool:
     """Whether the last row is a total, or a remark that is set apart from the table."""
     row = rows.row(-1)
     opening, *others = filled_cells(row)
     if TOTAL.fullmatch(opening):
         # If the word is also higher up in its column, it is a category.
         above = rows[:-1].column(row.index(opening))
-        has_only_amounts = all(is_value(cell) or cell.lower() in NO_VALUE for cell in others)
+        has_only_amounts = all(_is_value(cell) or cell.lower() in NO_VALUE for cell in others)
         return has_only_amounts and not pc.any(pc.equal(above, opening)).as_py()
     if others or len(layout.kept) == 1:
         return False
     follows_a_gap = rows.lines[-1] > rows.lines[-2] + 1
-    is_phrase = " " in opening and not is_value(opening)
+    is_phrase = " " in opening and not _is_value(opening)
     return is_phrase and (follows_a_gap or ": " in opening)
 
 
 def _note_skipped(rows: TextRows, skipped: list[int], row_word: str) -> None:
     """Tell of the rows that were skipped, other than comments."""
-    skipped = [index for index in skipped if not re.fullmatch(COMMENT, rows.row(index)[0])]
+    skipped = [index for index in skipped if not re.fullmatch(_COMMENT, rows.row(index)[0])]
     if not skipped:
         return
     lines = [str(rows.lines[index]) for index in skipped[:_MOST_LINES_SHOWN]]
@@ -217,3 +230,144 @@ def _note_skipped(rows: TextRows, skipped: list[int], row_word: str) -> None:
     texts = [" ".join(filled_cells(rows.row(index))) for index in skipped]
     plural = "s" if len(skipped) > 1 else ""
     note(f"skipped {row_word}{plural} {', '.join(lines)} as not part of the table: {quoted(texts, most=3)}")
+
+
+def _find_start(head: Head, header: bool | None, wanted: Wanted) -> tuple[int, bool]:
+    """The table's first row, and whether it is a header. `header` is the user's answer to that, if there is one."""
+    width = commonest_size(len(filled_cells(row)) for row in head)
+    is_title = [_is_title(row, width) for row in head]
+    start = 0 if all(is_title) else is_title.index(False)
+    matches = [wanted.matches(_header_names(row)) for row in head]
+    best = max(range(len(head)), key=lambda index: (matches[index], not is_title[index]))
+    if header is not False and matches[best] and _can_be_header(head, start, best, wanted):
+        row, *below = head[best:]
+        if header is None and all(map(_is_value, row)) and _passes_for_data(row, below):
+            _note_first_row(row, is_header=True)
+        return best, True
+    if header is not None:
+        return start, header
+    row, *below = head[start:]
+    is_header = _is_header(row, below) or (wanted.is_numbered and _is_numbered_header(row, below, wanted))
+    if not is_header and wanted.columns:
+        note("the file has no header, so its columns are matched by position")
+    return start, is_header
+
+
+def filled_cells(row: list[str]) -> list[str]:
+    return [cell for cell in row if cell]
+
+
+def _header_names(row: list[str]) -> list[str]:
+    """A header's cells, without the # that NumPy puts before them."""
+    return [row[0].removeprefix("# "), *row[1:]]
+
+
+def _is_value(cell: str) -> bool:
+    """Whether the cell looks like a number, a date or a Boolean, and so not like a name."""
+    return bool(_VALUE.fullmatch(cell[:_LONGEST_VALUE]))
+
+
+def _starts_with_measures(rows: Head) -> bool:
+    """Whether the first row gives units of measure: only short words, each over a column of numbers."""
+    if len(rows) < 2:
+        return False
+    row, below = rows[:2]
+    if len(row) < 2 or any(_is_value(cell) or len(cell) > _LONGEST_MEASURE for cell in row):
+        return False
+    pairs = [(word, value) for word, value in zip(row, below, strict=False) if word]
+    if any(not _is_value(value) or word.lower() in MISSING for word, value in pairs):
+        return False
+    return len(pairs) > 1 or len(filled_cells(below)) > 1
+
+
+def _is_title(row: list[str], width: int) -> bool:
+    """Whether the row is a comment, or words that fill at most half of the table's `width`."""
+    cells = filled_cells(row)
+    if re.fullmatch(_COMMENT, row[0]) and len(cells) != width:
+        return True
+    lacks_only_the_index = not row[0] and len(cells) == width - 1
+    return not _is_value(cells[0]) and len(cells) <= width / 2 and not lacks_only_the_index
+
+
+def _can_be_header(head: Head, start: int, candidate: int, wanted: Wanted) -> bool:
+    """Whether a row with wanted names is a header. Below other data, its cells may be values that spell those names."""
+    above = head[start:candidate]
+    if not _holds_data(above):
+        return True
+    row, *below = head[candidate:]
+    found = [cell for cell in row if fold_name(cell) in wanted.names]
+    if not wanted.columns or all(map(_is_value, found)):
+        return False
+    has_every_name = wanted.matches(_header_names(row)) == len(wanted.names)
+    if has_every_name and len(wanted.names) > 1:
+        return True
+    return _is_header(row, above + below)
+
+
+def _holds_data(rows: Head) -> bool:
+    return len(rows) > _MOST_TITLE_ROWS or any(_is_value(cell) for row in rows for cell in row)
+
+
+def _is_header(row: list[str], below: Head) -> bool:
+    """Each cell votes: a name differs in kind from the cells under it, and a value is like them."""
+    cells = filled_cells(row)
+    counts_from_zero = cells == [str(index) for index in range(len(cells))]
+    if counts_from_zero and len(cells) > 1:
+        # pandas writes 0, 1, 2, ... for columns without names. An empty cell before them, over its index, is clear.
+        is_header = len(row) >= _FEWEST_NUMBERED
+        if row[0]:
+            _note_first_row(row, is_header=is_header)
+        return is_header
+    votes = 0.0
+    for index, cell in enumerate(row):
+        column = [other for other in _column(below, index) if other.lower() not in NO_VALUE]
+        votes += _vote(cell, column)
+    return votes > 0
+
+
+def _vote(cell: str, column: list[str]) -> float:
+    if not cell:
+        return 0.0
+    if _is_value(cell) or cell in column or cell.lower() in MISSING:
+        return _LIKE_DATA
+    if sum(map(_is_value, column)) > len(column) / 2:
+        return _WORD_OVER_VALUES
+    if len(set(column)) < len(column) / 2:
+        return _NEW_WORD_OVER_CATEGORIES
+    return _WORD_OVER_WORDS
+
+
+def _is_numbered_header(row: list[str], below: Head, wanted: Wanted) -> bool:
+    """Whether the row lists a model's numbered columns, as pandas writes them, and would be odd as data."""
+    if tuple(filter(_is_value, row)) != wanted.columns or not below:
+        return False
+    is_header = len(row) >= _FEWEST_NUMBERED and not _passes_for_data(row, below)
+    _note_first_row(row, is_header=is_header)
+    return is_header
+
+
+def _passes_for_data(row: list[str], below: Head) -> bool:
+    """Whether at least half of the row's cells are like those under them."""
+    cells = row[:_HEAD_COLUMNS]
+    fitting = sum(_fits_among(cell, _column(below, index)) for index, cell in enumerate(cells))
+    return 2 * fitting >= len(cells)
+
+
+def _fits_among(cell: str, column: list[str]) -> bool:
+    """Whether the cell is one of the column's, or a number within their range."""
+    if cell in column:
+        return True
+    numbers = [value for value in map(number, column) if value is not None and not math.isnan(value)]
+    value = number(cell)
+    if value is None or not numbers:
+        return False
+    return min(numbers) <= value <= max(numbers)
+
+
+def _column(rows: Head, index: int) -> list[str]:
+    return [row[index] for row in rows if index < len(row)]
+
+
+def _note_first_row(row: list[str], *, is_header: bool) -> None:
+    reading = "a header; see --no-header" if is_header else "data; see --header"
+    note(f"the first row, {quoted(row, most=3)}, is read as {reading}")

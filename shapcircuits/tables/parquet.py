@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,18 +11,10 @@ import pyarrow.parquet as pq
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.runtime.progress import progress
-from shapcircuits.tables.rows import Batch, with_plain_strings
+from shapcircuits.tables.rows import Batch, Content, with_plain_strings
 
 _BATCH_CELLS = 2**19
 _BUFFER_BYTES = 2**16
-
-
-class ParquetTable(NamedTuple):
-    """The columns' names, the positions of those that are the index, and the rows. An unnamed index is called ""."""
-
-    names: list[str]
-    stored_index: list[int]
-    batches: Iterator[Batch]
 
 
 @contextmanager
@@ -35,8 +26,8 @@ def _parsing() -> Iterator[None]:
         raise InputError(f"the Parquet file is damaged or cut short: {quoted([error])}") from error
 
 
-def parquet_table(path: Path, stack: ExitStack) -> ParquetTable:
-    """The table in the file, which stays open as long as the `stack`."""
+def parquet_table(path: Path, stack: ExitStack) -> Content:
+    """The table in the file, which stays open as long as the `stack`. An unnamed index has an empty name."""
     with _parsing():
         file = stack.enter_context(pq.ParquetFile(path, buffer_size=_BUFFER_BYTES, pre_buffer=False))
         names = file.schema_arrow.names
@@ -49,7 +40,8 @@ def parquet_table(path: Path, stack: ExitStack) -> ParquetTable:
             names = [*names, str(numbering["name"] or "")]
     update = stack.enter_context(progress(f"Reading {path.name}", file.metadata.num_rows))
     names = ["" if name.startswith("__index_level_") else name for name in names]
-    return ParquetTable(names=names, stored_index=stored_index, batches=_batches(file, numbering, update))
+    # Numbers in its columns of text are read as they would be between commas.
+    return Content(names, _batches(file, numbering, update), delimiter=",", is_text=False, stored_index=stored_index)
 
 
 def _numbering(index_entries: list[Json]) -> dict[str, Json] | None:

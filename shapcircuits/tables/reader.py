@@ -6,7 +6,6 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
@@ -16,22 +15,16 @@ import pandas as pd
 import pyarrow as pa
 
 from shapcircuits.errors import InputError
-from shapcircuits.features.feature import Origin
-from shapcircuits.features.lossless import unrounded
-from shapcircuits.features.matching import fold_name
-from shapcircuits.features.training_table import SPELLING, TrainingTable
+from shapcircuits.features.training_table import TrainingTable
 from shapcircuits.runtime.files import COMPRESSED_STARTS, PathLike, as_path, open_decompressed, reading
 from shapcircuits.runtime.progress import progress
-from shapcircuits.tables.arrangement import Arrangement, arrange
-from shapcircuits.tables.casting import typed
 from shapcircuits.tables.delimited import split_blocks
+from shapcircuits.tables.frames import OpenTable
 from shapcircuits.tables.json_lines import is_json, json_table
 from shapcircuits.tables.layout import find_table
 from shapcircuits.tables.options import TableOptions, Wanted
-from shapcircuits.tables.rows import Batch, among
-from shapcircuits.tables.spelling import Speller
+from shapcircuits.tables.rows import Batch, Content, among
 from shapcircuits.tables.text import text_blocks
-from shapcircuits.tables.totals import Totals
 from shapcircuits.tables.workbooks import sheet_rows
 from shapcircuits.tables.zipped import Member, zipped_table
 
@@ -179,7 +172,7 @@ def read_chunks(
         done = 0
         for batch in table.batches:
             frame = table.frame(batch, first_row=done)
-            if table.arrangement.levels and frame.index.nlevels == 1 and frame.index.name is None:
+            if table.levels and frame.index.nlevels == 1 and frame.index.name is None:
                 # As text, a stored index that starts 0, 1, 2 is not taken for the row number.
                 frame.index = frame.index.astype(str)
                 frame.attrs["origin"].index = frame.index
@@ -187,106 +180,23 @@ def read_chunks(
             done += len(frame)
 
 
-@dataclass
-class _Table:
-    """An open file, whose `batches` have been through the `speller`."""
-
-    file: PathLike
-    row_word: str
-    is_text: bool
-    arrangement: Arrangement
-    batches: Iterator[Batch]
-    speller: Speller
-    totals: Totals
-
-    def frame(self, batch: Batch, first_row: int) -> pd.DataFrame:
-        """The batch as a frame. If the file has no index, its rows are numbered from `first_row`."""
-        level_names, column_names = self.arrangement
-        columns = [batch.columns[position] for position in column_names]
-        if self.is_text:
-            columns = [typed(cells) for cells in columns]
-        try:
-            frame = _to_pandas(columns)
-            labels = _to_pandas([batch.columns[position] for position in level_names])
-        except (pa.ArrowException, ValueError, OverflowError, KeyError) as error:
-            raise InputError(f"a column has values that pandas cannot hold: {error}") from error
-        frame.columns = list(column_names.values())
-        self.totals.check(frame, place=f"{self.row_word} {batch.lines[-1]}")
-        levels = [pd.Index(labels.iloc[:, level]).rename(name) for level, name in enumerate(level_names.values())]
-        if not levels:
-            frame.index = pd.RangeIndex(first_row, first_row + len(batch.lines))
-        elif len(levels) == 1:
-            frame.index = levels[0]
-        else:
-            frame.index = pd.MultiIndex.from_arrays(levels)
-        frame.attrs["origin"] = Origin(self.file, self.row_word, frame.index, batch.lines)
-        spelling = self.speller.spelling()
-        if spelling:
-            frame.attrs[SPELLING] = spelling
-        return frame
-
-
-def _to_pandas(columns: list[pa.Array]) -> pd.DataFrame:
-    """The columns under their positions. The true names come later: they may be integers, or occur twice."""
-    names = [str(position) for position in range(len(columns))]
-    frame = pa.table(columns, names=names).to_pandas()
-    return unrounded(frame, lambda position: columns[position].to_pylist())
-
-
-@dataclass(frozen=True)
-class _Content:
-    """What a format's reader gives. `names` is None without a header, and a workbook has no `delimiter`.
-
-    `row_word` is what messages call a row of the file. Unless `is_text`, the file has given each column its type.
-    `stored_index` has the positions of the columns that the file marks as its index.
-    """
-
-    names: list[str] | None
-    batches: Iterator[Batch]
-    delimiter: str | None
-    row_word: str = "row"
-    is_text: bool = True
-    stored_index: Sequence[int] = ()
-
-
 @contextmanager
-def _opened(source: PathLike, options: TableOptions, wanted: Wanted) -> Iterator[_Table]:
-    """The table in a file, arranged by its first batch. Errors in the block name the file."""
+def _opened(source: PathLike, options: TableOptions, wanted: Wanted) -> Iterator[OpenTable]:
+    """The table in a file. Errors in the block name the file."""
     file = "standard input" if isinstance(source, str) and source == "-" else as_path(source)
     with reading(file), ExitStack() as stack:
         path = _regular_file(source, stack)
-        content = _content(path, options, wanted, stack)
-        batches = (batch for batch in content.batches if len(batch.lines))
-        first = next(batches, None)
-        if first is None:
-            raise InputError("the table has no rows")
-        arrangement = arrange(content.names, content.stored_index, first.columns, options.id, wanted)
-        text_names = {
-            position: str(name)
-            for position, name in arrangement.columns.items()
-            if first.columns[position].type == pa.string()
-        }
-        needed = set(text_names)
-        if wanted.columns and content.names:
-            needed = {position for position, name in text_names.items() if fold_name(name) in wanted.names}
-        speller = Speller(options, text_names, needed, content.delimiter, wanted.trained_on)
-        yield _Table(
-            file=file,
-            row_word=content.row_word,
-            is_text=content.is_text,
-            arrangement=arrangement,
-            batches=(speller.rewrite(batch, content.row_word) for batch in chain([first], batches)),
-            speller=speller,
-            totals=Totals(len(arrangement.columns)),
-        )
+        yield OpenTable(file, _content(path, options, wanted, stack), options, wanted)
 
 
-def _content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack, *, unzips: bool = True) -> _Content:
+def _content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack, *, unzips: bool = True) -> Content:
     """The format is told by the first bytes, not by the file's name."""
     file = stack.enter_context(path.open("rb"))
     start = file.read(_START_BYTES)
     if start.startswith(_PARQUET_START):
-        return _parquet_content(path, stack)
+        from shapcircuits.tables.parquet import parquet_table
+
+        return parquet_table(path, stack)
     if start.startswith(_XLS_START):
         raise InputError("this is an old .xls workbook, or one with a password. Save it as xlsx or CSV")
     if not start.startswith(_ZIP_STARTS):
@@ -294,7 +204,7 @@ def _content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack
         return _text_content(stream, stream, path, options, wanted, stack)
     member = zipped_table(file, stack)
     if member is None:
-        return _workbook_content(path, options, wanted, stack)
+        return find_table(sheet_rows(path, options.sheet, wanted, stack), options.header, wanted, delimiter=None)
     if not unzips:
         raise InputError("this zip holds another zip. Unpack it first")
     if _is_text(member):
@@ -311,37 +221,18 @@ def _is_text(member: Member) -> bool:
     return not start.startswith(_BINARY_STARTS)
 
 
-def _parquet_content(path: Path, stack: ExitStack) -> _Content:
-    from shapcircuits.tables.parquet import parquet_table
-
-    table = parquet_table(path, stack)
-    # Numbers in its columns of text are read as they would be between commas.
-    return _Content(
-        names=table.names, batches=table.batches, delimiter=",", is_text=False, stored_index=table.stored_index
-    )
-
-
-def _workbook_content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack) -> _Content:
-    rows = sheet_rows(path, options.sheet, wanted, stack)
-    names, batches = find_table(rows, options.header, wanted, delimiter=None)
-    return _Content(names=names, batches=batches, delimiter=None)
-
-
 def _text_content(
     stream: BinaryIO, file: BinaryIO, path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack
-) -> _Content:
+) -> Content:
     """The table in a `stream` of text, which comes from the open `file` at `path`."""
     update = stack.enter_context(progress(f"Reading {path.name}", path.stat().st_size))
     blocks = _reported(text_blocks(stream, options.encoding, wanted.names), file, update)
     first_block = next(blocks, "")
     blocks = chain([first_block], blocks)
     if options.separator is None and is_json(first_block):
-        keys, batches = json_table(blocks)
-        # Numbers in its strings are read as they would be between commas.
-        return _Content(names=keys, batches=batches, delimiter=",", row_word="line")
+        return json_table(blocks)
     delimiter, rows = split_blocks(blocks, options.separator, wanted)
-    names, batches = find_table(rows, options.header, wanted, delimiter)
-    return _Content(names=names, batches=batches, delimiter=delimiter, row_word="line")
+    return find_table(rows, options.header, wanted, delimiter)
 
 
 def _regular_file(source: PathLike, stack: ExitStack) -> Path:

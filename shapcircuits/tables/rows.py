@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -26,6 +26,21 @@ class Batch(NamedTuple):
 
     lines: np.ndarray
     columns: list[pa.Array]
+
+
+class Content(NamedTuple):
+    """What a format's reader gives. `names` is None without a header, and a workbook has no `delimiter`.
+
+    `row_word` is what messages call a row of the file. Unless `is_text`, the file has given each column its type.
+    `stored_index` has the positions of the columns that the file marks as its index.
+    """
+
+    names: list[str] | None
+    batches: Iterator[Batch]
+    delimiter: str | None
+    row_word: str = "row"
+    is_text: bool = True
+    stored_index: Sequence[int] = ()
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from shapcircuits.errors import InputError, ShapCircuitsError, note, quoted
 from shapcircuits.features.matching import fold_name
 from shapcircuits.runtime.files import MAX_FILE_BYTES
 from shapcircuits.runtime.progress import progress
-from shapcircuits.tables.header import HEAD_ROWS, Head, filled_cells
+from shapcircuits.tables.layout import HEAD_ROWS, Head, filled_cells
 from shapcircuits.tables.options import Wanted, position_of
 from shapcircuits.tables.rows import TextRows
 
@@ -38,13 +38,6 @@ _SMALL_PART_BYTES = 2**24  # A part of the archive up to this size may be compre
 _MOST_COMPRESSION = 200
 _LIKE_THOUSANDS = re.compile(r"-?\d{1,3}\.\d{3}")
 _NAME_COLUMNS = 4  # A list of columns may have a margin, a number and a group before each name.
-
-
-class _SheetRow(NamedTuple):
-    """A row's number, counted from 1, and its cells as text."""
-
-    number: int
-    cells: list[str]
 
 
 @contextmanager
@@ -70,11 +63,11 @@ def sheet_rows(path: Path, sheet: str | int | None, wanted: Wanted, stack: ExitS
     rows = _texts(chosen, path, stack)
     while True:
         with _openpyxl():
-            block = list(_block(rows))
+            block = dict(_block(rows))  # Each row's cells, by its number.
         if not block:
             return
-        update(block[-1].number)
-        yield TextRows.of([row.cells for row in block], [row.number for row in block])
+        update(max(block))
+        yield TextRows.of(list(block.values()), list(block))
 
 
 def _check_size(path: Path) -> None:
@@ -169,8 +162,8 @@ def _lists_columns(head: Head, header: list[str]) -> bool:
     return False
 
 
-def _texts(sheet: ReadOnlyWorksheet, path: Path, stack: ExitStack) -> Iterator[_SheetRow]:
-    """Numbered rows. From the first formula on, a second reader gives the results that the file has stored."""
+def _texts(sheet: ReadOnlyWorksheet, path: Path, stack: ExitStack) -> Iterator[tuple[int, list[str]]]:
+    """Rows, numbered from 1. From the first formula on, a second reader gives the results that the file has stored."""
     results = None
     for number, cells in enumerate(sheet.rows, 1):
         if number > MAX_SHEET_ROWS or len(cells) > MAX_SHEET_COLUMNS:
@@ -184,16 +177,16 @@ def _texts(sheet: ReadOnlyWorksheet, path: Path, stack: ExitStack) -> Iterator[_
             if cell.data_type == _FORMULA and stored.value is None and stored.data_type == _NUMERIC:
                 cause = "the formula has no stored result. Open the workbook in a spreadsheet program and save it"
                 raise InputError(cause, place=f"cell {cell.coordinate}")
-        yield _SheetRow(number=number, cells=[_text(cell.value) for cell in stored_cells])
+        yield number, [_text(cell.value) for cell in stored_cells]
 
 
-def _block(rows: Iterator[_SheetRow]) -> Iterator[_SheetRow]:
+def _block(rows: Iterator[tuple[int, list[str]]]) -> Iterator[tuple[int, list[str]]]:
     """The next rows, up to the one that fills a block."""
     size = 0
-    for row in rows:
-        yield row
-        characters = sum(map(len, row.cells))
-        size += 1 + len(row.cells) + characters // _CHARACTERS_PER_CELL
+    for number, cells in rows:
+        yield number, cells
+        characters = sum(map(len, cells))
+        size += 1 + len(cells) + characters // _CHARACTERS_PER_CELL
         if size > _BLOCK_CELLS:
             return
 

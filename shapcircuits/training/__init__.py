@@ -1,1 +1,1 @@
-"""Training binarized networks: wide ones by boosting, in `wide/`, and narrow ones with Keras."""
+"""Training binarized networks: wide ones in `wide/`, narrow ones in `narrow/`, and here what both share."""

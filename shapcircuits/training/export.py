@@ -68,8 +68,8 @@ def _kernels_and_biases(network: Network, readout: Readout) -> list[np.ndarray]:
 
 def _blank_model(network: Network, readout: Readout) -> Model:
     """A model of the network's shape, whose weights are all 0."""
-    from shapcircuits.training.backend import keras
-    from shapcircuits.training.layers import QuantDense
+    from shapcircuits.training.narrow.backend import keras
+    from shapcircuits.training.narrow.layers import QuantDense
 
     layers = [keras.Input((network.encoder.n_bits,))]
     step = None  # Each layer takes the step of the one before it, so the first has none.

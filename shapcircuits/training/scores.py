@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from shapcircuits.aliases import pd
 from shapcircuits.errors import InputError, located
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.documents import field
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from shapcircuits.circuit.circuit import Circuit
 
 Scores = dict[str, float]
@@ -90,8 +89,6 @@ def score_table(network: Network | Circuit) -> pd.DataFrame:
         >>> scores["accuracy"].to_dict()
         {'network': 1.0, 'logistic regression': 1.0, 'gradient boosting': 1.0, 'majority class': 0.5}
     """
-    import pandas as pd
-
     with located(place="the training scores"):
         scores = field(dict(network.training), "scores", dict, {})
         entries = [field(scores, model, dict) for model in scores]

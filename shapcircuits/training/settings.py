@@ -9,7 +9,7 @@ from numbers import Integral, Real
 import numpy as np
 
 from shapcircuits.errors import InputError
-from shapcircuits.features.fitting import DEFAULT_BINS, FEW_CATEGORIES, MANY_CATEGORIES, MAX_BINS, Pooling
+from shapcircuits.features.fitting import DEFAULT_BINS, FEW_CATEGORIES, MANY_CATEGORIES, MAX_BINS, CategoryLimit
 
 DEFAULT_MAX_GATES = 100_000
 MAX_UNITS = 1024
@@ -99,7 +99,7 @@ class Settings:
         return usual if self.bins is None else self.bins
 
     @property
-    def pooling(self) -> Pooling:
+    def pooling(self) -> CategoryLimit:
         """Which categories a column keeps apart."""
         if self.max_categories is not None:
             return MANY_CATEGORIES._replace(most=int(self.max_categories))

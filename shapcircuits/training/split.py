@@ -12,9 +12,8 @@ import pandas as pd
 from shapcircuits.errors import InputError, ShapCircuitsWarning, quoted
 from shapcircuits.features.columns import Number
 from shapcircuits.features.encoder import Encoder
-from shapcircuits.features.fitting import fit_encoder
-from shapcircuits.features.matching import as_keys, has_names, locate
-from shapcircuits.training.examples import hold_out
+from shapcircuits.features.fitting import feature_names, fit_encoder
+from shapcircuits.features.matching import as_keys, locate
 from shapcircuits.training.settings import Settings
 from shapcircuits.training.targets import Target, weights_of_classes
 
@@ -86,10 +85,14 @@ def split_table(
     )
 
 
-def feature_names(columns: pd.DataFrame) -> list[str]:
-    """What the network will call these columns."""
-    prefix = "" if has_names(columns) else "x"
-    return [f"{prefix}{label}" for label in columns.columns]
+def hold_out(labels: np.ndarray, share: float, random: np.random.Generator) -> np.ndarray:
+    """A mask of that share of the rows of each class. Every class keeps a row for training."""
+    held = np.zeros(len(labels), bool)
+    for label in np.unique(labels):
+        rows = random.permutation(np.flatnonzero(labels == label))
+        count = min(round(share * len(rows)), len(rows) - 1)
+        held[rows[:count]] = True
+    return held
 
 
 def _class_weights(target: Target, settings: Settings) -> np.ndarray:

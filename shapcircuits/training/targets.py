@@ -15,7 +15,7 @@ from shapcircuits.features.cells import category_key, read_numbers
 from shapcircuits.features.columns import Number
 from shapcircuits.features.feature import cell_error
 from shapcircuits.features.fitting import FEW_VALUES, read_classes
-from shapcircuits.features.lossless import dense_cells
+from shapcircuits.features.frames import dense_cells
 
 TASKS = ("classification", "regression")
 _MOST_WHOLE_CLASSES = 2 * FEW_VALUES

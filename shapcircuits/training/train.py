@@ -12,21 +12,14 @@ from numpy.typing import ArrayLike
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.features.columns import Date
 from shapcircuits.features.dates import shown_orders
-from shapcircuits.features.matching import (
-    as_frame,
-    as_keys,
-    has_names,
-    is_foreign_table,
-    is_sparse,
-    locate,
-    without_repeats,
-)
+from shapcircuits.features.fitting import feature_names
+from shapcircuits.features.frames import as_frame, is_foreign_table, is_sparse
+from shapcircuits.features.matching import as_keys, has_names, locate, without_repeats
 from shapcircuits.features.training_table import SPELLING, TrainingTable
 from shapcircuits.network.network import Network
-from shapcircuits.training.pitfalls import note_columns
+from shapcircuits.training.notes import note_columns, note_results
 from shapcircuits.training.settings import DEFAULT_MAX_GATES, ClassWeight, Settings
-from shapcircuits.training.shortfalls import note_results
-from shapcircuits.training.split import feature_names, split_table
+from shapcircuits.training.split import split_table
 from shapcircuits.training.targets import Target, read_target, read_weights
 
 
@@ -177,7 +170,7 @@ def fit_network(columns: pd.DataFrame, target: Target, sample_weight: ArrayLike 
 
         network = fit_wide(split, settings, random)
     else:
-        from shapcircuits.training.narrow import fit_narrow
+        from shapcircuits.training.narrow.fitting import fit_narrow
 
         network = fit_narrow(split, settings, random)
     rows = {

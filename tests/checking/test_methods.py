@@ -10,8 +10,7 @@ import pytest
 import shapcircuits as sc
 from shapcircuits.checking import decisions, enumeration, sat, walk
 from shapcircuits.checking.claim import Claim, wanted_classes
-from shapcircuits.checking.logic import overlaps, strays
-from shapcircuits.checking.structure import doubtful_gates
+from shapcircuits.checking.logic import doubtful_gates, overlaps, strays
 from shapcircuits.circuit.gates import AND, LEAF, NOT, OR, Gates
 from shapcircuits.features.regions import Region
 from shapcircuits.runtime.budget import Meter

@@ -8,8 +8,8 @@ import pytest
 from gmpy2 import mpq
 
 from shapcircuits.proofs import linear
-from shapcircuits.proofs.digits import Explanation
-from shapcircuits.proofs.linear import Bound, Box, Tableau, Vector
+from shapcircuits.proofs.digits import WeightedRows
+from shapcircuits.proofs.linear import Bound, Box, SparseVector, Tableau
 from shapcircuits.proofs.syntax import parse
 from shapcircuits.runtime.budget import Meter
 from tests.proofs.examples import paper_example
@@ -54,7 +54,9 @@ def plain_bound(rows, each, limits, side):
 def test_bounds_are_those_of_fractions_while_the_box_narrows(always_digits, entry_bits, weight_bits):
     rng = random.Random(entry_bits * weight_bits)
     width = 40
-    rows = [Vector(rng.sample(range(width), 20), [signed(rng, entry_bits) for _ in range(20)], ONE) for _ in range(24)]
+    rows = [
+        SparseVector(rng.sample(range(width), 20), [signed(rng, entry_bits) for _ in range(20)], ONE) for _ in range(24)
+    ]
     tableau = Tableau(rows, width)
     limits = {"U": [None] + [2**31 - 1] * (width - 1), "L": [-(2**31) + 1] * (width - 1) + [None]}
     box = Box.of(limits, Meter(None))
@@ -66,7 +68,7 @@ def test_bounds_are_those_of_fractions_while_the_box_narrows(always_digits, entr
     for count in (24, 24, 24, 1, 0, 3, 20, 20, 2, 1, 24):
         weights = [signed(rng, weight_bits) for _ in range(count)]
         denominator = rng.choice([1, 3, ONE, 10**18])
-        explanations.append(Explanation(rng.randrange(width), rng.sample(range(24), count), weights, denominator))
+        explanations.append(WeightedRows(rng.randrange(width), rng.sample(range(24), count), weights, denominator))
     for (j, side, value), each, row in zip(cuts, explanations, tableau.in_digits(explanations), strict=True):
         assert box.extreme_in_digits("U", row) == plain_bound(rows, each, limits, "U")
         box.copy().tighten(Bound(2, "U", -9))
@@ -80,8 +82,8 @@ def test_bounds_are_those_of_fractions_while_the_box_narrows(always_digits, entr
 @pytest.mark.parametrize("weight", [2**63 - 1, -(2**63), 2**42 - 1, -2, 0])
 @pytest.mark.parametrize(("entry", "width"), [(2**40 - 1, 300), (2**52 - 1, 300), (1, 3000)])
 def test_the_largest_terms_of_one_sign_do_not_overflow(always_digits, weight, entry, width):
-    tableau = Tableau([Vector(range(width), [entry] * width, 1)] * 2, width)
-    (row,) = tableau.in_digits([Explanation(0, [0, 1], [weight, weight], 1)])
+    tableau = Tableau([SparseVector(range(width), [entry] * width, 1)] * 2, width)
+    (row,) = tableau.in_digits([WeightedRows(0, [0, 1], [weight, weight], 1)])
     box = Box.of({"U": [2**95 - 1] * width, "L": [-1] * width}, Meter(None))
     corner = 2**95 - 1 if weight >= 0 else -1
     assert box.extreme_in_digits("U", row) == (2 * weight * entry * width + 1) * corner
@@ -89,8 +91,8 @@ def test_the_largest_terms_of_one_sign_do_not_overflow(always_digits, weight, en
 
 @pytest.mark.parametrize(("entry", "weight", "denominator"), [(2**54, 1, 1), (1, 2**63, 1), (1, 1, 2**63)])
 def test_larger_numbers_are_left_to_the_plain_loop(always_digits, entry, weight, denominator):
-    tableau = Tableau([Vector([0], [entry], 1)], 1)
-    assert list(tableau.in_digits([Explanation(0, [0], [weight], denominator)])) == [None]
+    tableau = Tableau([SparseVector([0], [entry], 1)], 1)
+    assert list(tableau.in_digits([WeightedRows(0, [0], [weight], denominator)])) == [None]
 
 
 def test_a_proof_gets_the_same_verdict_in_digits(check, request):
@@ -112,8 +114,8 @@ def test_vectors_and_simple_fields_are_read_exactly(whole, separators):
     text = json.dumps(document, separators=separators).replace('"<', "").replace('>"', "")
     read = parse(text, Meter(None))
     vector = read["vector"]
-    if isinstance(vector, Vector):
+    if isinstance(vector, SparseVector):
         pairs = zip(vector.indices, vector.numerators, strict=True)
         read["vector"] = [{"var": j, "val": Fraction(top, vector.denominator)} for j, top in pairs]
     assert read == json.loads(text, parse_float=Fraction)
-    assert isinstance(vector, Vector) == (abs(int(whole)) < 10**8)
+    assert isinstance(vector, SparseVector) == (abs(int(whole)) < 10**8)

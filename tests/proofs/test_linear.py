@@ -5,7 +5,7 @@ from gmpy2 import mpq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shapcircuits.proofs.linear import Bound, Box, Tableau, Vector, highest_combination
+from shapcircuits.proofs.linear import Bound, Box, SparseVector, Tableau, highest_combination
 from shapcircuits.runtime.budget import Meter
 
 numbers = st.fractions(-5, 5, max_denominator=1000)
@@ -13,7 +13,7 @@ triples = st.lists(numbers, min_size=3, max_size=3)
 
 
 def vector(values):
-    return Vector.of(range(len(values)), [mpq(value) for value in values])
+    return SparseVector.of(range(len(values)), [mpq(value) for value in values])
 
 
 @given(st.lists(triples, min_size=3, max_size=3), triples, st.lists(st.tuples(st.integers(0, 2), numbers), max_size=8))

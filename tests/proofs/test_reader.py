@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shapcircuits import InputError
-from shapcircuits.proofs.linear import Vector
+from shapcircuits.proofs.linear import SparseVector
 from shapcircuits.proofs.syntax import MAX_NESTING, parse
 from shapcircuits.runtime.budget import Meter
 from tests.proofs.examples import has_solution, nodes, paper_example
@@ -125,7 +125,7 @@ def test_a_tree_far_deeper_than_the_recursion_limit(check):
 
 
 def plain(value):
-    if isinstance(value, Vector):
+    if isinstance(value, SparseVector):
         entries = zip(value.indices, value.numerators, strict=True)
         return [{"var": index, "val": Fraction(numerator, value.denominator)} for index, numerator in entries]
     if isinstance(value, dict):

@@ -8,13 +8,13 @@ import z3
 from shapcircuits.proofs.linear import (
     Bound,
     Box,
+    SparseVector,
     Tableau,
-    Vector,
     explained_bound,
     highest_combination,
     refutes,
 )
-from shapcircuits.proofs.rules import CASES, RELU, RULES, SIGN, Rule, variable_cases
+from shapcircuits.proofs.rules import CASES, RELU, RULES, SIGN, LemmaRule, variable_cases
 from tests.proofs.symbolic import follows, paths, term
 
 b, f, aux, e = z3.Reals("b f aux e")
@@ -44,10 +44,10 @@ def test_every_lemma_rule_is_sound(kind, rule):
 @pytest.mark.parametrize(
     ("kind", "rule"),
     [
-        (RELU, Rule(("f", "L"), ("aux", "U"), lambda e: 0 if e >= 0 else None)),
-        (RELU, Rule(("b", "U"), ("f", "U"), lambda e: e)),
-        (SIGN, Rule(("f", "L"), ("f", "L"), lambda e: 1 if e >= -1 else None)),
-        (SIGN, Rule(("b", "U"), ("f", "U"), lambda e: -1 if e <= 0 else None)),
+        (RELU, LemmaRule(("f", "L"), ("aux", "U"), lambda e: 0 if e >= 0 else None)),
+        (RELU, LemmaRule(("b", "U"), ("f", "U"), lambda e: e)),
+        (SIGN, LemmaRule(("f", "L"), ("f", "L"), lambda e: 1 if e >= -1 else None)),
+        (SIGN, LemmaRule(("b", "U"), ("f", "U"), lambda e: -1 if e <= 0 else None)),
     ],
 )
 def test_z3_refutes_rules_that_a_tolerance_would_let_in(kind, rule):
@@ -93,7 +93,7 @@ class System:
 
     def arguments(self, wrap):
         def vector(reals, denominator):
-            return Vector(list(range(len(reals))), list(map(wrap, reals)), denominator)
+            return SparseVector(list(range(len(reals))), list(map(wrap, reals)), denominator)
 
         return Tableau([vector(row, 2) for row in self.a], len(self.x)), self.box(wrap), vector(self.w, 3)
 

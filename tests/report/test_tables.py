@@ -9,7 +9,7 @@ import shapcircuits as sc
 from shapcircuits.cli.main import app
 from shapcircuits.features.columns import Number
 from shapcircuits.features.encoder import Encoder
-from shapcircuits.report.bins import with_short_cuts
+from shapcircuits.report.wording import with_short_cuts
 from tests.report.pages import part, report, text
 from tests.wide_samples import people
 

@@ -2,14 +2,14 @@ import pyarrow as pa
 import pytest
 
 from shapcircuits.features.cells import NUMBER
-from shapcircuits.tables import date_spelling, number_spelling, writer
+from shapcircuits.tables import spelling, writer
 from shapcircuits.tables.rows import among
 
 CELLS = ["1,234.5", "1.234,5", "-€ 3", "1 000", "٣", "12\n", "", None, "TRUE", "25/03/2021 10:00", "1e5", "007", "a.b"]
 CELLS += ["=1\n2", "\v@x", "\uff1dx"]
 PATTERNS = [
-    *number_spelling._FORMS.values(),
-    date_spelling.DATE,
+    *spelling._FORMS.values(),
+    spelling._DATE,
     writer._FORMULA,
     NUMBER,
     "(?i)true|false",

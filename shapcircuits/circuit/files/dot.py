@@ -3,9 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from shapcircuits.circuit.gates import AND, LEAF, NOT, OR, Gates
-from shapcircuits.features.bits import Bit
 from shapcircuits.features.encoder import Encoder
-from shapcircuits.features.feature import Feature
+from shapcircuits.features.feature import Bit, Feature
 
 _OPERATORS = {NOT: "NOT", AND: "AND", OR: "OR"}
 _CONSTANTS = {AND: "true", OR: "false"}  # Gates without children.

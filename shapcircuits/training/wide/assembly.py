@@ -16,17 +16,10 @@ from shapcircuits.features.feature import MAX_LEVELS, Feature
 from shapcircuits.network.layer import Layer
 from shapcircuits.network.network import Network
 from shapcircuits.network.readout import Readout
-from shapcircuits.training.wide.units import Ensemble, Unit
+from shapcircuits.training.wide.units import Ensemble, WideUnit
 
 _WEIGHT_BITS = 14
 _TIE_BREAK = Fraction(1, 256)  # Of a whole weight, for each class. Scores then never tie, and floats hold them exactly.
-
-
-class _Sum(NamedTuple):
-    """`constant` plus the sum of `weights` over the bits that are 1."""
-
-    weights: np.ndarray
-    constant: int
 
 
 class _Wiring(NamedTuple):
@@ -69,13 +62,13 @@ def _rounded(weights: np.ndarray) -> tuple[np.ndarray, Fraction]:
     return whole, Fraction(2) ** -shift
 
 
-def _heaviest_first(units: Sequence[Unit], whole: np.ndarray) -> tuple[list[Unit], np.ndarray]:
+def _heaviest_first(units: Sequence[WideUnit], whole: np.ndarray) -> tuple[list[WideUnit], np.ndarray]:
     """The units and their weights in that order, without those whose weights have all been rounded to 0."""
     sizes = np.abs(whole).max(axis=1)
     order = np.argsort(-sizes, kind="stable")
     kept = order[sizes[order] > 0]
     if not len(kept):  # A layer needs a unit, so a constant network has one that never fires.
-        silent = Unit(columns=np.zeros(1, np.int64), passes=np.zeros((1, MAX_LEVELS), np.uint8), need=1)
+        silent = WideUnit(columns=np.zeros(1, np.int64), passes=np.zeros((1, MAX_LEVELS), np.uint8), need=1)
         return [silent], np.zeros((1, whole.shape[1]), np.int64)
     return [units[place] for place in kept], whole[kept]
 
@@ -102,7 +95,7 @@ def _output_layers(
     return elect(n_units, sources, weights, np.array(biases, object)), readout
 
 
-def _with_used_cuts(encoder: Encoder, units: list[Unit]) -> tuple[Encoder, list[Unit]]:
+def _with_used_cuts(encoder: Encoder, units: list[WideUnit]) -> tuple[Encoder, list[WideUnit]]:
     """The encoder with bins joined where no test tells them apart, and the same units on its levels."""
     assert encoder.counts is not None
     is_start = np.zeros((len(encoder), MAX_LEVELS), bool)  # whether some test tells a level from the one below
@@ -128,7 +121,7 @@ def _with_used_cuts(encoder: Encoder, units: list[Unit]) -> tuple[Encoder, list[
     return replace(encoder, features=tuple(features), counts=tuple(counts)), joined_units
 
 
-def _hidden_layer(encoder: Encoder, units: list[Unit]) -> Layer:
+def _hidden_layer(encoder: Encoder, units: list[WideUnit]) -> Layer:
     wirings = [_wiring(encoder, unit) for unit in units]
     width = max(1, *(len(wiring.sources) for wiring in wirings))
     sources = np.zeros((len(units), width), np.int32)
@@ -143,26 +136,26 @@ def _hidden_layer(encoder: Encoder, units: list[Unit]) -> Layer:
     return Layer.of(encoder.n_bits, sources, weights, biases)
 
 
-def _wiring(encoder: Encoder, unit: Unit) -> _Wiring:
+def _wiring(encoder: Encoder, unit: WideUnit) -> _Wiring:
     """The unit's sum is the number of tests that pass, less its need."""
     sums = [_on_bits(encoder.features[test.column], test.passes) for test in unit.tests]
     sources = np.concatenate([encoder.inputs[column] for column in unit.columns])
-    weights = np.concatenate([one.weights for one in sums])
-    bias = sum(one.constant for one in sums) - unit.need
+    weights = np.concatenate([on_bits for on_bits, _ in sums])
+    bias = sum(constant for _, constant in sums) - unit.need
     is_read = weights != 0
     return _Wiring(sources=sources[is_read], weights=weights[is_read], bias=bias)
 
 
-def _on_bits(feature: Feature, passes: np.ndarray) -> _Sum:
-    """A sum over the feature's bits that is 1 at the levels that pass, and 0 at the others."""
+def _on_bits(feature: Feature, passes: np.ndarray) -> tuple[np.ndarray, int]:
+    """Weights of the feature's bits and a constant, whose sum is 1 at the levels that pass, and 0 at the others."""
     passes = passes[: len(feature.levels)].astype(np.int64)
     if len(passes) == 2:
-        return _Sum(weights=np.diff(passes), constant=int(passes[0]))
+        return np.diff(passes), int(passes[0])
     if not feature.ranked:  # One-hot bits: name the categories that pass, or those that fail if they are fewer.
         constant = int(2 * passes.sum() > len(passes))
-        return _Sum(weights=passes - constant, constant=constant)
+        return passes - constant, constant
     steps = np.diff(passes[: feature.ranked])  # Thermometer bits: each adds the change from the level below.
     # "Missing" has the thermometer bits of some level, and a bit of its own that makes up the difference.
     thermometer_bits = feature.code[feature.ranked :, : len(steps)]
     missing = passes[feature.ranked :] - passes[0] - thermometer_bits @ steps
-    return _Sum(weights=np.concatenate([steps, missing]), constant=int(passes[0]))
+    return np.concatenate([steps, missing]), int(passes[0])

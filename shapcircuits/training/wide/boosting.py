@@ -10,9 +10,8 @@ import numpy as np
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import MAX_LEVELS
 from shapcircuits.training.wide.growing import Caution, Grower, Sample
-from shapcircuits.training.wide.losses import LogLoss, SquaredError
-from shapcircuits.training.wide.rows import LevelRows
-from shapcircuits.training.wide.units import Ensemble, Test, Unit, transposed
+from shapcircuits.training.wide.losses import LevelRows, LogLoss, SquaredError
+from shapcircuits.training.wide.units import Ensemble, Test, WideUnit, transposed
 
 _COLUMN_SHARE = 0.8
 _COLUMN_ROOTS = 8  # A unit is grown on at most this many times the square root of the number of columns.
@@ -42,7 +41,7 @@ class Booster:
         self._varying = np.flatnonzero(np.ptp(self._by_column, axis=1))  # The columns that are not constant.
         self._grower = Grower(encoder, rows.levels, pace.caution)
         self._loss = LogLoss(rows) if rows.n_classes else SquaredError(rows)
-        self._units: list[Unit] = []
+        self._units: list[WideUnit] = []
 
     @property
     def start(self) -> np.ndarray:
@@ -51,7 +50,7 @@ class Booster:
 
     def advance(self, rounds: int) -> Ensemble:
         """What that many more rounds add to the scores. A round that finds no unit adds nothing."""
-        added: list[Unit] = []
+        added: list[WideUnit] = []
         steps = np.empty((rounds, 2, len(self.start)))
         for _ in range(rounds):
             unit = self._grown()
@@ -65,7 +64,7 @@ class Booster:
         on = steps[: len(added), 1]
         return Ensemble(units=added, weights=on - off, offset=off.sum(axis=0))
 
-    def _grown(self) -> Unit | None:
+    def _grown(self) -> WideUnit | None:
         needs_all = self._random.random() < _NEEDS_ALL_SHARE
         sample = self._sample()
         first_tests = self._first_tests()

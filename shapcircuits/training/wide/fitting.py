@@ -2,23 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from shapcircuits.errors import ShapCircuitsWarning
 from shapcircuits.network.network import Network
-from shapcircuits.training.scores import Scores, number_scores, probability_scores
 from shapcircuits.training.settings import Settings
 from shapcircuits.training.split import Split
 from shapcircuits.training.wide.assembly import assembled
 from shapcircuits.training.wide.learning import learn
-from shapcircuits.training.wide.rows import LevelRows
-
-_Measure = Callable[[np.ndarray, np.ndarray, np.ndarray], Scores]
+from shapcircuits.training.wide.losses import LevelRows
 
 
 def fit_wide(split: Split, settings: Settings, random: np.random.Generator) -> Network:
@@ -37,27 +31,7 @@ def fit_wide(split: Split, settings: Settings, random: np.random.Generator) -> N
     network = assembled(split.encoder, ensemble, target.classes)
     facts: dict[str, object] = {"wide": True}
     if split.held.any():
-        facts["scores"] = _held_out_scores(network, split, weights, settings.seed)
+        from shapcircuits.training.wide.baselines import held_out_scores  # It loads much of scikit-learn.
+
+        facts["scores"] = held_out_scores(network, split, weights, int(settings.seed))
     return replace(network, training=facts)
-
-
-def _held_out_scores(network: Network, split: Split, weights: np.ndarray, seed: int) -> dict[str, Scores]:
-    """The baselines learn from the same rows with the same weights."""
-    from shapcircuits.training.baselines import baseline_predictions
-
-    held = split.held
-    if network.is_regressor:
-        predict = network.predict
-        measure: _Measure = number_scores
-    else:
-        predict = network.probabilities
-        measure = probability_scores
-    with warnings.catch_warnings(action="ignore", category=ShapCircuitsWarning):
-        predictions = {"network": predict(split.columns[held])}
-    baselines = baseline_predictions(
-        split.encoder, split.raw(~held), split.target.part(~held), weights, unseen=split.raw(held), seed=int(seed)
-    )
-    predictions.update(baselines)
-    truths = split.target.values[held]
-    held_weights = split.sample_weights[held]
-    return {model: measure(predicted, truths, held_weights) for model, predicted in predictions.items()}

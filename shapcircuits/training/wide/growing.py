@@ -17,7 +17,7 @@ import numpy as np
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import MAX_LEVELS
 from shapcircuits.runtime.jit import kernel
-from shapcircuits.training.wide.units import Test, Unit
+from shapcircuits.training.wide.units import Test, WideUnit
 
 MOST_TESTS = 6
 RIDGE = 0.5
@@ -51,7 +51,7 @@ class Sample(NamedTuple):
     slopes: np.ndarray  # (sampled rows, 2): the negative gradient, and the hessian
 
 
-class _Task(NamedTuple):
+class _Growth(NamedTuple):
     """A sample, with the scale of its prices and the least hessian on each side of a unit."""
 
     rows: np.ndarray
@@ -109,7 +109,7 @@ class Grower:
             passes=np.zeros((MOST_TESTS, MAX_LEVELS), np.uint8),
         )
 
-    def grow(self, sample: Sample, start: Sequence[Test] = (), *, needs_all: bool = False) -> Unit | None:
+    def grow(self, sample: Sample, start: Sequence[Test] = (), *, needs_all: bool = False) -> WideUnit | None:
         """A unit that fits the sample's slopes, or None if no test tells its rows apart.
 
         The search begins with the tests of `start`, on distinct columns, and may replace them later. With `needs_all`,
@@ -119,7 +119,7 @@ class Grower:
         if not hessian > 0:
             return None
         least_share = max(self._caution.least_rows / len(sample.rows), _ROUNDING)
-        task = _Task(
+        task = _Growth(
             rows=sample.rows,
             columns=sample.columns,
             slopes=sample.slopes,
@@ -134,11 +134,11 @@ class Grower:
         count, need = _grow(work, task, len(start), needs_all)
         if not count:
             return None
-        return Unit(columns=work.columns[:count].copy(), passes=work.passes[:count].copy(), need=need)
+        return WideUnit(columns=work.columns[:count].copy(), passes=work.passes[:count].copy(), need=need)
 
 
 @kernel
-def _grow(work: _Work, task: _Task, given: int, needs_all: bool) -> tuple[int, int]:
+def _grow(work: _Work, task: _Growth, given: int, needs_all: bool) -> tuple[int, int]:
     # Adds tests to the `given` ones while the best one's worth, the unit's gain less that test's price, is above the
     # gain of the unit without it. Returns the number of tests, and the need.
     work.passed[: len(task.rows)] = 0
@@ -175,7 +175,7 @@ def _grow(work: _Work, task: _Task, given: int, needs_all: bool) -> tuple[int, i
 
 
 @kernel
-def _price(work: _Work, task: _Task, column: int) -> float:
+def _price(work: _Work, task: _Growth, column: int) -> float:
     return task.variance * work.prices[column]
 
 
@@ -193,7 +193,7 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @kernel
-def _count_passes(work: _Work, task: _Task, test: int, sign: int) -> None:
+def _count_passes(work: _Work, task: _Growth, test: int, sign: int) -> None:
     # Counts a test into `work.passed`, or out of it with a sign of -1.
     column = np.uint64(work.columns[test])
     passes = work.passes[test]
@@ -203,7 +203,7 @@ def _count_passes(work: _Work, task: _Task, test: int, sign: int) -> None:
 
 
 @kernel
-def _best_test(work: _Work, task: _Task, test: int, need: int) -> tuple[int, float]:
+def _best_test(work: _Work, task: _Growth, test: int, need: int) -> tuple[int, float]:
     # The column of the best test for this place in the unit, and its gain less its price. The test is in `work.found`.
     width = _open_columns(work, task, test)
     _fill_histogram(work, task, width, need)
@@ -227,7 +227,7 @@ def _best_test(work: _Work, task: _Task, test: int, need: int) -> tuple[int, flo
 
 
 @kernel
-def _open_columns(work: _Work, task: _Task, test: int) -> int:
+def _open_columns(work: _Work, task: _Growth, test: int) -> int:
     # Lists the sampled columns that the unit's other tests do not read, and clears their histograms. Returns how many.
     width = 0
     for column in task.columns:
@@ -242,7 +242,7 @@ def _open_columns(work: _Work, task: _Task, test: int) -> int:
 
 
 @kernel
-def _fill_histogram(work: _Work, task: _Task, width: int, need: int) -> None:
+def _fill_histogram(work: _Work, task: _Growth, width: int, need: int) -> None:
     # histogram[slot, level] sums the slopes of the depending rows that have this level in that slot's column.
     # The rows that depend on the test are listed first, without a branch, since no predictor could guess it.
     firing_gradient = firing_hessian = 0.0
@@ -276,7 +276,7 @@ def _fill_histogram(work: _Work, task: _Task, width: int, need: int) -> None:
 
 
 @kernel
-def _gain(work: _Work, task: _Task, gradient: float, hessian: float) -> float:
+def _gain(work: _Work, task: _Growth, gradient: float, hessian: float) -> float:
     # The unit's gain, if the depending rows that pass the test have these sums.
     on_gradient = work.sums[_FIRING, GRADIENT] + gradient
     on_hessian = work.sums[_FIRING, HESSIAN] + hessian
@@ -288,7 +288,7 @@ def _gain(work: _Work, task: _Task, gradient: float, hessian: float) -> float:
 
 
 @kernel
-def _better_side(work: _Work, task: _Task, gradient: float, hessian: float) -> tuple[float, bool]:
+def _better_side(work: _Work, task: _Growth, gradient: float, hessian: float) -> tuple[float, bool]:
     # The gain of a set of levels with these sums or of its complement, and whether the set itself is the better.
     inside = _gain(work, task, gradient, hessian)
     other_gradient = work.sums[_DEPENDING, GRADIENT] - gradient
@@ -298,7 +298,7 @@ def _better_side(work: _Work, task: _Task, gradient: float, hessian: float) -> t
 
 
 @kernel
-def _best_cut(work: _Work, task: _Task, slot: int) -> float:
+def _best_cut(work: _Work, task: _Growth, slot: int) -> float:
     # The best test of an ordered column: the levels below a cut, with or without "missing", or all the others.
     # Returns its gain, and leaves it in `work.trial`. `gradient` and `hessian` sum the levels below the one in hand.
     column = work.open_columns[slot]
@@ -336,7 +336,7 @@ def _best_cut(work: _Work, task: _Task, slot: int) -> float:
 
 
 @kernel
-def _best_categories(work: _Work, task: _Task, slot: int) -> float:
+def _best_categories(work: _Work, task: _Growth, slot: int) -> float:
     # The best set is a run of the categories in the order of their mean gradients (Fisher, 1958).
     # Returns the set's gain, and leaves it in `work.trial`.
     size = work.sizes[work.open_columns[slot]]
@@ -379,7 +379,7 @@ def _sort_categories(work: _Work, histogram: np.ndarray, size: int) -> None:
 
 
 @kernel
-def _add_second_cut(work: _Work, task: _Task, slot: int, gain: float) -> float:
+def _add_second_cut(work: _Work, task: _Growth, slot: int, gain: float) -> float:
     # Turns the found cut into an interval, or into all but an interval, if that is worth its price: the levels from
     # one end up to a second cut change sides. Returns what that adds.
     column = work.open_columns[slot]

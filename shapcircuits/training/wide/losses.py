@@ -1,18 +1,56 @@
-"""The two losses that are boosted. Each keeps its rows' predictions, and moves them by one step a unit.
+"""Rows as the wide trainer takes them, and the two losses that are boosted on them.
 
-A step has shape (2, outputs): what is added to the scores of the rows where the unit is off, and where it fires.
+Each loss keeps its rows' predictions, and moves them by one step a unit. A step has shape (2, outputs): what is added
+to the scores of the rows where the unit is off, and where it fires.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
+from scipy.special import softmax
 
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.training.wide.growing import GRADIENT, HESSIAN, RIDGE
-from shapcircuits.training.wide.rows import LevelRows
 
 _LONGEST_STEP = 4.0  # In log odds. Newton's step has no bound where a row is confidently wrong.
 _PRIOR_ROWS = 0.5  # Added to each class, so that one with no row here still has finite scores.
+
+
+@dataclass(frozen=True)
+class LevelRows:
+    """Rows of levels with their targets and weights. With `n_classes` of 0, the targets are numbers to regress on."""
+
+    levels: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+    n_classes: int
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def part(self, chosen: np.ndarray) -> LevelRows:
+        return replace(self, levels=self.levels[chosen], targets=self.targets[chosen], weights=self.weights[chosen])
+
+    def mean_loss(self, scores: np.ndarray) -> float:
+        """The squared error, or the log loss, of scores of shape (rows, outputs)."""
+        if self.n_classes:
+            shifted = scores - scores.max(axis=1, keepdims=True)  # So that no exponential overflows.
+            own_scores = shifted[np.arange(len(self)), self.targets]
+            losses = np.log(np.exp(shifted).sum(axis=1)) - own_scores
+        else:
+            losses = np.square(scores[:, 0] - self.targets)
+        return float(np.average(losses, weights=self.weights))
+
+    def stopping_error(self, scores: np.ndarray) -> float:
+        """The loss; but with many classes the Brier score, since a few rows of rare ones can rule the log loss."""
+        if self.n_classes <= 2:
+            return self.mean_loss(scores)
+        errors = softmax(scores, axis=1)
+        errors[np.arange(len(self)), self.targets] -= 1
+        brier_scores = np.square(errors).sum(axis=1)
+        return float(np.average(brier_scores, weights=self.weights))
 
 
 class SquaredError:

@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
 from shapcircuits.runtime.progress import progress
-from shapcircuits.training.wide.rows import LevelRows
+from shapcircuits.training.wide.losses import LevelRows
 from shapcircuits.training.wide.units import Ensemble, transposed
 
 _MOST_UNITS = 4000  # The work grows with the cube of their number.

@@ -17,7 +17,7 @@ class Test(NamedTuple):
     passes: np.ndarray
 
 
-class Unit(NamedTuple):
+class WideUnit(NamedTuple):
     """It fires when `need` of its tests pass. Test t passes where `passes[t, level of columns[t]]` is 1."""
 
     columns: np.ndarray
@@ -44,7 +44,7 @@ class Unit(NamedTuple):
 class Ensemble(NamedTuple):
     """A row's scores are `offset` plus `weights[u]` for each unit u that fires. `weights` is (units, outputs)."""
 
-    units: Sequence[Unit]
+    units: Sequence[WideUnit]
     weights: np.ndarray
     offset: np.ndarray
 
@@ -58,7 +58,7 @@ class Ensemble(NamedTuple):
     def merged(self) -> Ensemble:
         """The same scores, with each unit once."""
         places: dict[Hashable, int] = {}
-        units: list[Unit] = []
+        units: list[WideUnit] = []
         weights = np.zeros_like(self.weights)
         for unit, own in zip(self.units, self.weights, strict=True):
             place = places.setdefault(unit.key, len(units))

@@ -12,10 +12,9 @@ from shapcircuits.features.feature import MAX_LEVELS
 from shapcircuits.features.fitting import fit_encoder
 from shapcircuits.training.wide.assembly import assembled
 from shapcircuits.training.wide.growing import RIDGE, Caution, Grower, Sample
-from shapcircuits.training.wide.losses import LogLoss
+from shapcircuits.training.wide.losses import LevelRows, LogLoss
 from shapcircuits.training.wide.pruning import pruned
-from shapcircuits.training.wide.rows import LevelRows
-from shapcircuits.training.wide.units import Ensemble, Unit, transposed
+from shapcircuits.training.wide.units import Ensemble, WideUnit, transposed
 from tests.wide_samples import people
 
 seeds = st.integers(0, 10**6)
@@ -37,7 +36,7 @@ def random_ensemble(rng, n_units, n_outputs):
     for _ in range(n_units):
         columns = rng.permutation(len(ENCODER))[: rng.integers(1, 5)]
         passes = rng.integers(0, 2, (len(columns), MAX_LEVELS), np.uint8)
-        units.append(Unit(columns, passes, int(rng.integers(1, len(columns) + 1))))
+        units.append(WideUnit(columns, passes, int(rng.integers(1, len(columns) + 1))))
     return Ensemble(units, rng.normal(size=(n_units, n_outputs)), rng.normal(size=n_outputs))
 
 

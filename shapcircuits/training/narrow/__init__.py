@@ -1,0 +1,1 @@
+"""Narrow training: a few units, fitted with Keras, whose class compiles to a circuit. It needs TensorFlow."""
