@@ -136,16 +136,12 @@ def _with_meaning(saved: SavedExplanation, document: Json) -> SavedExplanation:
     if players:
         saved = saved._replace(players=Players.from_dict(players, saved.encoder))
     if method == ESTIMATE:
-        saved = saved._replace(intervals=_intervals(field(document, "intervals", dict)))
+        intervals = field(document, "intervals", dict)
+        errors = _lines_of_numbers(intervals, "errors")
+        confidence = field(intervals, "confidence", float)
+        base_errors = _numbers(field(intervals, "base_errors", list))
+        saved = saved._replace(intervals=Intervals(confidence, base_errors, errors))
     return saved
-
-
-def _intervals(document: Json) -> Intervals:
-    return Intervals(
-        errors=_lines_of_numbers(document, "errors"),
-        confidence=field(document, "confidence", float),
-        base_errors=_numbers(field(document, "base_errors", list)),
-    )
 
 
 def _distribution(document: Json, encoder: Encoder) -> Distribution:

@@ -1,7 +1,5 @@
 """`sc.plots`: every Matplotlib picture under one name, and `save_plot`, which picks one for an answer."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from collections.abc import Callable

@@ -13,11 +13,10 @@ from shapcircuits.aliases import pd
 from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.circuit.gates import Gates
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.features.classes import class_index
 from shapcircuits.features.columns import Column
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import Feature
-from shapcircuits.features.matching import fold_name
+from shapcircuits.features.matching import class_index, fold_name
 from shapcircuits.features.regions import Region
 from shapcircuits.network.layer import Layer
 from shapcircuits.network.network import Network

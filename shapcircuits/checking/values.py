@@ -1,7 +1,5 @@
 """Rows of a saved explanation, computed again in exact rationals."""
 
-from __future__ import annotations
-
 import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """`verify`: check a circuit's gates against a network, without the compilers and without floating point."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace

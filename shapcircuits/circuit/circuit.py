@@ -25,8 +25,8 @@ from shapcircuits.circuit.sdd import Sdd, vtree_lines
 from shapcircuits.circuit.smoothing import smooth
 from shapcircuits.circuit.sources import GateSource
 from shapcircuits.errors import InputError, located
-from shapcircuits.features.classes import class_index, class_names
 from shapcircuits.features.encoder import Encoder
+from shapcircuits.features.matching import class_index, class_names
 from shapcircuits.features.regions import Region
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.documents import field, items

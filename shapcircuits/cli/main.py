@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from functools import wraps
-from typing import Annotated, get_type_hints
+from typing import Annotated, Any, get_type_hints
 
 import typer
 
@@ -30,7 +30,7 @@ def _flattened(command: Callable[..., None]) -> Callable[..., None]:
     In --help, the plain parameters come first, and then each group's fields.
     """
     parameters = _parameters(command)
-    groups = {each.name: each.annotation for each in parameters if is_dataclass(each.annotation)}
+    groups: dict[str, Any] = {each.name: each.annotation for each in parameters if is_dataclass(each.annotation)}
     flat = [each for each in parameters if each.name not in groups]
     for group in groups.values():
         flat += _parameters(group)

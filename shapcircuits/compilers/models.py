@@ -8,7 +8,7 @@ from shapcircuits.circuit.diagram import Diagram
 from shapcircuits.circuit.sources import GateSource
 from shapcircuits.compilers.diagram import obdd
 from shapcircuits.errors import InputError
-from shapcircuits.features.classes import class_index
+from shapcircuits.features.matching import class_index
 from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
 from shapcircuits.network.problem import Problem

@@ -358,7 +358,10 @@ class Encoder:
         features = []
         for index, entry in enumerate(field(document, "features", list)):
             with located(place=f"feature {index}"):
-                features.append(_feature_from_dict(entry))
+                kind = field(entry, "kind", str)
+                if kind not in _TYPE_OF_KIND:
+                    raise InputError(f"unknown kind of feature {quoted([kind])}")
+                features.append(_TYPE_OF_KIND[kind].from_dict(entry))
         counts = items(document, "counts", list, None)
         rounding = field(document, "rounding", dict, None)
         trained_on = field(document, "trained_on", dict, None)
@@ -373,13 +376,6 @@ class Encoder:
             rounding=None if rounding is None else Rounding.from_dict(rounding),
             trained_on=None if trained_on is None else record(TrainingTable, trained_on),
         )
-
-
-def _feature_from_dict(document: Json) -> Feature:
-    kind = field(document, "kind", str)
-    if kind not in _TYPE_OF_KIND:
-        raise InputError(f"unknown kind of feature {quoted([kind])}")
-    return _TYPE_OF_KIND[kind].from_dict(document)
 
 
 def _is_one_bit(feature: Feature) -> bool:

@@ -15,12 +15,11 @@ from shapcircuits.aliases import pd
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.features import dates
 from shapcircuits.features.cells import category_key, distinct_texts, is_id_name, number, number_text, read_numbers
-from shapcircuits.features.classes import MAX_CLASSES
 from shapcircuits.features.columns import MISSING_LEVEL, OTHER_LEVEL, Boolean, Category, Column, Date, Number, Unused
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import MAX_LEVELS, Feature
 from shapcircuits.features.frames import EXACT_INTEGERS
-from shapcircuits.features.matching import fold, has_names, repeated_names
+from shapcircuits.features.matching import MAX_CLASSES, fold, has_names, repeated_names
 
 DEFAULT_BINS = 8
 MAX_BINS = MAX_LEVELS - 1  # One level is kept for missing cells.

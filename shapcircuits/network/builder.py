@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.features.classes import class_names
 from shapcircuits.features.encoder import Encoder
+from shapcircuits.features.matching import class_names
 from shapcircuits.network.inputs import Inputs, quantize_inputs
 from shapcircuits.network.kernel_layer import KernelLayer
 from shapcircuits.network.last_layer import deciding_layer, with_short_scales

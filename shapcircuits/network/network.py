@@ -15,8 +15,8 @@ import numpy as np
 
 from shapcircuits.aliases import Json, Rows
 from shapcircuits.errors import InputError, located, note
-from shapcircuits.features.classes import class_names
 from shapcircuits.features.encoder import Encoder
+from shapcircuits.features.matching import class_names
 from shapcircuits.network.builder import LayerStack
 from shapcircuits.network.kernel_layer import KernelLayer
 from shapcircuits.network.layer import MAX_CONNECTIONS, Layer

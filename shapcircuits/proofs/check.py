@@ -23,7 +23,7 @@ from shapcircuits.proofs.linear import (
     highest_combination,
     refutes,
 )
-from shapcircuits.proofs.proof import Cause, Lemma, Proof, ProofNode
+from shapcircuits.proofs.proof import Lemma, Proof, ProofNode
 from shapcircuits.proofs.reader import read_limits, read_proof
 from shapcircuits.proofs.rules import RULES, Theory, kind_name
 from shapcircuits.proofs.verdict import ProofVerdict
@@ -194,7 +194,8 @@ class _TreeWalk:
 
     def _rows(self, lemmas: list[Lemma]) -> Iterator[DigitRow | None]:
         """Each lemma's combination of rows, where digits serve. No bound enters it, so many are formed at once."""
-        explanations = [_explanation(lemma.cause) for lemma in lemmas if lemma.cause]
+        causes = [lemma.cause for lemma in lemmas if lemma.cause]
+        explanations = [WeightedRows(variable, w.indices, w.numerators, w.denominator) for variable, _, w in causes]
         rows = self.proof.tableau.in_digits(explanations)
         for lemma in lemmas:
             yield next(rows) if lemma.cause else None
@@ -278,13 +279,6 @@ class _TreeWalk:
         if not unsupported:
             return None
         return f"{kind_name(min(unsupported))} constraints are not supported"
-
-
-def _explanation(cause: Cause) -> WeightedRows:
-    weights = cause.weights
-    return WeightedRows(
-        variable=cause.variable, indices=weights.indices, weights=weights.numerators, denominator=weights.denominator
-    )
 
 
 def _shown(bounds: list[Bound]) -> str:

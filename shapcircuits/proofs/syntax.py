@@ -58,7 +58,7 @@ _NOT_OF_NUMBERS = b'[]{}"varl: \t\r\n'  # All that a sparse vector holds besides
 
 
 def parse(text: str, meter: Meter) -> Json:
-    """The document as `json.loads` would give it, but reals are mpq and most sparse vectors are already a `SparseVector`."""
+    """The document as `json.loads` would give it, but reals are mpq and most sparse lists already a `SparseVector`."""
     scanner = _Scanner(text)
     document = scanner.value()
     stack: list[tuple[_Container, str]] = []  # The containers that are open, each with the name of its field.

@@ -1,7 +1,5 @@
 """The queries of a report, run within one budget. One that runs out leaves a message, and the others go on."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

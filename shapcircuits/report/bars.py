@@ -1,7 +1,5 @@
 """Which bars a chart has, and where they lie. The report draws them in CSS, and `charts` in Matplotlib."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import NamedTuple
 

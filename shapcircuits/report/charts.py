@@ -1,7 +1,5 @@
 """Bar charts for a table's model, and for the robustness of any model. None touches pyplot's state."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

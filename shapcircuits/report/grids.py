@@ -1,7 +1,5 @@
 """Pixel grids for an image model. Each takes the model first, and `shape` where the model has none of its own."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Sequence
 

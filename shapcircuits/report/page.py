@@ -87,7 +87,9 @@ def write_report(
     game = _game_of(explainer, data)
     if not _is_from(game, data):
         raise InputError("the explanation was not made by this explainer")
-    protected_players = _players_with(protected, game, data)
+    with located(place="protected"):
+        protected_features = data.encoder.indices(protected, data.header)
+    protected_players = list(dict.fromkeys(game.owners[protected_features].tolist()))
     layout = data.layout(shape)
     training = _training(game.model)
     circuit = None
@@ -140,13 +142,6 @@ def _is_from(game: Game, data: ReportData) -> bool:
     return True
 
 
-def _players_with(protected: Iterable[object], game: Game, data: ReportData) -> list[int]:
-    """The players that have these features, each once."""
-    with located(place="protected"):
-        features = data.encoder.indices(protected, data.header)
-    return list(dict.fromkeys(game.owners[features].tolist()))
-
-
 def _training(model: Network | Circuit) -> dict[str, object]:
     """What the model's training record says. A model that was not trained here has none of it."""
     with located(place="the model's training record"):
@@ -162,25 +157,7 @@ def _training(model: Network | Circuit) -> dict[str, object]:
 
 
 def _render(sections: Sections, **facts: object) -> str:
-    environment = _environment()
-    model = sections.game.model
-    # As globals, since the macros that a template imports see nothing else.
-    environment.globals.update(
-        facts,
-        sections=sections,
-        game=sections.game,
-        data=sections.data,
-        answers=sections.answers,
-        layout=sections.layout,
-        protected=sections.protected,
-        network=model if isinstance(model, Network) else None,
-    )
-    page = environment.get_template("page.html").render(today=date.today(), version=version("shapcircuits"))
-    return re.sub(r"\n\s+", "\n", page).lstrip()  # Without the templates' indents and empty lines.
-
-
-def _environment() -> jinja2.Environment:
-    """The templates, with the functions that they call. All text that they print is escaped and made plain."""
+    """The page. All text that its templates print is escaped and made plain."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("shapcircuits.report"),
         autoescape=True,
@@ -198,7 +175,20 @@ def _environment() -> jinja2.Environment:
     )
     environment.tests["stopped"] = lambda answer: isinstance(answer, Stopped)
     environment.globals.update(pixels=pixels, extent=bars.extent, svg_paths=svg_paths)
-    return environment
+    model = sections.game.model
+    # As globals, since the macros that a template imports see nothing else.
+    environment.globals.update(
+        facts,
+        sections=sections,
+        game=sections.game,
+        data=sections.data,
+        answers=sections.answers,
+        layout=sections.layout,
+        protected=sections.protected,
+        network=model if isinstance(model, Network) else None,
+    )
+    page = environment.get_template("page.html").render(today=date.today(), version=version("shapcircuits"))
+    return re.sub(r"\n\s+", "\n", page).lstrip()  # Without the templates' indents and empty lines.
 
 
 class Level(NamedTuple):

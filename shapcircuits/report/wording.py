@@ -3,8 +3,6 @@
 Rounding never turns some into none, or into all. A cut that loses digits is marked as about that number.
 """
 
-from __future__ import annotations
-
 import math
 import unicodedata
 from dataclasses import dataclass, fields, replace

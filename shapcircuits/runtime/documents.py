@@ -6,7 +6,7 @@ from dataclasses import MISSING, fields
 from fractions import Fraction
 from functools import cache
 from types import UnionType
-from typing import TypeVar, get_args, get_origin, get_type_hints
+from typing import TypeVar, cast, get_args, get_origin, get_type_hints
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
@@ -56,7 +56,8 @@ def items(document: Json, key: str, kind: type | UnionType, default: object = MI
 
 def record(kind: type[_Record], document: Json) -> _Record:
     """A dataclass from the fields that `asdict` gave it, each checked against its annotation."""
-    values = {name: read(document, name, item, default) for name, read, item, default in _readers(kind)}
+    readers = _readers(cast(type, kind))
+    values = {name: read(document, name, item, default) for name, read, item, default in readers}
     return kind(**values)
 
 

@@ -26,7 +26,7 @@ from shapcircuits.tables.options import TableOptions, Wanted
 from shapcircuits.tables.rows import Batch, Content, among
 from shapcircuits.tables.text import text_blocks
 from shapcircuits.tables.workbooks import sheet_rows
-from shapcircuits.tables.zipped import Member, zipped_table
+from shapcircuits.tables.zipped import zipped_table
 
 MAX_TABLE_BYTES = 2**31 - 1
 
@@ -207,18 +207,15 @@ def _content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack
         return find_table(sheet_rows(path, options.sheet, wanted, stack), options.header, wanted, delimiter=None)
     if not unzips:
         raise InputError("this zip holds another zip. Unpack it first")
-    if _is_text(member):
-        return _text_content(member.stream, file, path, options, wanted, stack)
+    stream, size = member
+    start = stream.read(_START_BYTES)
+    stream.seek(0)
+    if not start.startswith(_BINARY_STARTS):
+        return _text_content(stream, file, path, options, wanted, stack)
     # The other formats are not read from start to end, so they need a file.
-    if member.size > MAX_TABLE_BYTES:
+    if size > MAX_TABLE_BYTES:
         raise InputError("the file in this zip is larger than the limit of 2 GiB. Unpack it first")
-    return _content(_temporary_copy(member.stream, stack, path.name), options, wanted, stack, unzips=False)
-
-
-def _is_text(member: Member) -> bool:
-    start = member.stream.read(_START_BYTES)
-    member.stream.seek(0)
-    return not start.startswith(_BINARY_STARTS)
+    return _content(_temporary_copy(stream, stack, path.name), options, wanted, stack, unzips=False)
 
 
 def _text_content(

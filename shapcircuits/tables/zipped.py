@@ -3,7 +3,7 @@
 import zipfile
 from contextlib import ExitStack
 from pathlib import PurePosixPath
-from typing import BinaryIO, NamedTuple, cast
+from typing import BinaryIO, cast
 
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.runtime.files import ZIP_FAULTS, format_suffix
@@ -15,22 +15,18 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".data", ".jsonl", ".ndjson", ".parqu
 _ENCRYPTED_FLAG = 1
 
 
-class Member(NamedTuple):
-    """A file in a zip: its content, which is inflated only as it is read, and the most bytes that this can give."""
+def zipped_table(file: BinaryIO, stack: ExitStack) -> tuple[BinaryIO, int] | None:
+    """The table in the zip, and the most bytes that it can give. None if the zip is itself a workbook.
 
-    stream: BinaryIO
-    size: int
-
-
-def zipped_table(file: BinaryIO, stack: ExitStack) -> Member | None:
-    """The table in the zip, which stays open as long as the `stack`. None if the zip is itself a workbook."""
+    It is inflated only as it is read, and stays open as long as the `stack`.
+    """
     try:
         archive = stack.enter_context(zipfile.ZipFile(file))
         if _WORKBOOK_PART in archive.namelist():
             return None
         info = _only_table(archive)
         _check_packing(info)
-        return Member(stream=cast(BinaryIO, stack.enter_context(archive.open(info))), size=info.file_size)
+        return cast(BinaryIO, stack.enter_context(archive.open(info))), info.file_size
     except InputError:
         raise
     except ZIP_FAULTS as error:

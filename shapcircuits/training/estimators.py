@@ -19,9 +19,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from shapcircuits._compat import OlderClassifier
 from shapcircuits.aliases import Rows
 from shapcircuits.errors import InputError
-from shapcircuits.features.classes import class_names
 from shapcircuits.features.frames import as_array, as_frame, dense_cells, inferred, is_foreign_table
-from shapcircuits.features.matching import as_keys
+from shapcircuits.features.matching import as_keys, class_names
 from shapcircuits.network.network import Network
 from shapcircuits.training.settings import DEFAULT_MAX_GATES, ClassWeight, Settings
 from shapcircuits.training.targets import Target, numeric_target

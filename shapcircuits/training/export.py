@@ -45,7 +45,16 @@ def to_keras(network: Network) -> Model:
         raise InputError(f"expected a Network or a fitted estimator, not {type(network).__name__}")
     readout = network.require_readout()
     arrays = _kernels_and_biases(network, readout)  # First, so that a refusal does not wait for TensorFlow.
-    model = _blank_model(network, readout)
+    from shapcircuits.training.narrow.backend import keras
+    from shapcircuits.training.narrow.layers import QuantDense
+
+    layers = [keras.Input((network.encoder.n_bits,))]
+    step = None  # Each layer takes the step of the one before it, so the first has none.
+    for width in network.widths[1:-1]:
+        layers.append(QuantDense(width, input_quantizer=step, kernel_initializer="zeros"))
+        step = "ste_heaviside"
+    layers.append(QuantDense(len(readout), readout.activation, input_quantizer=step, kernel_initializer="zeros"))
+    model = keras.Sequential(layers)
     model.set_weights([np.asarray(array, np.float32) for array in arrays])
     return model
 
@@ -64,17 +73,3 @@ def _kernels_and_biases(network: Network, readout: Readout) -> list[np.ndarray]:
         arrays += [layer.dense(), layer.bias + 0.5]  # A unit fires at 0, and Keras's step only above it.
     weights, scale, offset = readout.floats
     return [*arrays, weights * scale, offset]
-
-
-def _blank_model(network: Network, readout: Readout) -> Model:
-    """A model of the network's shape, whose weights are all 0."""
-    from shapcircuits.training.narrow.backend import keras
-    from shapcircuits.training.narrow.layers import QuantDense
-
-    layers = [keras.Input((network.encoder.n_bits,))]
-    step = None  # Each layer takes the step of the one before it, so the first has none.
-    for width in network.widths[1:-1]:
-        layers.append(QuantDense(width, input_quantizer=step, kernel_initializer="zeros"))
-        step = "ste_heaviside"
-    layers.append(QuantDense(len(readout), readout.activation, input_quantizer=step, kernel_initializer="zeros"))
-    return keras.Sequential(layers)

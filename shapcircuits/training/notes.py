@@ -4,8 +4,6 @@ Before it: columns that make a network worse than it looks, or worse than it nee
 learned, and held-out scores that are poor or say little.
 """
 
-from __future__ import annotations
-
 import math
 import re
 import warnings

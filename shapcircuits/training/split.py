@@ -1,7 +1,5 @@
 """A table made ready for either trainer: the rows that count, those held out, the encoder, and the rows' levels."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -55,12 +55,12 @@ def read_target(cells: pd.Series, task: str | None, *, wide: bool) -> Target:
     if task == "regression" and not wide:
         raise InputError("only a wide network does regression: pass wide=True (--wide)")
     if not wide:
-        return _class_target(cells)
+        return Target(*read_classes(cells))
     values, stray = read_numbers(cells)
     if not stray.any():
         _refuse_huge(cells, values)
     if task == "classification" or (task is None and not _are_many_numbers(cells, values, stray)):
-        return _class_target(cells)
+        return Target(*read_classes(cells))
     target = numeric_target(cells)
     count = len(np.unique(target.values[target.is_present]))
     name = quoted([cells.name])
@@ -73,11 +73,6 @@ def read_target(cells: pd.Series, task: str | None, *, wide: bool) -> Target:
             'For classes, pass task="classification" (--task classification)'
         )
     return target
-
-
-def _class_target(cells: pd.Series) -> Target:
-    labels, classes = read_classes(cells)
-    return Target(values=labels, classes=classes)
 
 
 def numeric_target(cells: pd.Series) -> Target:

@@ -1,7 +1,5 @@
 """From a table of raw columns to a network, wide or narrow, with its held-out scores."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
@@ -99,7 +97,10 @@ def train(
         categorical=categorical,
         max_categories=max_categories,
     )
-    table = _as_table(table)
+    is_matrix = isinstance(table, np.ndarray) and table.ndim == 2
+    if not (is_foreign_table(table) or is_sparse(table) or is_matrix):
+        raise InputError(f"the table must be a DataFrame or a matrix, not {type(table).__name__}")
+    table = without_repeats(as_frame(table, ()))
     if not pd.api.types.is_scalar(target):
         raise InputError(f"target must be the name of a column of the table, not {type(target).__name__}")
     headings = list(table.columns)
@@ -121,13 +122,6 @@ def train(
     names = np.array([str(heading) for heading in headings], object)
     names[is_offered] = feature_names(columns)
     return _remembering(network, table, tuple(names), position)
-
-
-def _as_table(table: object) -> pd.DataFrame:
-    is_matrix = isinstance(table, np.ndarray) and table.ndim == 2
-    if not (is_foreign_table(table) or is_sparse(table) or is_matrix):
-        raise InputError(f"the table must be a DataFrame or a matrix, not {type(table).__name__}")
-    return without_repeats(as_frame(table, ()))
 
 
 def _remembering(network: Network, table: pd.DataFrame, names: tuple[str, ...], position: int) -> Network:

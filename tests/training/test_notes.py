@@ -85,7 +85,7 @@ def test_codes_that_are_read_as_amounts(name, cells):
 
 
 def test_a_network_that_is_no_better_than_one_answer(monkeypatch):
-    monkeypatch.setattr("shapcircuits.training.wide.learning._MOST_ROUNDS", 32)
+    monkeypatch.setattr("shapcircuits.training.wide.fitting._MOST_ROUNDS", 32)
 
     def notes(target):
         return notes_of(lambda: sc.train(PLAIN.assign(y=target), "y", wide=True))
@@ -97,6 +97,6 @@ def test_a_network_that_is_no_better_than_one_answer(monkeypatch):
 
 
 def test_an_estimator_takes_categorical_columns_by_position(monkeypatch):
-    monkeypatch.setattr("shapcircuits.training.wide.learning._MOST_ROUNDS", 32)
+    monkeypatch.setattr("shapcircuits.training.wide.fitting._MOST_ROUNDS", 32)
     fitted = sc.BinarizedRegressor(categorical=[1]).fit(PLAIN.to_numpy(), AMOUNT)
     assert [feature.kind for feature in fitted.network_.encoder] == ["number", "category"]

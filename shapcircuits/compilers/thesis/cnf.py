@@ -13,7 +13,7 @@ from shapcircuits.compilers import ordering
 from shapcircuits.compilers.advice import compiling_advice
 from shapcircuits.compilers.composition import NetworkSource
 from shapcircuits.errors import BudgetError, InputError
-from shapcircuits.features.classes import class_index
+from shapcircuits.features.matching import class_index
 from shapcircuits.features.regions import Region
 from shapcircuits.network.counters import CounterEncoding
 from shapcircuits.network.network import Network

@@ -1,7 +1,5 @@
 """From a split table to an accurate network whose circuit is small enough, with its held-out scores."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -88,21 +86,14 @@ def _find_network(
             if sparsity > 1:
                 note(f"the network was made sparser to fit in {settings.max_gates:,} gates, which may cost accuracy")
             return network, int(gates)
-        sparsity *= _tightening(gates / settings.max_gates, attempt)
+        excess = gates / settings.max_gates
+        least_step = 1.4 + 0.2 * attempt  # A near miss gets a small step, unless small steps have failed.
+        sparsity *= min(max(excess**0.2, least_step), _MOST_TIGHTENING)
     widths = ":".join(map(str, network.widths))
     raise BudgetError(
         f"no {settings.weights} network of widths {widths} was found that compiles to "
         f"{settings.max_gates:,} gates or fewer. Allow more gates, or use fewer hidden units or columns"
     )
-
-
-def _tightening(excess: float, attempt: int) -> float:
-    """The factor on the sparsity, after a circuit of `excess` times the limit.
-
-    A near miss gets a small step, unless small steps have failed.
-    """
-    least = 1.4 + 0.2 * attempt
-    return min(max(excess**0.2, least), _MOST_TIGHTENING)
 
 
 def _best_of_starts(

@@ -1,7 +1,5 @@
 """Small convolutional networks for black-and-white images, after Shi, Shih, Darwiche and Choi (2020)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real

@@ -141,13 +141,9 @@ class _QuantizedLayer(keras.layers.Layer):
             {'class_name': 'SteSign', 'config': {'clip_value': 1.0}}
         """
         return super().get_config() | {
-            "input_quantizer": _config_of(self.input_quantizer),
-            "kernel_quantizer": _config_of(self.kernel_quantizer),
+            "input_quantizer": self.input_quantizer and self.input_quantizer.config(),
+            "kernel_quantizer": self.kernel_quantizer and self.kernel_quantizer.config(),
         }
-
-
-def _config_of(quantizer: Quantizer | None) -> dict[str, Json] | None:
-    return None if quantizer is None else quantizer.config()
 
 
 @_serializable

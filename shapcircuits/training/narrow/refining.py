@@ -4,8 +4,6 @@ Straight-through gradients are only estimates. Here every change of one weight i
 the training errors plus a price for each weight that is not 0.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

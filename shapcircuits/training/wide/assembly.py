@@ -1,7 +1,5 @@
 """An ensemble of units as an ordinary `Network`: ternary first weights, and short whole output weights."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """What scikit-learn's usual models predict from the same raw columns, to set a wide network's scores beside."""
 
-from __future__ import annotations
-
 import warnings
 
 import numpy as np

@@ -1,7 +1,5 @@
 """One run of gradient boosting, with a threshold unit in place of each tree."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -41,12 +39,8 @@ class Booster:
         self._varying = np.flatnonzero(np.ptp(self._by_column, axis=1))  # The columns that are not constant.
         self._grower = Grower(encoder, rows.levels, pace.caution)
         self._loss = LogLoss(rows) if rows.n_classes else SquaredError(rows)
+        self.start = self._loss.start  # The scores of every row before the first unit.
         self._units: list[WideUnit] = []
-
-    @property
-    def start(self) -> np.ndarray:
-        """The scores of every row before the first unit."""
-        return self._loss.start
 
     def advance(self, rounds: int) -> Ensemble:
         """What that many more rounds add to the scores. A round that finds no unit adds nothing."""
@@ -100,11 +94,8 @@ class Booster:
             tests = [earlier[place] for place in random.permutation(len(earlier))[:count]]
         else:
             tests = [self._random_test(column) for column in self._random_columns(count)]
-        return [self._perhaps_negated(test) for test in tests]
-
-    def _perhaps_negated(self, test: Test) -> Test:
-        is_negated = self._random.random() < _NEGATED_SHARE
-        return Test(column=test.column, passes=test.passes ^ np.uint8(is_negated))
+        are_negated = (random.random(len(tests)) < _NEGATED_SHARE).view(np.uint8)
+        return [Test(test.column, test.passes ^ flip) for test, flip in zip(tests, are_negated, strict=True)]
 
     def _random_test(self, column: int) -> Test:
         """A cut at a random row's level, or that row's category."""

@@ -7,8 +7,6 @@ With G and H the sums of gradients and hessians on one side of a unit, its gain 
 G^2 / (H + ridge): twice the fall in the loss after a Newton step.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -5,8 +5,6 @@ squares) keeps those that best reproduce the scores of all, and weighs them anew
 so it adds no overfitting of its own.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import softmax
