@@ -21,6 +21,10 @@ test-floors: | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --python $(FLOORS) -e . hatchling hypothesis jupytext polars pytest pytest-xdist z3-solver
 	$(FLOORS)/bin/pytest -q -n auto --dist loadfile
 
+coverage: $(VENV)/.dev
+	$(BIN)/python -m compileall -q shapcircuits
+	$(BIN)/pytest -q -n auto --dist loadfile --cov
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

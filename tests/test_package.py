@@ -1,5 +1,7 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -50,3 +52,20 @@ def test_a_missing_extra_gives_the_command_that_installs_it(tmp_path, module, ex
         [sys.executable, "-c", code, *arguments.split()], cwd=tmp_path, capture_output=True, text=True
     )
     assert ended.returncode == 2 and ended.stderr.endswith(f'pip install ".[{extra}]"\n')
+
+
+def test_the_long_profile_multiplies_a_tests_own_examples_and_draws_fresh_ones(tmp_path):
+    (tmp_path / "conftest.py").write_text(Path(__file__).with_name("conftest.py").read_text())
+    (tmp_path / "test_draws.py").write_text(
+        "from hypothesis import given, settings, strategies\n"
+        "@settings(max_examples=4)\n"
+        "@given(strategies.integers())\n"
+        "def test_draw(number): print(f'<{number}>')\n"
+    )
+
+    def drawn(*options):
+        command = [sys.executable, "-m", "pytest", "-s", *options]
+        return re.findall(r"<(-?\d+)>", subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout)
+
+    first, second = (drawn("--hypothesis-profile", "long") for _ in range(2))
+    assert (len(drawn()), len(first)) == (4, 100) and first != second

@@ -4,6 +4,8 @@ import importlib
 import json
 import lzma
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -88,3 +90,10 @@ def test_a_path_that_was_never_released_is_not_found():
         from shapcircuits.formats.tables import read_minds  # noqa: F401
     with pytest.raises(ImportError):
         from shapcircuits.formats import minds  # noqa: F401
+
+
+def test_importing_the_released_path_of_the_keras_layers_registers_them():
+    pytest.importorskip("tensorflow")
+    code = "import shapcircuits.training.layers, keras; print(*sorted(keras.saving.get_custom_objects()))"
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert ended.stdout.split() == ["shapcircuits>QuantConv2D", "shapcircuits>QuantDense"], ended.stderr

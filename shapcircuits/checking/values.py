@@ -131,9 +131,7 @@ def from_network(saved: SavedExplanation, rows: Positions, network: Network) -> 
     for row in _positions(rows, len(saved.index)):
         with located(place=f"row {row}"):
             label = _label(saved, row, classes, "network")
-        question = ShapQuestion(
-            network=network, output=saved.output, label=label, owners=owners, distribution=saved.distribution
-        )
+        question = ShapQuestion(network, saved.output, label, owners, saved.distribution)
         tasks[row] = _RowTask(function=function, arguments=(question, saved.levels[row]), is_quick=False)
     return Chosen(saved=saved, tasks=tasks, method=method, tolerance=tolerance)
 

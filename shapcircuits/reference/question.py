@@ -13,14 +13,6 @@ Answer = tuple[list[Fraction], Fraction]
 """Each player's SHAP value, and the base value."""
 
 
-class Score(NamedTuple):
-    """One score, as `scale * (weights . last hidden bits) + offset`. The weights are whole numbers."""
-
-    weights: np.ndarray
-    scale: Fraction
-    offset: Fraction
-
-
 class ShapQuestion(NamedTuple):
     """Which output of a network is explained, and against what. `owners` holds each feature's player."""
 
@@ -34,12 +26,8 @@ class ShapQuestion(NamedTuple):
     def n_players(self) -> int:
         return int(self.owners.max()) + 1
 
-    def score(self) -> Score:
-        """The label's score."""
+    def score(self) -> tuple[np.ndarray, Fraction, Fraction]:
+        """The whole weights, scale and offset of the label's score: `scale * (weights . last hidden bits) + offset`."""
         readout = self.network.require_readout()
         column, sign = score_of(self.network, self.label)
-        return Score(
-            weights=readout.layer.dense()[:, column],
-            scale=sign * readout.scale[column],
-            offset=sign * readout.offset[column],
-        )
+        return readout.layer.dense()[:, column], sign * readout.scale[column], sign * readout.offset[column]

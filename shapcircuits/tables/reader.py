@@ -1,22 +1,31 @@
-"""Tables as people save them, read whole or in chunks."""
+"""Tables as people save them, told apart by their content and read whole or in chunks."""
 
 import os
 import shutil
 import sys
 import tempfile
+import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain
-from pathlib import Path
-from typing import BinaryIO
+from pathlib import Path, PurePosixPath
+from typing import BinaryIO, cast
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from shapcircuits.errors import InputError
+from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.features.training_table import TrainingTable
-from shapcircuits.runtime.files import COMPRESSED_STARTS, PathLike, as_path, open_decompressed, reading
+from shapcircuits.runtime.files import (
+    COMPRESSED_STARTS,
+    ZIP_FAULTS,
+    PathLike,
+    as_path,
+    format_suffix,
+    open_decompressed,
+    reading,
+)
 from shapcircuits.runtime.progress import progress
 from shapcircuits.tables.delimited import split_blocks
 from shapcircuits.tables.frames import OpenTable
@@ -26,7 +35,6 @@ from shapcircuits.tables.options import TableOptions, Wanted
 from shapcircuits.tables.rows import Batch, Content, among
 from shapcircuits.tables.text import text_blocks
 from shapcircuits.tables.workbooks import sheet_rows
-from shapcircuits.tables.zipped import zipped_table
 
 MAX_TABLE_BYTES = 2**31 - 1
 
@@ -36,6 +44,12 @@ _ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")  # The second is an empty zip. An x
 _XLS_START = b"\xd0\xcf\x11\xe0"
 _BINARY_STARTS = (_PARQUET_START, _XLS_START, *_ZIP_STARTS, *COMPRESSED_STARTS)
 _START_BYTES = 8
+
+_WORKBOOK_PART = "[Content_Types].xml"
+_OPEN_DOCUMENT_PARTS = {"mimetype", "content.xml"}
+_SYSTEM_NAMES = {"__macosx", "thumbs.db", "desktop.ini"}
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".data", ".jsonl", ".ndjson", ".parquet", ".xlsx")
+_ENCRYPTED_FLAG = 1
 
 
 def read_table(
@@ -202,7 +216,7 @@ def _content(path: Path, options: TableOptions, wanted: Wanted, stack: ExitStack
     if not start.startswith(_ZIP_STARTS):
         stream = stack.enter_context(open_decompressed(path))
         return _text_content(stream, stream, path, options, wanted, stack)
-    member = zipped_table(file, stack)
+    member = _zipped_table(file, stack)
     if member is None:
         return find_table(sheet_rows(path, options.sheet, wanted, stack), options.header, wanted, delimiter=None)
     if not unzips:
@@ -258,3 +272,59 @@ def _reported(blocks: Iterator[str], stream: BinaryIO, update: Callable[[float],
     for block in blocks:
         yield block
         update(os.lseek(stream.fileno(), 0, os.SEEK_CUR))
+
+
+def _zipped_table(file: BinaryIO, stack: ExitStack) -> tuple[BinaryIO, int] | None:
+    """The table in the zip, and the most bytes that it can give. None if the zip is itself a workbook.
+
+    It is inflated only as it is read, and stays open as long as the `stack`.
+    """
+    try:
+        archive = stack.enter_context(zipfile.ZipFile(file))
+        if _WORKBOOK_PART in archive.namelist():
+            return None
+        info = _only_table(archive)
+        _check_packing(info)
+        return cast(BinaryIO, stack.enter_context(archive.open(info))), info.file_size
+    except InputError:
+        raise
+    except ZIP_FAULTS as error:
+        raise InputError(f"this zip or xlsx file is damaged or cut short: {quoted([error])}") from error
+
+
+def _only_table(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+    """The only file, or else the only one that is named like a table."""
+    if _OPEN_DOCUMENT_PARTS.issubset(archive.namelist()):
+        raise InputError("this is an OpenDocument file (.ods). Save it as xlsx or CSV")
+    files = [info for info in archive.infolist() if _is_users_file(info.filename)]
+    if not files:
+        raise InputError("this zip holds no file")
+    if all(format_suffix(info.filename) == ".npy" for info in files):
+        raise InputError("this is a NumPy .npz file. Open it with numpy.load, and save the rows as CSV or Parquet")
+    if len(files) == 1:
+        return files[0]
+    tables = [info for info in files if format_suffix(info.filename) in _TABLE_SUFFIXES]
+    if len(tables) != 1:
+        names = quoted(info.filename for info in tables or files)
+        raise InputError(f"this zip holds several files: {names}. Unpack it, and give the table that you mean")
+    (table,) = tables
+    others = quoted(info.filename for info in files if info is not table)
+    note(f"read {quoted([table.filename])} from the zip, and not {others}")
+    return table
+
+
+def _is_users_file(name: str) -> bool:
+    """False for a folder, and for what macOS and Windows add by themselves."""
+    path = PurePosixPath(name)
+    if name.endswith("/") or path.name.startswith("."):
+        return False
+    return _SYSTEM_NAMES.isdisjoint(part.lower() for part in path.parts)
+
+
+def _check_packing(info: zipfile.ZipInfo) -> None:
+    name = quoted([info.filename])
+    if info.flag_bits & _ENCRYPTED_FLAG:
+        raise InputError(f"{name} in this zip has a password. Unpack it first")
+    # Python inflates the other methods with no bound on what one read gives.
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise InputError(f"{name} in this zip is packed by another method than deflate. Unpack it first")

@@ -50,13 +50,7 @@ def table_writer(path: PathLike | None) -> Iterator[Callable[[pd.DataFrame], Non
         return
     open_sink = _sink_for(path)
     with replacing(path) as scratch, scratch.open("wb") as stream, open_sink(stream) as sink:
-        write = _frames_to(sink)
-
-        def write_located(frame: pd.DataFrame) -> None:
-            with located(path):
-                write(frame)
-
-        yield write_located
+        yield located(path)(_frames_to(sink))  # Only the function's own errors name this file.
 
 
 def _sink_for(path: PathLike) -> Callable[[BinaryIO], AbstractContextManager[Sink]]:

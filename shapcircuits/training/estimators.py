@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from shapcircuits._compat import OlderClassifier
 from shapcircuits.aliases import Rows
 from shapcircuits.errors import InputError
-from shapcircuits.features.frames import as_array, as_frame, dense_cells, inferred, is_foreign_table
+from shapcircuits.features.frames import as_array, as_frame, dense_cells, inferred, is_foreign_table, is_sparse
 from shapcircuits.features.matching import as_keys, class_names
 from shapcircuits.network.network import Network
 from shapcircuits.training.settings import DEFAULT_MAX_GATES, ClassWeight, Settings
@@ -49,7 +49,7 @@ class NetworkEstimator(BaseEstimator):
             if not isinstance(X, pd.DataFrame):
                 X = check_array(X, accept_sparse=True, dtype=None, ensure_all_finite=False)
             validate_data(self, X, reset=reset, skip_check_array=True)
-        if hasattr(X, "toarray"):
+        if is_sparse(X):
             X = X.toarray()
         frame = inferred(pd.DataFrame(X))
         numbered = [f"x{index}" for index in range(frame.shape[1])]

@@ -1,5 +1,7 @@
 """From a table of raw columns to a network, wide or narrow, with its held-out scores."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 

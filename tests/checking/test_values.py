@@ -130,3 +130,22 @@ def test_a_damaged_file_raises_only_input_errors(tmp_path, place, junk, backgrou
     path.write_text(json.dumps(document))
     with suppress(sc.InputError):
         str(verify(path)).encode()
+
+
+def test_a_score_is_proved_from_the_network_beside_its_circuit():
+    assert verify(sc.Explainer(EXAMPLE, output="score")([1, 0, 1]))
+
+
+def test_a_row_that_runs_out_of_budget_is_unknown_and_the_finished_ones_are_named(monkeypatch):
+    run_here = values.run_here
+
+    def stop_at_row_1(function, arguments, meter, title):
+        if "row 1" in title:
+            raise meter.exceeded("the time ran out")
+        return run_here(function, arguments, meter, title)
+
+    monkeypatch.setattr(values, "run_here", stop_at_row_1)
+    explanation = sc.Explainer(EXAMPLE)([[1, 0, 1], [0, 0, 1]])
+    verdict = verify(explanation)
+    assert verdict.status == "unknown" and verdict.checks[-1].reason.endswith("Positions that agree: 0.")
+    assert "agree" not in verify(explanation, rows=1).checks[-1].reason

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import shapcircuits as sc
-from shapcircuits.checking import searches
+from shapcircuits.checking import decisions, searches
 from shapcircuits.features.columns import Category, Number
 from shapcircuits.features.encoder import Encoder
 from tests import oracles
@@ -165,3 +165,46 @@ def test_labels(tmp_path):
     for arguments in ((network, network), (circuit, circuit), (circuit, "model.json")):
         with pytest.raises(sc.InputError, match="one Circuit and one Network"):
             sc.verify(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("circuit", "network", "options", "message"),
+    [
+        (sc.compile(dense([4, 3])), dense([4, 3]), {"label": 1}, "leave the label out"),
+        (sc.compile(dense([4, 3]), label=2), dense([4, 1]), {}, "class number 2, and the network has 2"),
+        (sc.compile(dense([4, 1])), dense([4, 1]), {"rows": [0]}, "none was given"),
+        (dense([4, 1]), None, {"explanation": "unread.json", "label": 1}, "records its own"),
+    ],
+)
+def test_arguments_that_do_not_go_together_are_refused(circuit, network, options, message):
+    with pytest.raises(sc.InputError, match=message):
+        sc.verify(circuit, network, **options)
+
+
+@pytest.mark.parametrize(("other", "message"), [([5, 1], "not the circuit's features"), ([4, 3], "there are 3 roots")])
+def test_gates_with_other_variables_or_roots_are_refuted(other, message):
+    network = dense([4, 1])
+    circuit = sc.compile(network)
+    circuit.gates = sc.compile(dense(other)).gates
+    (only,) = sc.verify(circuit, network).checks
+    assert only.status == "refuted" and message in only.reason
+
+
+def test_gates_that_are_not_smooth_prove_no_values():
+    builder = sc.GateBuilder([2, 2])
+    root = builder.disjoin([builder.leaf(0, 1), builder.conjoin([builder.leaf(0, 0), builder.leaf(1, 1)])])
+    network = oracles.from_truth_table(0b1110, 2)
+    circuit = sc.compile(network)
+    circuit.gates = builder.finish([root])
+    verdict = sc.verify(circuit, network, explanation=sc.Explainer(network)([1, 0]))
+    assert (check(verdict, "explanation").status, check(verdict, "explanation").method) == ("unknown", "not tried")
+
+
+def test_a_diagram_that_outgrows_one_order_is_made_in_the_other(monkeypatch):
+    monkeypatch.setattr(searches, "_STEPS_A_SECOND", 0)
+    monkeypatch.setattr(decisions, "_STEPS_BETWEEN_CHECKS", 1)
+    monkeypatch.setattr(decisions, "_FIRST_STEPS_A_GATE", 0)
+    monkeypatch.setattr(decisions, "_FIRST_SPARE_STEPS", 0)
+    network = dense([8, 3, 1])
+    verdict = sc.verify(sc.compile(network), network)
+    assert verdict and check(verdict, "equal to the network").method == "joint walk"

@@ -1,13 +1,19 @@
 """Budgets cover explaining, counting and the property checks, and leave out the preparing of kernels."""
 
+import subprocess
+import sys
 import time
+from types import SimpleNamespace
 
 import numba
 import numpy as np
 import pytest
 
 import shapcircuits as sc
-from shapcircuits.runtime import jit  # noqa: F401  Importing it ties the clock to numba.
+from shapcircuits.runtime import (
+    budget,
+    jit,  # noqa: F401  Importing it ties the clock to numba.
+)
 from shapcircuits.runtime.budget import Meter
 from tests.oracles import random_layers
 
@@ -61,3 +67,48 @@ def test_compiling_a_kernel_uses_none_of_the_budget():
     before = meter.elapsed
     time.sleep(0.02)
     assert meter.elapsed >= before + 0.01
+
+
+@pytest.mark.parametrize("limits", [{"seconds": 0}, {"seconds": float("nan")}, {"gigabytes": -1}, {"gigabytes": "8"}])
+def test_a_limit_must_be_a_positive_number(limits):
+    with pytest.raises(sc.InputError, match="must be a positive number"):
+        sc.Budget(**limits)
+
+
+def test_a_number_is_no_budget():
+    with pytest.raises(sc.InputError, match=r"must be a Budget\(seconds"):
+        Meter(10)
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """A clock and a use of memory that the test sets."""
+    state = SimpleNamespace(seconds=0, bytes=0)
+    monkeypatch.setattr(budget.CLOCK, "now", lambda: state.seconds)
+    monkeypatch.setattr(budget, "resident_bytes", lambda: state.bytes)
+    return state
+
+
+def test_a_step_apart_uses_neither_time_nor_memory(machine):
+    meter = Meter(sc.Budget(seconds=10, gigabytes=1e-6))
+    with meter.apart():
+        machine.seconds = 60
+        machine.bytes = 5000
+    assert meter.seconds_left == 10
+    meter.reserve(999)
+    with pytest.raises(sc.BudgetError, match="memory budget"):
+        meter.reserve(1001)
+
+
+def test_time_is_checked_between_batches(machine):
+    batches = Meter(sc.Budget(seconds=10)).batches(n_rows=3, width=2**40)
+    assert [next(batches), next(batches)] == [slice(0, 1), slice(1, 2)]
+    machine.seconds = 11
+    with pytest.raises(sc.BudgetError, match="time budget"):
+        next(batches)
+
+
+def test_a_process_that_has_ended_holds_no_memory():
+    with subprocess.Popen([sys.executable, "-c", ""]) as process:
+        process.wait()
+    assert budget.resident_bytes(process.pid) == 0

@@ -9,11 +9,12 @@ import sys
 import tomllib
 from importlib.metadata import packages_distributions
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
-from shapcircuits.runtime import child, progress
+from shapcircuits.runtime import child, limits, progress
 from shapcircuits.runtime.budget import Meter, resident_bytes
 from shapcircuits.runtime.threads import thread_count
 
@@ -72,7 +73,8 @@ def test_diagrams_are_built_under_a_limit_on_address_space():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limits")
 def test_tensorflow_is_not_loaded_where_it_would_abort():
-    code = "import resource; resource.setrlimit(resource.RLIMIT_AS, (10**9,) * 2); import shapcircuits.training.backend"
+    code = "import resource; resource.setrlimit(resource.RLIMIT_AS, (10**9,) * 2)\n"
+    code += "import shapcircuits.training.narrow.backend"
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "BudgetError: TensorFlow reserves" in ended.stderr and "--wide" in ended.stderr
 
@@ -119,3 +121,22 @@ def test_every_imported_library_is_declared():
     owners = packages_distributions()
     libraries = {owners[name][0] for name in (imported & owners.keys()) - {"shapcircuits", *sys.stdlib_module_names}}
     assert {name.lower().replace("_", "-") for name in libraries} - declared == set()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limits")
+def test_the_room_for_addresses_is_the_least_that_a_limit_leaves(monkeypatch):
+    import resource
+
+    given = {resource.RLIMIT_AS: 900, resource.RLIMIT_DATA: 500}
+    allocator = []
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (given[kind], resource.RLIM_INFINITY))
+    monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(vms=700, data=100))
+    monkeypatch.setattr(limits.ctypes, "CDLL", lambda _: SimpleNamespace(mallopt=lambda *call: allocator.append(call)))
+    monkeypatch.setattr(os, "environ", {})
+    assert (limits.address_limit(), limits.address_room()) == (500, 200)
+    limits.spare_addresses()
+    assert os.environ == {"ARROW_DEFAULT_MEMORY_POOL": "system"} and len(allocator) == 1
+
+    monkeypatch.setattr(sys, "platform", "darwin")
+    limits.spare_addresses()
+    assert limits.address_room() == float("inf") and len(allocator) == 1

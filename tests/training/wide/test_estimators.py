@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -41,3 +43,14 @@ def test_a_classifier_from_before_the_option_is_narrow():
     old = sc.BinarizedClassifier(bins=8, binning="learned")
     del old.wide, old.class_weight
     assert clone(old).get_params() == sc.BinarizedClassifier(bins=8, binning="learned").get_params()
+
+
+@pytest.mark.parametrize("estimator", [sc.BinarizedClassifier(wide=True), sc.BinarizedRegressor()])
+def test_a_pickle_holds_the_parameters_and_the_network_and_does_not_grow_with_use(estimator):
+    rows = [[0], [1], [2]] * 10
+    estimator.fit(rows, [0, 1, 1] * 10)
+    before = pickle.dumps(estimator)
+    sc.Explainer(estimator)(rows)
+    estimator.predict(rows)
+    assert len(pickle.dumps(estimator)) == len(before)
+    assert {*vars(pickle.loads(before))} <= {*estimator.get_params(), "network_", "classes_", "n_features_in_"}
