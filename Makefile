@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FLOORS ?= .venv-floors
 
-.PHONY: demo test test-floors lint docs notebook data experiments quick-experiments bench
+.PHONY: demo test coverage test-floors lint docs notebook data experiments quick-experiments bench
 
 demo: $(VENV)/.core
 	$(BIN)/shapcircuits demo

@@ -174,6 +174,7 @@ def test_a_branch_does_not_lend_its_bounds_to_its_sibling(check, example):
         (lemma((B3, "U"), (F3, "U"), 1, {2: 1}, kind=2), "max constraints are not supported"),
         (lemma((AUX, "L"), (F3, "U"), 0), "explains only 'x9 >= 0'"),
         ({"affVar": F3, "affBound": "U", "bound": 1.0}, "short lemma"),
+        (lemma((B3, "U"), (F3, "U"), 1, {2: 1}) | {"causVars": [B3, B1]}, "several causes"),
     ],
 )
 def test_a_needed_lemma_with_no_support_is_rejected(check, needs_lemma, spoiled, reason):
