@@ -200,7 +200,7 @@ def _check_drawn(query: str, rows: pd.DataFrame | None) -> None:
         raise InputError(f"--plot draws {', '.join(_DRAWN)}; the last three for the model or for one row's region")
 
 
-class _Found(NamedTuple):
+class _RowAnswers(NamedTuple):
     """The answers about `rows`: one part for all, or one for each. With a `stop`, those are only the finished rows."""
 
     parts: list[Answer]
@@ -222,18 +222,18 @@ def _answers_about(
     free: list[str] | None,
     *,
     singly: bool = False,
-) -> _Found:
+) -> _RowAnswers:
     """Ask about all rows at once; or about each, where each has its own region. The budget may end that early.
 
     For a query about the whole model, `rows` is None.
     """
     if radius is None and not free and not singly:
         try:
-            return _Found(parts=[ask(rows, None)], rows=rows)
+            return _RowAnswers(parts=[ask(rows, None)], rows=rows)
         except BudgetError as stop:
             if stop.partial is None:
                 raise
-            return _Found(parts=[stop.partial], rows=rows[stop.finished], stop=stop)
+            return _RowAnswers(parts=[stop.partial], rows=rows[stop.finished], stop=stop)
 
     parts = []
     try:
@@ -248,8 +248,8 @@ def _answers_about(
             raise
         finished = [position < len(parts) for position in range(len(rows))]
         stop.keep(parts, rows.index, finished)
-        return _Found(parts=parts, rows=rows[: len(parts)], stop=stop)
-    return _Found(parts=parts, rows=rows)
+        return _RowAnswers(parts=parts, rows=rows[: len(parts)], stop=stop)
+    return _RowAnswers(parts=parts, rows=rows)
 
 
 def _as_table(query: str, parts: list[Answer], rows: pd.DataFrame, classes: Sequence[str]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.budget import Budget
 from shapcircuits.training.narrow.examples import Examples, logistic_regression, with_variations
-from shapcircuits.training.narrow.models import Attempt, Descent, table_model
+from shapcircuits.training.narrow.models import Descended, Descent, table_model
 from shapcircuits.training.narrow.refining import refine
 from shapcircuits.training.narrow.snapping import exact_network, snapped_weights, with_log_odds
 from shapcircuits.training.scores import Scores, class_scores
@@ -109,10 +109,10 @@ def _best_of_starts(
     # The price of a weight grows as the root of the number of rows, as does what it can gain by chance.
     price = sparsity * _PRICE * math.sqrt(len(sample.labels))
 
-    def judge() -> Attempt:
+    def judge() -> Descended:
         layers = snapped_weights(model, _LARGEST_OUTPUT_WEIGHT)
         cost = refine(layers, sample, values=WEIGHT_VALUES[settings.weights], price=price)
-        return Attempt(cost=cost, layers=layers)
+        return Descended(cost=cost, layers=layers)
 
     title = "Training" if sparsity == 1 else "Training a sparser network"
     best = descent.best_run(_STARTS, judge, random, title)

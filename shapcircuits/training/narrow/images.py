@@ -68,14 +68,14 @@ def train_image_network(
     _check_convolutions(convolutions, examples.bits.shape[1:3])
 
     # TensorFlow takes seconds to load, so every refusal comes first.
-    from shapcircuits.training.narrow.models import Attempt, Descent, image_model
+    from shapcircuits.training.narrow.models import Descended, Descent, image_model
     from shapcircuits.training.narrow.snapping import exact_network, keras_classes, snapped_weights, with_log_odds
 
     model = image_model(examples.bits.shape[1:], convolutions, len(classes), float(sparsity))
 
-    def judge() -> Attempt:
+    def judge() -> Descended:
         is_wrong = keras_classes(model, examples.bits) != examples.labels
-        return Attempt(cost=examples.weights @ is_wrong, layers=snapped_weights(model, _LARGEST_WEIGHT))
+        return Descended(cost=examples.weights @ is_wrong, layers=snapped_weights(model, _LARGEST_WEIGHT))
 
     descent = Descent(model, examples, steps=_STEPS, rate=_RATE)
     best = descent.best_run(starts, judge, np.random.default_rng(seed), "Training")

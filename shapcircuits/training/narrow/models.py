@@ -97,7 +97,7 @@ def _rescale(kernel: tf.Tensor) -> tf.Tensor:
     return keras.ops.where(keras.ops.abs(scaled) < _LEAST_SHARE, 0.0, scaled)
 
 
-class Attempt(NamedTuple):
+class Descended(NamedTuple):
     """The snapped layers that one start led to, and their cost: the lower, the better."""
 
     cost: float
@@ -124,7 +124,9 @@ class Descent:
             tf.TensorSpec((_STEPS_A_CALL, _BATCH_ROWS), tf.int32),
         )
 
-    def best_run(self, starts: int, judge: Callable[[], Attempt], random: np.random.Generator, title: str) -> Attempt:
+    def best_run(
+        self, starts: int, judge: Callable[[], Descended], random: np.random.Generator, title: str
+    ) -> Descended:
         """The first of the cheapest runs. `judge` is called after each start, while the model holds its weights."""
         runs = []
         with progress(title, starts) as update:
