@@ -40,9 +40,9 @@ from .queries.rules import rules as rules
 from .report.data import ReportData as ReportData
 from .report.page import write_report as write_report
 from .runtime.budget import Budget as Budget
-from .shapley.blackbox import black_box_shap as black_box_shap
-from .shapley.comparison import compare as compare
-from .shapley.estimator import estimate as estimate
+from .shapley.baselines.blackbox import black_box_shap as black_box_shap
+from .shapley.baselines.comparison import compare as compare
+from .shapley.estimate.estimator import estimate as estimate
 from .shapley.explainer import Explainer as Explainer
 from .shapley.result import Explanation as Explanation
 from .tables.reader import read_table as read_table

@@ -11,6 +11,7 @@ from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
+from typing import Any
 
 _PACKAGE = "shapcircuits"
 _GONE = "_compat:Relic"
@@ -24,6 +25,36 @@ _RELEASED = {
     "formats.networks": "loading",
     "formats.tables": "tables.reader",
     "compilers.routes:Draft": "compilers.draft:Draft",
+    "shapley.blackbox": "shapley.baselines.blackbox",
+    "shapley.comparison": "shapley.baselines.comparison",
+    "shapley.estimator": "shapley.estimate.estimator",
+    "shapley.cells:_Worded": "shapley.for_shap",
+    "shapley.result:_Worded": "shapley.for_shap",
+    # An explainer's pickle held its engines. `explainer_state` takes the arguments, and leaves these.
+    "shapley.coalition_sweep:CoalitionSweeper": _GONE,
+    "shapley.explainer:_Ready": _GONE,
+    "shapley.game:Recipe": _GONE,
+    "shapley.plan:Plan": _GONE,
+    "shapley.potential:Tabulator": _GONE,
+    "shapley.sparse_pass:SparsePass": _GONE,
+    "shapley.sparse_pass:_Sparse": _GONE,
+    "shapley.sweep:Sweeper": _GONE,
+    "shapley.traversal:Traverser": _GONE,
+    "shapley.traversal:_Graph": _GONE,
+    "shapley.units.ballot:Ballot": _GONE,
+    "shapley.units.circuits:Cone": _GONE,
+    "shapley.units.circuits:_Compiled": _GONE,
+    "shapley.units.method:Units": _GONE,
+    "shapley.units.polynomials:_Draws": _GONE,
+    "shapley.units.polynomials:_Sum": _GONE,
+    "shapley.units.spreading:Walk": _GONE,
+    "shapley.units.tables:_Index": _GONE,
+    "shapley.units.uniform_votes:UniformVotes": _GONE,
+    "shapley.units.votes:VotesAgainstRows": _GONE,
+    "shapley.units.votes:_Background": _GONE,
+    "shapley.units.votes:_Rows": _GONE,
+    "shapley.units.votes:_Votes": _GONE,
+    "shapley.whole:WholeCircuit": _GONE,
 }
 
 
@@ -36,6 +67,29 @@ class Relic:
         relic = super().__new__(cls)
         relic.fields = fields
         return relic
+
+
+def explainer_state(old: dict[str, Any]) -> dict[str, Any]:
+    """What an `Explainer` pickles today, from the attributes that it had in either release."""
+    settings = {"exact": old["_exact"], "method": old.get("_method", "auto"), "route": old.get("_route", "auto")}
+    game = None
+    if old.get("_ready") is not None:  # 0.1.0, compiled
+        game, circuit, _ = old["_ready"].fields
+        settings |= {"method": "circuit", "circuit": circuit}
+    elif "_ready" in old:  # 0.1.0, waiting for a table's column names
+        model, settings["route"], options = old["_recipe"]
+    elif old["_choice"] is not None:
+        choice = vars(old["_choice"])
+        game = choice["game"]
+        settings |= {"circuit": choice["_circuit"], "is_prepared": choice["_compiled"] is not None}
+    else:
+        model = old["_recipe"].model
+        options = old["_recipe"]._options
+    if game is None:
+        recipe = {"model": model, **options}
+    else:
+        recipe = import_module(f"{_PACKAGE}.shapley.recipe").Recipe.of_game(game, old["_budget"])._asdict()
+    return {"version": 1, "recipe": recipe, "settings": settings}
 
 
 def install() -> None:

@@ -23,7 +23,7 @@ from shapcircuits.runtime.files import check_writable, format_suffix
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from shapcircuits.shapley.estimator import Estimator
+    from shapcircuits.shapley.estimate.estimator import Estimator
 
 
 def explain(
@@ -128,10 +128,13 @@ def _explainer_maker(
     if not estimating.estimate:
         return partial(sc.Explainer, model, **options, exact=request.exact, method=request.method, route=request.route)
 
-    from shapcircuits.shapley.estimator import DEFAULT_CONFIDENCE, Estimator
+    from shapcircuits.shapley.estimate.estimator import Estimator
+    from shapcircuits.shapley.estimate.sampling import DEFAULT_CONFIDENCE, Goal
+    from shapcircuits.shapley.recipe import Recipe
 
     confidence = DEFAULT_CONFIDENCE if request.confidence is None else request.confidence
-    return partial(Estimator, model, **options, confidence=confidence, **estimating.arguments())
+    goal = Goal(confidence=confidence, **estimating.arguments())
+    return lambda **region: Estimator(Recipe(model, **options, **region), goal)
 
 
 def compare(

@@ -128,7 +128,7 @@ class Estimating:
             raise InputError("--error goes with --estimate")
 
     def arguments(self) -> dict[str, Any]:
-        from shapcircuits.shapley.estimator import DEFAULT_ERROR
+        from shapcircuits.shapley.estimate.sampling import DEFAULT_ERROR
 
         error = DEFAULT_ERROR if self.error is None else self.error
         return {"error": error, "seed": self.seed}

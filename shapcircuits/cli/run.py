@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from shapcircuits.cli.request import Page, Request
-    from shapcircuits.shapley.estimator import Estimator
+    from shapcircuits.shapley.estimate.estimator import Estimator
 
 METHOD_OF_KIND = {"shap": "__call__", "banzhaf": "banzhaf", "interactions": "interactions"}
 _MOST_INTERACTIONS = 2**22  # In one piece, where each row has one for every pair of features.

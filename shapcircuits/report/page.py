@@ -25,7 +25,7 @@ from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.documents import field, items
 from shapcircuits.runtime.files import PathLike, replacing
 from shapcircuits.shapley.choice import CIRCUIT
-from shapcircuits.shapley.estimator import Estimator
+from shapcircuits.shapley.estimate.estimator import Estimator
 from shapcircuits.shapley.explainer import Explainer
 from shapcircuits.shapley.game import Game
 from shapcircuits.shapley.result import Explanation

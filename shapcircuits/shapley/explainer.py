@@ -8,32 +8,42 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from shapcircuits._compat import explainer_state
 from shapcircuits.aliases import Rows
 from shapcircuits.circuit.circuit import Circuit
-from shapcircuits.compilers.models import Model
+from shapcircuits.compilers.models import Model, unwrapped
 from shapcircuits.errors import InputError
 from shapcircuits.features.distribution import Distribution, Probabilities
 from shapcircuits.features.players import PlayersArgument
 from shapcircuits.features.regions import Subcube
 from shapcircuits.network.outputs import PROBABILITY
-from shapcircuits.reference.question import Answer
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.progress import progress
-from shapcircuits.shapley.advice import ways_forward
 from shapcircuits.shapley.choice import AUTO, Choice
-from shapcircuits.shapley.game import Game, Groups, Recipe
+from shapcircuits.shapley.game import Game
 from shapcircuits.shapley.methods import Method
+from shapcircuits.shapley.recipe import Groups, Recipe
 from shapcircuits.shapley.result import BANZHAF, INTERACTION, SHAP, Explanation
-from shapcircuits.shapley.rules import Rule
-from shapcircuits.shapley.whole import Engine, WholeCircuit
+from shapcircuits.shapley.rules import ValueRule
 
 if TYPE_CHECKING:
     from pysat.formula import CNF
 
     from shapcircuits.shapley.partitions import DaskFrame
 
+_PICKLE_VERSION = 1
 _FEWER_ROWS = "Pass fewer rows at a time, or raise the budget."
 _SMALLER_BACKGROUND = "Pass a smaller background, or raise the budget."
+
+
+class _ExplainerSettings(NamedTuple):
+    """How a recipe's game is explained. The last two spare a copy the work that its original has done."""
+
+    exact: bool
+    method: str
+    route: str
+    circuit: Circuit | None = None
+    is_prepared: bool = False
 
 
 class Explainer:
@@ -45,7 +55,7 @@ class Explainer:
 
     An explainer takes the cheapest exact method, which `result.method` names. It never estimates: where nothing fits
     the budget it raises `BudgetError`, and says what would fit. What it compiles serves all later calls. It may be
-    shared by threads, or pickled.
+    shared by threads, or pickled. A pickle holds the model, the arguments, and the class's circuit if there is one.
 
     Args:
         model: A `Network`, a `Circuit`, a pysat CNF, or a fitted estimator of this package.
@@ -115,29 +125,16 @@ class Explainer:
         route: str = "auto",
         budget: Budget | None = None,
     ) -> None:
-        self._exact = exact
-        self._method = method
-        self._route = route
-        self._budget = budget
-        self._lock = threading.Lock()
-        options = {
-            "marginals": marginals,
-            "background": background,
-            "groups": groups,
-            "label": label,
-            "output": output,
-            "players": players,
-            "region": region,
-            "bits": bits,
-            "budget": budget,
-        }
-        # The recipe gives way to the choice as soon as the game is known: mostly now, and else with the first rows.
+        self._recipe = Recipe(
+            unwrapped(model), marginals, background, groups, label, output, players, region, bits, budget
+        )
+        self._settings = _ExplainerSettings(exact=exact, method=method, route=route)
         self._choice: Choice | None = None
-        self._recipe: Recipe | None = Recipe(model, options)
-        meter = Meter(budget, _SMALLER_BACKGROUND)
-        game = self._recipe.early_game(meter)
-        if game is not None:
-            self._start(game, meter)
+        self._lock = threading.Lock()
+        if self._recipe.waits_for_names:
+            self._recipe = self._recipe.detached()
+        else:
+            self.choice_for(None)
 
     @property
     def circuit(self) -> Circuit:
@@ -174,7 +171,7 @@ class Explainer:
             [Fraction(-3, 8), Fraction(1, 8)]
         """
         if exact is None:
-            exact = self._exact
+            exact = self._settings.exact
         if hasattr(rows, "map_partitions"):
             from shapcircuits.shapley.partitions import explain_lazily
 
@@ -269,15 +266,21 @@ class Explainer:
             >>> choice.method_for(np.array([[1, 1]], np.uint8)).name
             'circuit'
         """
+        settings = self._settings
         with self._lock:
-            if self._recipe is not None:
-                meter = Meter(self._budget, _SMALLER_BACKGROUND)
-                self._start(self._recipe.game(rows, meter), meter)
-        assert self._choice is not None
-        return self._choice
+            if self._choice is None:
+                budget = self._recipe.budget
+                meter = Meter(budget, _SMALLER_BACKGROUND)
+                game = self._recipe.game(rows, meter)
+                choice = Choice(game, settings.method, settings.route, budget, settings.circuit)
+                meter.advice = choice.advice
+                choice.prepare(meter, however_long=settings.is_prepared)
+                self._recipe = Recipe.of_game(game, budget)
+                self._choice = choice
+            return self._choice
 
     def prepare_for_many(self, rows: Rows) -> None:
-        """Compile now, so that the copies sent to workers need not each do so.
+        """Compile now. Copies that are sent to workers then take the same method, and bring the class's circuit along.
 
         Args:
             rows: A table, or None, as for `game_for`. It needs only its columns.
@@ -296,47 +299,41 @@ class Explainer:
             [0.375, 0.375]
         """
         choice = self.choice_for(rows)
-        choice.compile(choice.meter())
+        choice.prepare(choice.meter(), however_long=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
+        settings = self._settings
+        if self._choice is not None:
+            settings = settings._replace(circuit=self._choice.compiled, is_prepared=self._choice.is_prepared)
+        return {"version": _PICKLE_VERSION, "recipe": self._recipe._asdict(), "settings": settings._asdict()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_ready" in state:
-            state = _migrated(state)
-        vars(self).update(state, _lock=threading.Lock())
-
-    def _start(self, game: Game, meter: Meter) -> None:
-        choice = Choice(game, self._method, self._route, self._budget)
-        choice.prepare(meter)
-        self._choice = choice
-        self._recipe = None
+        if "version" not in state:
+            state = explainer_state(state)
+        if state["version"] > _PICKLE_VERSION:
+            raise InputError("this explainer was pickled by a later release of shapcircuits; upgrade to load it")
+        self._recipe = Recipe(**state["recipe"])
+        self._settings = _ExplainerSettings(**state["settings"])
+        self._choice = None
+        self._lock = threading.Lock()
 
     def _explain(self, rows: Rows, kind: str, *, exact: bool = False) -> Explanation:
         choice = self.choice_for(rows)
         game = choice.game
         if exact and game.output == PROBABILITY:
             raise InputError("a probability is not a rational number: leave out exact=True (--exact)")
-        meter = Meter(self._budget, _FEWER_ROWS)
+        meter = Meter(self._recipe.budget, _FEWER_ROWS)
         lines_a_row = game.n_players if kind == INTERACTION else 1
         table = game.read_labelled(rows, meter, numbers_a_row=lines_a_row * game.n_players)
         passes = 1 + game.n_players if kind == INTERACTION else 1
-        meter.advice = f"{_FEWER_ROWS} {ways_forward(game)}"
+        meter.advice = f"{_FEWER_ROWS} {choice.advice}"
         method = choice.method_for(table.distinct, passes, meter)
         meter.stage = f"explaining {len(table.distinct):,} distinct rows"
         outcomes = choice.outcomes(table.distinct, meter)
         labels = game.labels(outcomes.predictions)
         values, bases = _values_and_bases(game, method, table.distinct, labels, kind, meter, exact=exact)
         result = Explanation.of(
-            game,
-            kind=kind,
-            method=method.name,
-            frame=table.frame,
-            levels=table.levels,
-            inverse=table.inverse,
-            outcomes=outcomes,
-            values=values,
-            bases=bases,
+            game, kind, method.name, table.frame, table.levels, table.inverse, outcomes, values, bases
         )
         return replace(result, targets=table.targets)
 
@@ -350,20 +347,23 @@ def _values_and_bases(
         shape.append(game.n_players)
     values = np.zeros(shape, object if exact else np.float64)
     bases = np.zeros(len(levels), values.dtype)
-    for label in np.unique(labels).tolist():
-        positions = np.flatnonzero(labels == label)
-        for batch in meter.batches(len(positions), len(game.encoder)):
-            chosen = positions[batch] if game.label is None else batch  # A slice spares a copy of the rows.
-            if exact:
-                answers = _exact_answers(method, levels[chosen], label, meter)
-                values[chosen] = [row_values for row_values, _ in answers]
-                bases[chosen] = [base for _, base in answers]
-                continue
-            if kind == INTERACTION:
-                _fill_interactions(game, method, levels[chosen], label, meter, values, chosen)
-            else:
-                values[chosen] = method.values(levels[chosen], label, Rule(banzhaf=kind == BANZHAF), meter)
-            bases[chosen] = method.base_value(label, meter)
+    n_done = 0
+    with progress("Explaining", len(levels)) as update:
+        for label in np.unique(labels).tolist():
+            positions = np.flatnonzero(labels == label)
+            for batch in meter.batches(len(positions), len(game.encoder)):
+                if batch.start:
+                    update(n_done)  # Up to one batch, the method's own bar says more.
+                rows = positions[batch] if game.label is None else batch  # A slice spares a copy of the rows.
+                if exact:
+                    values[rows], bases[rows] = _exact_answers(method, levels[rows], label, meter)
+                elif kind == INTERACTION:
+                    _fill_interactions(game, method, levels[rows], label, meter, values, rows)
+                else:
+                    values[rows] = method.values(levels[rows], label, ValueRule(banzhaf=kind == BANZHAF), meter)
+                n_done += len(positions[batch])
+            if not exact:
+                bases[positions] = method.base_value(label)
     return values, bases
 
 
@@ -376,44 +376,24 @@ def _fill_interactions(
     with progress("Explaining pairs", n_players) as update:
         # Interactions are symmetric. So a pin serves the players after it, and the last player needs none.
         for pin in free_players[:-1]:
-            present = method.values(levels, label, Rule(pin=pin, pinned=1), meter)
-            absent = method.values(levels, label, Rule(pin=pin, pinned=0), meter)
+            present = method.values(levels, label, ValueRule(pin=pin, pinned=1), meter)
+            absent = method.values(levels, label, ValueRule(pin=pin, pinned=0), meter)
             later = slice(pin + 1, None)
             halves = (present - absent)[:, later] / 2
             out[rows, pin, later] = halves
             out[rows, later, pin] = halves
             update(pin + 1)
-    shap_values = method.values(levels, label, Rule(), meter)
+    shap_values = method.values(levels, label, ValueRule(), meter)
     for player in range(n_players):
         out[rows, player, player] = shap_values[:, player] - out[rows, player].sum(axis=1)
 
 
-def _exact_answers(method: Method, levels: np.ndarray, label: int, meter: Meter) -> list[Answer]:
+def _exact_answers(method: Method, levels: np.ndarray, label: int, meter: Meter) -> tuple[list[object], list[object]]:
+    """Each row's values, and each row's base value."""
     answers = []
     with progress("Explaining in rationals", len(levels)) as update:
         for row in levels:
             meter.check_time()
             answers.append(method.exact(row, label))
             update(len(answers))
-    return answers
-
-
-class _Ready(NamedTuple):
-    """A prepared explainer in the pickles of release 0.1.0, which name this class."""
-
-    game: Game
-    circuit: Circuit
-    engine: Engine
-
-
-def _migrated(state: dict[str, Any]) -> dict[str, Any]:
-    """An explainer's state, from that of release 0.1.0."""
-    budget = state["_budget"]
-    ready = state["_ready"]
-    shared = {"_exact": state["_exact"], "_budget": budget, "_method": AUTO}
-    if ready is None:
-        model, route, options = state["_recipe"]
-        return shared | {"_route": route, "_choice": None, "_recipe": Recipe(model, options)}
-    method = WholeCircuit(ready.circuit, ready.game.distribution, ready.engine)
-    choice = Choice.of_compiled(ready.game, ready.circuit, method, budget)
-    return shared | {"_route": "auto", "_choice": choice, "_recipe": None}
+    return [values for values, _ in answers], [base for _, base in answers]

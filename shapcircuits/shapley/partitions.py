@@ -35,6 +35,9 @@ class Explaining(Protocol):
     def prepare_for_many(self, rows: Rows) -> None: ...
 
 
+_latest_explainer: dict[str, Explaining] = {}  # By the name of its task.
+
+
 def explain_lazily(explainer: Explaining, rows: DaskFrame, *, as_table: bool = False, **options: bool) -> DaskFrame:
     """A lazy frame of values, or `as_table` of whole tables. The explainer is one task, so a worker receives it once.
 
@@ -43,8 +46,9 @@ def explain_lazily(explainer: Explaining, rows: DaskFrame, *, as_table: bool = F
     no_rows = rows._meta  # An empty pandas frame with the same columns.
     explainer.prepare_for_many(no_rows)
     dask = import_extra("dask", "dask")
-    shared = dask.delayed(explainer, name=f"explainer-{uuid.uuid4().hex}", traverse=False)
-    explain = partial(_explain_partition, as_table=as_table, options=options)
+    name = f"explainer-{uuid.uuid4().hex}"
+    shared = dask.delayed(explainer, name=name, traverse=False)
+    explain = partial(_explain_partition, name=name, as_table=as_table, options=options)
     return rows.map_partitions(explain, shared, meta=explain(no_rows, explainer))
 
 
@@ -98,7 +102,10 @@ def _fit_for_parquet(values: DaskFrame) -> DaskFrame:
 
 
 def _explain_partition(
-    rows: pd.DataFrame, explainer: Explaining, *, as_table: bool, options: dict[str, bool]
+    rows: pd.DataFrame, explainer: Explaining, *, name: str, as_table: bool, options: dict[str, bool]
 ) -> pd.DataFrame:
-    result = explainer(rows, **options)
+    # Without a cluster, Dask's processes get a new copy with each partition. The first has built its method already.
+    if name not in _latest_explainer:
+        _latest_explainer.clear()
+    result = _latest_explainer.setdefault(name, explainer)(rows, **options)
     return result.table() if as_table else result.values

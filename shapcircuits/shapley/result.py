@@ -16,7 +16,6 @@ from shapcircuits.features.players import Players
 from shapcircuits.features.regions import Region
 from shapcircuits.network.outputs import CLASS, in_words
 from shapcircuits.runtime.files import PathLike
-from shapcircuits.shapley.cells import PlotColumn, feature_cells, player_cells, plot_column, plot_name, plot_player
 
 if TYPE_CHECKING:
     import shap
@@ -29,6 +28,8 @@ BANZHAF = "Banzhaf"
 INTERACTION = "interaction"
 
 CAPTION = "caption"  # A key of `values.attrs`.
+_LISTED_CELLS = 6
+_MEAN_DIGITS = 4
 
 
 def for_all_rows(of_distinct: np.ndarray, inverse: np.ndarray) -> np.ndarray:
@@ -259,9 +260,9 @@ class Explanation:
     def data(self) -> pd.DataFrame:
         """Each feature as the table had it. A one-hot group shows its column that is 1, and a patch its mean."""
         if self.players is None:
-            cells = feature_cells(self.encoder, self.rows, self.levels)
+            cells = _feature_cells(self.encoder, self.rows, self.levels)
         else:
-            cells = player_cells(self.players, self.encoder, self.rows, self.levels)
+            cells = _player_cells(self.players, self.encoder, self.rows, self.levels)
         return cells.set_axis(self.values.columns, axis=1)
 
     @property
@@ -350,39 +351,25 @@ class Explanation:
             >>> for_plots.values.tolist()
             [[-0.375, 0.125]]
         """
-        import shap
+        from shapcircuits.shapley.for_shap import BoundedExplanation, plot_explanation  # shap is slow to load.
 
-        cells = self.data
-        columns = self._plot_columns(cells)
         values = self.values.to_numpy(np.float64)
         if self.kind == INTERACTION:
-            values = values.reshape(len(self), len(columns), len(columns))
+            n_players = values.shape[1]
+            values = values.reshape(len(self), n_players, n_players)
         if self.kind == BANZHAF:
             note(
                 "Banzhaf values do not add up to the model's output, so the f(x) in shap's waterfall, force, decision "
                 "and heatmap plots is not that output. sc.plots.waterfall starts each value at 0 instead."
             )
-        plain = shap.Explanation(
-            values,
-            self.base_values.to_numpy(np.float64),
-            np.column_stack([column.data for column in columns]),
-            display_data=np.column_stack([column.display for column in columns]),
-            feature_names=[plot_name(str(name)) for name in cells.columns],
-        )
+        has_levels = self.players is None and self.levels.dtype.kind != "f"
+        bases = self.base_values.to_numpy(np.float64)
+        plain = plot_explanation(values, bases, self.data, self.encoder, self.levels if has_levels else None)
         if not self.is_estimate:
             return plain
-        from shapcircuits.shapley.bounded import BoundedExplanation
-
         note("These values are estimates. Of shap's plots, only the waterfall shows their intervals.")
         errors = self.errors.to_numpy()
         return BoundedExplanation.of(plain, values - errors, values + errors)
-
-    def _plot_columns(self, cells: pd.DataFrame) -> list[PlotColumn]:
-        columns = (column for _, column in cells.items())
-        has_levels = self.players is None and self.levels.dtype.kind != "f"
-        if has_levels:
-            return list(map(plot_column, self.encoder, columns, self.levels.T))
-        return list(map(plot_player, columns))
 
     def save(self, path: PathLike) -> None:
         """Write SHAP values as JSON, with their rows and distribution, so that `verify` can compute them again.
@@ -426,3 +413,43 @@ class Explanation:
             intervals=intervals,
         )
         write_explanation(path, saved)
+
+
+def _feature_cells(encoder: Encoder, rows: pd.DataFrame, levels: np.ndarray) -> pd.DataFrame:
+    """Each feature as the table had it; a one-hot group shows the name of its column that is 1."""
+    position_of = {name: position for position, name in enumerate(encoder.columns)}
+    table_names: dict[str, str] = {}  # They replace the made-up names of a model that has none.
+    if not encoder.named:
+        table_names = dict(zip(encoder.columns, map(str, rows.columns), strict=True))
+    columns: list[object] = []
+    for feature, own_levels in zip(encoder, levels.T, strict=True):
+        if feature.kind == "one-hot":
+            level_names = [table_names.get(name, name) for name in feature.levels]
+            columns.append(np.array(level_names, object)[own_levels])
+        else:
+            columns.append(rows.iloc[:, position_of[feature.name]].array)
+    return pd.DataFrame(dict(enumerate(columns)), rows.index)
+
+
+def _player_cells(players: Players, encoder: Encoder, rows: pd.DataFrame, levels: np.ndarray) -> pd.DataFrame:
+    """A player of one feature shows its cell, a patch its pixels' mean, and any other player its first cells."""
+    is_pixels = encoder.all_bits or levels.dtype.kind == "f"
+    members_by_player = players.members()
+    all_are_patches = is_pixels and min(map(len, members_by_player)) > 1
+    cells = pd.DataFrame() if all_are_patches else _feature_cells(encoder, rows, levels)
+    columns: list[object] = []
+    for members in members_by_player:
+        if len(members) == 1:
+            columns.append(cells[members[0]].array)
+        elif is_pixels:
+            columns.append(levels[:, members].mean(axis=1).round(_MEAN_DIGITS))
+        else:
+            columns.append(_first_cells(cells, members))
+    return pd.DataFrame(dict(enumerate(columns)), rows.index)
+
+
+def _first_cells(cells: pd.DataFrame, members: np.ndarray) -> list[str]:
+    """For each row, the cells of a player's first few features as one text."""
+    ending = ", ..." if len(members) > _LISTED_CELLS else ""
+    listed = cells[members[:_LISTED_CELLS]]
+    return [", ".join(map(str, line)) + ending for line in listed.itertuples(index=False)]

@@ -23,7 +23,7 @@ class Blocked(NamedTuple):
     ranges: np.ndarray  # row b: where a rule of at least b + 1 vectors starts and stops
 
 
-class Rule(NamedTuple):
+class ValueRule(NamedTuple):
     """Shapley values integrate exactly; Banzhaf values take t = 1/2. Player `pin`, if any, stays at t = `pinned`.
 
     A pin serves only for the difference between present and absent. So a method may leave out the terms that do not

@@ -20,7 +20,6 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's si
 
 SET_UP = """
 import numpy as np, shapcircuits as sc
-from shapcircuits.shapley.estimator import Estimator
 from tests.oracles import random_layers
 def net(*widths): return sc.Network.from_dense(random_layers(np.random.default_rng(0), widths))
 rows = np.random.default_rng(0).integers(2, size=(300_000, 22))
@@ -34,7 +33,7 @@ LONG_STEPS = {
     "direct": "sc.compile(net(64, 9, 9))",
     "units": "sc.Explainer(net(900, 99, 1), 0.3, output='score')(np.eye(900))",
     "enumeration": "sc.Explainer(net(32, 40, 40, 1), 0, output='probability')([1] * 32)",
-    "estimate": "Estimator(net(9, 9, 1), error=1e-9)(rows[:9, :9])",
+    "estimate": "sc.estimate(net(9, 9, 1), rows[:9, :9], error=1e-9)",
     "counting": "sc.class_counts(net(41, 41, 9))",
     "marginals": "sc.Explainer(small)(rows)",
     "background": "sc.Explainer(small, background=rows[:999])(rows)",

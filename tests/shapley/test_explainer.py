@@ -140,7 +140,7 @@ def test_a_background_without_a_diagram_takes_full_passes(monkeypatch):
     network = sc.Network.from_dense(random_layers(np.random.default_rng(0), [7, 3, 1]))
     rows = all_levels(network)
     wanted = sc.Explainer(network, background=rows[::9])(rows).values
-    monkeypatch.setattr("shapcircuits.shapley.whole._DIAGRAM_SECONDS", 1e-9)
+    monkeypatch.setattr("shapcircuits.shapley.circuit.method._DIAGRAM_SECONDS", 1e-9)
     explainer = sc.Explainer(network, background=rows[::9], route="cnf")
     assert explainer.circuit.diagram is None
     np.testing.assert_allclose(explainer(rows).values, wanted, atol=1e-14)

@@ -1,1 +1,1 @@
-"""The methods that run the network itself on coalitions: `enumeration` on all of them, `estimate` on random ones."""
+"""The network itself, run on many coalitions at once. `enumeration` takes all of them, and an estimate random ones."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapcircuits.shapley.coalitions.adders import BLOCK_BITS
-from shapcircuits.shapley.coalitions.program import FIRST_SHARE, Outputs, Program, Sums
+from shapcircuits.shapley.coalitions.program import FIRST_SHARE, LiteralSums, Outputs, SliceProgram
 
 # Nanoseconds on one core with AVX2, rounded up.
 _CONNECTION = 1.2
@@ -26,7 +26,7 @@ class Costs(NamedTuple):
     next_block: float
 
     @classmethod
-    def of(cls, program: Program, outputs: Outputs) -> "Costs":
+    def of(cls, program: SliceProgram, outputs: Outputs) -> "Costs":
         first = program.first
         players = _players_reaching(program)
         # A player's step is a sum of weights times inputs; about half of its bits are set.
@@ -48,7 +48,7 @@ class Costs(NamedTuple):
         return np.where(players > 0, self.pair + self.full_block + later_blocks * self.next_block, 0)
 
 
-def _players_reaching(program: Program) -> np.ndarray:
+def _players_reaching(program: SliceProgram) -> np.ndarray:
     """On how many players each unit depends. Players that are 64 apart count as one."""
     first = program.first
     later = program.later
@@ -69,6 +69,6 @@ def _any_of(masks: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return np.where(np.diff(starts) > 0, joined, np.uint64(0))
 
 
-def _adding(sums: Sums) -> np.ndarray:
+def _adding(sums: LiteralSums) -> np.ndarray:
     costs = np.cumsum(_CONNECTION + _ADDER * np.bitwise_count(sums.sizes))
     return np.diff(np.append(0, costs)[sums.starts])

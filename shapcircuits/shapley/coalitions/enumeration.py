@@ -8,7 +8,6 @@ The first ten players vary within a block, and the others from block to block in
 running totals, so no table of worths is kept.
 """
 
-import threading
 from collections.abc import Iterator
 from fractions import Fraction
 from functools import partial
@@ -24,9 +23,8 @@ from shapcircuits.runtime.simd import store, total
 from shapcircuits.runtime.threads import in_parallel, thread_count
 from shapcircuits.shapley.coalitions.adders import BLOCK, BLOCK_BITS, WORDS, load_slice
 from shapcircuits.shapley.coalitions.costs import Costs
-from shapcircuits.shapley.coalitions.pairs import find_reach, start_pair
-from shapcircuits.shapley.coalitions.program import MOST_PLAYERS, Outputs, Program, build_outputs, build_program
-from shapcircuits.shapley.coalitions.scratch import Scratch, new_scratch
+from shapcircuits.shapley.coalitions.pairs import SliceScratch, find_reach, new_scratch, start_pair
+from shapcircuits.shapley.coalitions.program import MOST_PLAYERS, Outputs, SliceProgram, build_outputs, build_program
 from shapcircuits.shapley.coalitions.slices import (
     EVERY_PLAYER,
     FLOATS,
@@ -37,8 +35,8 @@ from shapcircuits.shapley.coalitions.slices import (
     splat_floats,
 )
 from shapcircuits.shapley.game import Game
-from shapcircuits.shapley.methods import Workload, unhurried
-from shapcircuits.shapley.rules import Rule
+from shapcircuits.shapley.methods import Workload, per_thread, unhurried
+from shapcircuits.shapley.rules import NO_PIN, ValueRule
 
 _COMPARED_CELLS = 2**22
 _TASKS = 32
@@ -57,7 +55,7 @@ class _Job(NamedTuple):
     others: np.ndarray
     shares: np.ndarray
     ends: np.ndarray  # per pair, the block after its last
-    weights: np.ndarray  # from `Rule.by_size`
+    weights: np.ndarray  # from `ValueRule.by_size`
     pin: int
     pinned: int
 
@@ -69,7 +67,14 @@ class _Totals(NamedTuple):
     highs: np.ndarray  # per active player
 
 
+def _new_totals() -> _Totals:
+    by_size = (MOST_PLAYERS + 1) * BLOCK
+    return _Totals(aligned_zeros(by_size), aligned_zeros(by_size), aligned_zeros(BLOCK), np.zeros(MOST_PLAYERS))
+
+
 class Enumeration:
+    """The `Method`, and its own `MethodPlan`."""
+
     name = "enumeration"
 
     def __init__(self, game: Game, budget: Budget | None) -> None:
@@ -79,30 +84,40 @@ class Enumeration:
         self._is_numeric = self._others.dtype.kind == "f"
         self._program = build_program(game, self._others if self._is_numeric else None)
         self._costs = Costs.of(self._program, build_outputs(game, game.label or 0))
-        self._bases: np.ndarray | None = None
+
+    def set_up_seconds(self, meter: Meter) -> float:
+        return 0.0
+
+    def build(self, meter: Meter) -> "Enumeration":
+        self._bases = self._game.mean_values(meter)
+        return self
 
     def workload(self, levels: np.ndarray, limit: float, meter: Meter) -> Workload:
         """What these rows would take. Counting stops once the time has passed `limit` seconds."""
         pace = 1e-9 / thread_count()
         nanoseconds = 0.0
         most = counted = 0
-        for _, counts in self._differing(levels, -1, meter):
+        for _, counts in self._differing(levels, NO_PIN, meter):
             nanoseconds += self._costs.of_pairs(counts).sum()
             most = max(most, int(counts.max()))
             counted += len(counts)
             if nanoseconds * pace > limit:
                 break
-        pairs = len(levels) * len(self._others)
-        fitting = self._costs.of_pairs(np.arange(1, MOST_PLAYERS + 1)) * pairs * pace <= limit
         seconds = nanoseconds * pace * len(levels) / max(counted, 1)
-        return Workload(seconds if most <= MOST_PLAYERS else np.inf, most, int(fitting.sum()))
+        if seconds <= limit and most <= MOST_PLAYERS:
+            return Workload(seconds)
+        n_pairs = len(levels) * len(self._others)
+        fitting = self._costs.of_pairs(np.arange(1, MOST_PLAYERS + 1)) * n_pairs * pace <= limit
+        refusal = (
+            f"Enumeration has {most:,} players that differ from a background row, and about {fitting.sum()} would fit "
+            f"in {meter.budget.seconds:g} s for {n_pairs:,} such pairs of rows."
+        )
+        return Workload(seconds, refusal)
 
-    def base_value(self, label: int, meter: Meter) -> float:
-        if self._bases is None:
-            self._bases = self._game.mean_values(meter)
+    def base_value(self, label: int) -> float:
         return float(self._bases[label])
 
-    def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
+    def values(self, levels: np.ndarray, label: int, rule: ValueRule, meter: Meter) -> np.ndarray:
         game = self._game.centred
         program = self._program
         if self._is_numeric:
@@ -165,29 +180,22 @@ class Enumeration:
 class _Runner:
     """Runs ranges of blocks, each thread with a scratch of its own."""
 
-    def __init__(self, game: Game, label: int, program: Program) -> None:
+    def __init__(self, game: Game, label: int, program: SliceProgram) -> None:
         self._game = game
         self._label = label
         self._program = program
         self._outputs = build_outputs(game, label)
-        self._local = threading.local()
+        self._scratch = per_thread(partial(new_scratch, program, self._outputs))
+        self._totals = per_thread(_new_totals)
 
     def run(self, job: _Job, task: tuple[int, int]) -> tuple[int, np.ndarray]:
         """The first row that the range touches, and what it adds to the values from that row on."""
-        if not hasattr(self._local, "scratch"):
-            self._local.scratch = new_scratch(self._program, self._outputs)
-            self._local.totals = _Totals(
-                inside=aligned_zeros((MOST_PLAYERS + 1) * BLOCK),
-                outside=aligned_zeros((MOST_PLAYERS + 1) * BLOCK),
-                lanes=aligned_zeros(BLOCK),
-                highs=np.zeros(MOST_PLAYERS),
-            )
         start, stop = task
         first_row, last_row = np.searchsorted(job.ends, [start, max(stop - 1, start)], "right") // len(job.others)
         part = np.zeros((last_row + 1 - first_row, self._program.n_players))
         while True:
             pair = int(np.searchsorted(job.ends, start, "right"))
-            state = self._program, self._outputs, self._local.scratch, self._local.totals
+            state = self._program, self._outputs, self._scratch(), self._totals()
             start = _enumerate(*state, job, pair, start, stop, first_row, part)
             if start == stop:
                 return first_row, part
@@ -196,7 +204,7 @@ class _Runner:
 
     def _add_plainly(self, job: _Job, block: int, part: np.ndarray, first_row: int) -> None:
         """A block with a near tie that cut weights cannot settle, by the network's own exact arithmetic."""
-        scratch = self._local.scratch
+        scratch = self._scratch()
         pair = int(np.searchsorted(job.ends, block, "right"))
         row, other = divmod(pair, len(job.others))
         active = np.flatnonzero(scratch.differs)
@@ -213,9 +221,9 @@ class _Runner:
 
 @kernel
 def _enumerate(
-    program: Program,
+    program: SliceProgram,
     outputs: Outputs,
-    scratch: Scratch,
+    scratch: SliceScratch,
     totals: _Totals,
     job: _Job,
     pair: int,
@@ -262,9 +270,9 @@ def _weigh_lanes(totals: _Totals, weights: np.ndarray, count: int) -> None:
 
 @kernel
 def _walk(
-    program: Program,
+    program: SliceProgram,
     outputs: Outputs,
-    scratch: Scratch,
+    scratch: SliceScratch,
     totals: _Totals,
     count: int,
     start: int,

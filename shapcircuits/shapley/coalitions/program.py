@@ -32,7 +32,7 @@ FEWEST_DENSE = 32
 MOST_DENSE = 255  # The sum of a dense count has eight bits.
 
 
-class Sums(NamedTuple):
+class LiteralSums(NamedTuple):
     """Sum u adds `sizes[c]` for each true literal from c = `starts[u]` on, and its unit fires from `needs[u]` up.
 
     Where weights were cut, the true sum is within `slacks[u]` of that.
@@ -72,22 +72,22 @@ class Outputs(NamedTuple):
     two, the last output may be a constant.
     """
 
-    sums: Sums
+    sums: LiteralSums
     scales: np.ndarray
     offsets: np.ndarray
     margins: np.ndarray  # how far cut weights can move each output
     kind: int
 
 
-class Program(NamedTuple):
+class SliceProgram(NamedTuple):
     n_players: int
     spelling: Spelling
     first: FirstLayer
-    later: Sums
+    later: LiteralSums
     chains: Chains
 
 
-def build_program(game: Game, inputs: np.ndarray | None = None) -> Program:
+def build_program(game: Game, inputs: np.ndarray | None = None) -> SliceProgram:
     """The hidden layers. Where the model takes numbers, `inputs` holds all that it will be fed."""
     first, *later = hidden_layers(game.network)
     spelling = _spelling(game.encoder, game.owners)
@@ -102,7 +102,7 @@ def build_program(game: Game, inputs: np.ndarray | None = None) -> Program:
         for node, link in _links(parts[-1], first_nodes[depth + 1]):
             links[node - first_nodes[1]] = link
     later_sums = _joined(parts)
-    return Program(
+    return SliceProgram(
         n_players=game.n_players,
         spelling=spelling,
         first=_first_layer(first, game.owners[spelling.features], inputs),
@@ -187,7 +187,7 @@ def _cut(weights: np.ndarray, bits: int) -> tuple[np.ndarray, list[int]]:
     return short.astype(np.int64, copy=False), cuts
 
 
-def _sums(layer: Layer, first_node: int) -> tuple[Sums, list[int]]:
+def _sums(layer: Layer, first_node: int) -> tuple[LiteralSums, list[int]]:
     """A layer on the nodes from `first_node` on, and the bits that each unit's weights lost."""
     weights, cuts = _cut(layer.weights, SUM_BITS)
     needs = [-(bias >> cut) for bias, cut in zip(layer.bias.tolist(), cuts, strict=True)]
@@ -195,7 +195,7 @@ def _sums(layer: Layer, first_node: int) -> tuple[Sums, list[int]]:
     is_count = (np.abs(weights) <= 1).all(axis=1)
     fan_in = used.sum(axis=1)
     is_dense = (2 * fan_in >= layer.n_inputs) & (fan_in >= FEWEST_DENSE) & (fan_in <= MOST_DENSE)
-    sums = Sums(
+    sums = LiteralSums(
         starts=np.cumsum([0, *used.sum(axis=1)]),
         literals=(2 * (layer.sources[used] + first_node) + (weights[used] < 0)).astype(np.uint32),
         sizes=np.abs(weights[used]),
@@ -216,7 +216,7 @@ def _can_chain(layer: Layer, needs: np.ndarray) -> np.ndarray:
     return reads_all & has_signs & (needs > 0) & (needs <= count)
 
 
-def _links(sums: Sums, first_node: int) -> Iterator[tuple[int, Link]]:
+def _links(sums: LiteralSums, first_node: int) -> Iterator[tuple[int, Link]]:
     """One layer's links, each with the node in whose turn it is run."""
     chained = np.flatnonzero(sums.kinds == CHAINED)
     for start in range(0, len(chained), MOST_LINKED):
@@ -237,10 +237,10 @@ def _with_constants_settled(layer: Layer, needs: np.ndarray) -> np.ndarray:
     return np.select([always, never], [-_FAR, _FAR], needs)
 
 
-def _joined(parts: list[Sums]) -> Sums:
+def _joined(parts: list[LiteralSums]) -> LiteralSums:
     empty = np.zeros(0, np.int64)
     counts = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
-    return Sums(
+    return LiteralSums(
         starts=np.cumsum(counts),
         literals=np.concatenate([empty.astype(np.uint32), *(part.literals for part in parts)]),
         sizes=np.concatenate([empty, *(part.sizes for part in parts)]),

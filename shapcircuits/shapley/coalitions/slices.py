@@ -30,15 +30,24 @@ from shapcircuits.shapley.coalitions.adders import (
     top_bit_with,
 )
 from shapcircuits.shapley.coalitions.chains import Chains
-from shapcircuits.shapley.coalitions.program import CHAINED, COUNT, DENSE_COUNT, Outputs, Program, Sums
-from shapcircuits.shapley.coalitions.scratch import KEPT_PLANES, MOST_PLANES, Scratch
-from shapcircuits.shapley.coalitions.worths import fill_worths
+from shapcircuits.shapley.coalitions.pairs import KEPT_PLANES, MOST_PLANES, SliceScratch
+from shapcircuits.shapley.coalitions.program import (
+    CHAINED,
+    COUNT,
+    DENSE_COUNT,
+    FIRST_LARGEST,
+    FIRST_SUM,
+    LiteralSums,
+    Outputs,
+    SliceProgram,
+)
 
 FLOATS = 8
 OFF, ON, VARIES = range(3)  # So `state & ON` says whether a literal is on, and `state >> 1` whether it varies.
 EVERY_PLAYER = -1
 load_floats, splat_floats = of_width(FLOATS)
 
+_LARGEST_EXPONENT = 48.0  # Past it, a probability is within 1e-20 of 0 or 1.
 _BYTE_BITS = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(np.float64).ravel()  # Each byte as eight floats.
 
 
@@ -49,7 +58,7 @@ class _Gathered(NamedTuple):
 
 
 @kernel
-def set_constant(scratch: Scratch, node: int, is_on: bool) -> None:
+def set_constant(scratch: SliceScratch, node: int, is_on: bool) -> None:
     if scratch.states[np.uint64(2 * node)] == is_on and scratch.states[np.uint64(2 * node + 1)] != is_on:
         return
     # A dense count reads every source's slice, and does not ask which are constant.
@@ -61,7 +70,7 @@ def set_constant(scratch: Scratch, node: int, is_on: bool) -> None:
 
 
 @kernel
-def set_slice(scratch: Scratch, node: int, bits: Slice) -> None:
+def set_slice(scratch: SliceScratch, node: int, bits: Slice) -> None:
     negated = bits ^ -1
     if any_bits(bits) and any_bits(negated):
         store(scratch.slices, 2 * node * WORDS, bits)
@@ -72,7 +81,7 @@ def set_slice(scratch: Scratch, node: int, bits: Slice) -> None:
 
 
 @kernel
-def evaluate(program: Program, outputs: Outputs, scratch: Scratch, changed: int, lanes: int) -> bool:
+def evaluate(program: SliceProgram, outputs: Outputs, scratch: SliceScratch, changed: int, lanes: int) -> bool:
     """Fill the first `lanes` of the worths, redoing the units that `changed` reaches.
 
     `changed` is EVERY_PLAYER, or the bit of the one constant player that has flipped since the last call.
@@ -96,11 +105,11 @@ def evaluate(program: Program, outputs: Outputs, scratch: Scratch, changed: int,
             node += 1
     for output in range(len(outputs.scales)):
         _read_output(outputs, output, scratch, lanes)
-    return is_sure & fill_worths(outputs, scratch.outputs, lanes, scratch.worths)
+    return is_sure & _fill_worths(outputs, scratch.outputs, lanes, scratch.worths)
 
 
 @kernel
-def _fire(sums: Sums, unit: int, scratch: Scratch, node: int, changed: int, is_lasting: bool) -> bool:
+def _fire(sums: LiteralSums, unit: int, scratch: SliceScratch, node: int, changed: int, is_lasting: bool) -> bool:
     # Sets the unit's slice, and says whether it is sure. A lasting sum is the same in the pair's later blocks.
     first_plane = np.int64(scratch.kept_at[np.uint64(node)])
     gathered = _moved(sums, unit, scratch, node, changed) if first_plane else _gather(sums, unit, scratch)
@@ -125,7 +134,7 @@ def _fire(sums: Sums, unit: int, scratch: Scratch, node: int, changed: int, is_l
 
 
 @kernel
-def _run_link(chains: Chains, place: int, scratch: Scratch) -> None:
+def _run_link(chains: Chains, place: int, scratch: SliceScratch) -> None:
     literals = chains.literals[chains.starts[place] :]
     count = chains.starts[place + 1] - chains.starts[place]
     depth = chains.depths[place]
@@ -150,7 +159,7 @@ def _bit_length(number: int) -> int:
 
 
 @kernel
-def _gather(sums: Sums, unit: int, scratch: Scratch) -> _Gathered:
+def _gather(sums: LiteralSums, unit: int, scratch: SliceScratch) -> _Gathered:
     # Lists what varies: a count's literals in `queue`, another sum's connections in `varying`. Each is written, and
     # kept only by moving on, since a branch would be hard to predict. A dense count takes all its sources to vary.
     count = np.uint64(0)
@@ -178,7 +187,7 @@ def _gather(sums: Sums, unit: int, scratch: Scratch) -> _Gathered:
 
 
 @kernel
-def _moved(sums: Sums, unit: int, scratch: Scratch, node: int, changed: int) -> _Gathered:
+def _moved(sums: LiteralSums, unit: int, scratch: SliceScratch, node: int, changed: int) -> _Gathered:
     # What `_gather` would find for a kept sum, now that one of its players has flipped. Nothing is listed.
     # The unit has one connection for each player that reaches it, in order, so the earlier players give its place.
     earlier = scratch.reach[np.uint64(node)] & (changed - 1)
@@ -198,7 +207,7 @@ def _bit_count(number: int) -> int:
 
 
 @kernel
-def _add_up(sums: Sums, unit: int, scratch: Scratch, count: int, planes: np.ndarray, n_planes: int) -> None:
+def _add_up(sums: LiteralSums, unit: int, scratch: SliceScratch, count: int, planes: np.ndarray, n_planes: int) -> None:
     # Fills `planes` with the sum of the `count` connections that `_gather` listed.
     if sums.kinds[unit] == DENSE_COUNT:
         count_all(sums.literals[sums.starts[unit] :], count, scratch.slices, planes)
@@ -227,7 +236,7 @@ def _clear(planes: np.ndarray, n_planes: int) -> None:
 
 
 @kernel
-def _add_queue(scratch: Scratch, queued: int, planes: np.ndarray, n_planes: int) -> None:
+def _add_queue(scratch: SliceScratch, queued: int, planes: np.ndarray, n_planes: int) -> None:
     blank = len(scratch.states)
     for index in range(GROUP):
         scratch.queue[np.uint64(queued + index)] = blank
@@ -235,7 +244,7 @@ def _add_queue(scratch: Scratch, queued: int, planes: np.ndarray, n_planes: int)
 
 
 @kernel
-def _read_output(outputs: Outputs, output: int, scratch: Scratch, lanes: int) -> None:
+def _read_output(outputs: Outputs, output: int, scratch: SliceScratch, lanes: int) -> None:
     # Turns a sum's planes into a float for each lane, by Horner's rule on eight lanes at a time.
     certain = n_planes = 0
     if output < len(outputs.sums.needs):
@@ -250,3 +259,55 @@ def _read_output(outputs: Outputs, output: int, scratch: Scratch, lanes: int) ->
             whole = whole * 2.0 + load_floats(_BYTE_BITS, bits * FLOATS)
         value = (whole + certain) * outputs.scales[output] + outputs.offsets[output]
         store(scratch.outputs, output * BLOCK + byte * FLOATS, value)
+
+
+@kernel
+def _fill_worths(outputs: Outputs, values: np.ndarray, lanes: int, worths: np.ndarray) -> bool:
+    """`values` has a BLOCK for each output. Returns False if two came too close for weights that were cut."""
+    if outputs.kind == FIRST_LARGEST:
+        return _first_largest(outputs, values, lanes, worths)
+    if outputs.kind == FIRST_SUM:
+        for lane in range(lanes):
+            worths[lane] = values[lane]
+    else:
+        _first_share(outputs, values, lanes, worths)
+    return True
+
+
+@kernel
+def _first_largest(outputs: Outputs, values: np.ndarray, lanes: int, worths: np.ndarray) -> bool:
+    close = 0
+    for lane in range(lanes):
+        worths[lane] = 1
+    for output in range(1, len(outputs.scales)):
+        margin = outputs.margins[0] + outputs.margins[output]
+        rival = values[output * BLOCK :]
+        for lane in range(lanes):
+            lead = values[lane] - rival[lane]
+            worths[lane] *= lead > 0
+            close += abs(lead) <= margin
+    return close == 0
+
+
+@kernel
+def _first_share(outputs: Outputs, values: np.ndarray, lanes: int, worths: np.ndarray) -> None:
+    for lane in range(lanes):
+        worths[lane] = 1
+    for output in range(1, len(outputs.scales)):
+        rival = values[output * BLOCK :]
+        for lane in range(lanes):
+            worths[lane] += _exp(min(max(rival[lane] - values[lane], -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
+    for lane in range(lanes):
+        worths[lane] = 1 / worths[lane]
+
+
+@kernel
+def _exp(x: float) -> float:
+    # The library's exp takes one number at a time. This one vectorises: (e^(x / 64))^64, right to about 1e-14.
+    small = x / 64
+    power = 1.0
+    for order in range(16, 0, -1):
+        power = 1.0 + power * (small * (1.0 / order))
+    for _ in range(6):
+        power *= power
+    return power

@@ -1,4 +1,4 @@
-"""Units that no other kernel takes, such as those of a deeper layer: each is compiled to a circuit of its own."""
+"""Units that no other engine takes, such as those of a deeper layer: each is compiled to a circuit of its own."""
 
 import hashlib
 from fractions import Fraction
@@ -15,9 +15,9 @@ from shapcircuits.features.distribution import Distribution
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.distinct import distinct_rows
 from shapcircuits.runtime.progress import progress
+from shapcircuits.shapley.circuit.method import WholeCircuit
 from shapcircuits.shapley.game import Game
-from shapcircuits.shapley.rules import Rule
-from shapcircuits.shapley.whole import WholeCircuit
+from shapcircuits.shapley.rules import ValueRule
 
 # If one unit takes this many times its even share of the time, the rest would not fit either.
 _PATIENCE = 4
@@ -26,7 +26,7 @@ _WIDEST_FRONTIER = 32  # Bits. Every unit must compile, so none may be near the 
 _FIRES = 1  # The class, in a unit's circuit, of the inputs for which the unit fires.
 
 
-class Cone(NamedTuple):
+class UnitCone(NamedTuple):
     """One last hidden unit with all that it reads, as a problem over its own `features`."""
 
     problem: Problem
@@ -53,7 +53,7 @@ def _bytes_of(table: np.ndarray) -> bytes:
     return table.tobytes()
 
 
-class _Compiled(NamedTuple):
+class _UnitGame(NamedTuple):
     """A unit as a game of its own."""
 
     features: np.ndarray  # the game's feature for each of the circuit's
@@ -62,12 +62,12 @@ class _Compiled(NamedTuple):
 
 
 class UnitCircuits:
-    """A `Part` of the units. Those whose cones are equal share one diagram."""
+    """A `UnitGroup` of the units. Those whose cones are equal share one diagram."""
 
-    def __init__(self, cones: list[Cone], game: Game, distribution: Distribution, meter: Meter) -> None:
+    def __init__(self, cones: list[UnitCone], game: Game, distribution: Distribution, meter: Meter) -> None:
         keys = [cone.key for cone in cones]
         diagrams = _diagrams_of(dict(zip(keys, cones, strict=True)), meter)
-        self._units: list[_Compiled] = []
+        self._units: list[_UnitGame] = []
         for key, cone in zip(keys, cones, strict=True):
             meter.check_time()
             features = cone.features
@@ -77,13 +77,15 @@ class UnitCircuits:
             else:
                 players, owners = np.unique(game.owners[features], return_inverse=True)
             own_distribution = distribution.of_features(features)
-            method = WholeCircuit.of(diagrams[key], own_distribution, [_FIRES], len(features), owners, meter)
-            self._units.append(_Compiled(features=features, players=players, method=method))
+            method = WholeCircuit(diagrams[key], own_distribution, [_FIRES], len(features), owners, meter)
+            self._units.append(_UnitGame(features=features, players=players, method=method))
 
     def chances(self, meter: Meter) -> np.ndarray:
-        return np.array([unit.method.base_value(_FIRES, meter) for unit in self._units])
+        return np.array([unit.method.base_value(_FIRES) for unit in self._units])
 
-    def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
+    def add_values(
+        self, levels: np.ndarray, factors: np.ndarray, rule: ValueRule, meter: Meter, out: np.ndarray
+    ) -> None:
         with progress("Explaining the units", len(factors)) as update:
             for done, (unit, factor) in enumerate(zip(self._units, factors, strict=True)):
                 own_rule = _rule_within(rule, unit.players)
@@ -104,7 +106,7 @@ class UnitCircuits:
         return base
 
 
-def _rule_within(rule: Rule, players: np.ndarray) -> Rule | None:
+def _rule_within(rule: ValueRule, players: np.ndarray) -> ValueRule | None:
     """The rule with its pin counted among a unit's players; None if the unit does not depend on the pinned one."""
     if rule.pin < 0:
         return rule
@@ -114,7 +116,7 @@ def _rule_within(rule: Rule, players: np.ndarray) -> Rule | None:
     return rule._replace(pin=int(places[0]))
 
 
-def _diagrams_of(cones: dict[bytes, Cone], meter: Meter) -> dict[bytes, Diagram]:
+def _diagrams_of(cones: dict[bytes, UnitCone], meter: Meter) -> dict[bytes, Diagram]:
     """The largest come first, so that a unit which cannot compile is found soon."""
     diagrams: dict[bytes, Diagram] = {}
     with progress("Compiling the units", len(cones)) as update:

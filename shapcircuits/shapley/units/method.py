@@ -1,4 +1,4 @@
-"""The last hidden units, each given to the kernel that suits it, and their values summed by the score's weights."""
+"""The last hidden units, each given to the engine that suits it, and their values summed by the score's weights."""
 
 from __future__ import annotations
 
@@ -17,14 +17,13 @@ from shapcircuits.reference.question import Answer
 from shapcircuits.reference.units import shap_by_units
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.shapley.game import Game
-from shapcircuits.shapley.methods import unhurried
-from shapcircuits.shapley.rules import Rule
-from shapcircuits.shapley.units.ballot import UNITS_AT_ONCE, is_vote
-from shapcircuits.shapley.units.circuits import Cone, UnitCircuits
+from shapcircuits.shapley.methods import Workload, unhurried
+from shapcircuits.shapley.rules import ValueRule
+from shapcircuits.shapley.units.background_votes import VotesAgainstRows
+from shapcircuits.shapley.units.circuits import UnitCircuits, UnitCone
 from shapcircuits.shapley.units.polynomials import Polynomials, polynomial_nanoseconds, window_cells
 from shapcircuits.shapley.units.tables import Tables, table_work
-from shapcircuits.shapley.units.uniform_votes import UniformVotes
-from shapcircuits.shapley.units.votes import VotesAgainstRows
+from shapcircuits.shapley.units.votes import UNITS_AT_ONCE, UniformVotes, is_vote
 
 TABLES = "tables"
 VOTES = "votes"
@@ -39,10 +38,12 @@ _CELLS_A_NODE = 16  # A diagram's node costs as much as so many cells of a windo
 _FAIR_BIT = [Fraction(1, 2)] * 2
 
 
-class Part(Protocol):
+class UnitGroup(Protocol):
     """Some of the units."""
 
-    def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
+    def add_values(
+        self, levels: np.ndarray, factors: np.ndarray, rule: ValueRule, meter: Meter, out: np.ndarray
+    ) -> None:
         """Add each unit's attributions, times its factor, to `out`, of shape (rows, players)."""
 
     def chances(self, meter: Meter) -> np.ndarray:
@@ -50,11 +51,11 @@ class Part(Protocol):
 
 
 class UnitsPlan:
-    """Which kernel takes which units, and what that is expected to cost. Nothing is compiled yet."""
+    """The `MethodPlan`: which engine takes which units."""
 
     def __init__(self, game: Game, meter: Meter) -> None:
         self.game = game
-        # Marginals of 0 and 1 alone are one background row, which has the quicker kernels.
+        # Marginals of 0 and 1 alone are one background row, which has the quicker engines.
         self.distribution = game.distribution.as_rows() if game.distribution.n_rows == 1 else game.distribution
         self._is_fair = np.array([shares == _FAIR_BIT for shares in self.distribution.marginals or ()])
         layers = as_units(hidden_layers(game.network), game.encoder, game.region)
@@ -64,7 +65,7 @@ class UnitsPlan:
         matters = self.factors.any(axis=1) if game.label is None else self.factors[:, game.label] != 0
         self.always_on: list[int] = []
         self.members: dict[str, list[int]] = defaultdict(list)
-        self.cones: list[Cone] = []
+        self.cones: list[UnitCone] = []
         for number in np.flatnonzero(matters).tolist():
             meter.check_time()
             unit = self.units[number]
@@ -73,12 +74,12 @@ class UnitsPlan:
                 self.always_on.append(number)
             elif high >= 0:
                 # Only a circuit can see through earlier layers to the features.
-                kernel = CIRCUITS if earlier else self._kernel_for(unit)
-                self.members[kernel].append(number)
-                if kernel == CIRCUITS:
-                    self.cones.append(Cone(*Problem.of_unit([*earlier, [unit]], game.encoder.sizes, game.region)))
+                engine = CIRCUITS if earlier else self._engine_for(unit)
+                self.members[engine].append(number)
+                if engine == CIRCUITS:
+                    self.cones.append(UnitCone(*Problem.of_unit([*earlier, [unit]], game.encoder.sizes, game.region)))
 
-    def _kernel_for(self, unit: Unit) -> str:
+    def _engine_for(self, unit: Unit) -> str:
         game = self.game
         work = table_work(unit, game.owners)
         if work <= _SMALL_TABLE:
@@ -95,18 +96,18 @@ class UnitsPlan:
         return POLYNOMIALS if cells <= most_cells else CIRCUITS
 
     def groups(self) -> Iterator[tuple[str, list[int]]]:
-        """Each kernel that has work, with the numbers of the units that it takes together."""
-        for kernel in (CIRCUITS, TABLES, POLYNOMIALS):
-            if self.members[kernel]:
-                yield kernel, self.members[kernel]
+        """Each engine that has work, with the numbers of the units that it takes together."""
+        for engine in (CIRCUITS, TABLES, POLYNOMIALS):
+            if self.members[engine]:
+                yield engine, self.members[engine]
         for start in range(0, len(self.members[VOTES]), UNITS_AT_ONCE):
             yield VOTES, self.members[VOTES][start : start + UNITS_AT_ONCE]
 
-    def set_up_seconds(self) -> float:
+    def set_up_seconds(self, meter: Meter) -> float:
         distinct = {cone.key: cone.problem for cone in self.cones}
         return sum(map(expected_seconds, distinct.values()))
 
-    def seconds_a_row(self) -> float:
+    def workload(self, levels: np.ndarray, limit: float, meter: Meter) -> Workload:
         """Roughly, on one core. Tables cost too little to count."""
         others = 1 if self.distribution.rows is None else len(self.distribution.rows)
         # Each term is in nanoseconds for one background row, as measured.
@@ -115,10 +116,13 @@ class UnitsPlan:
             polynomial_nanoseconds(self.units[number], self.game.owners) for number in self.members[POLYNOMIALS]
         )
         circuits = sum(100 + 2 ** min(len(cone.features) / 2, 20) for cone in self.cones)
-        return others * (votes + polynomials + circuits) * 1e-9
+        return Workload(seconds=len(levels) * others * (votes + polynomials + circuits) * 1e-9)
+
+    def build(self, meter: Meter) -> UnitsMethod:
+        return UnitsMethod(self, meter)
 
 
-class Units:
+class UnitsMethod:
     """The method `units`. SHAP is linear, so a score's values are those of its units, each times its weight."""
 
     name = "units"
@@ -130,10 +134,10 @@ class Units:
         self._budget = meter.budget
         self._factors = plan.factors
         self._always_on = plan.always_on
-        self._parts: list[tuple[list[int], Part]] = []
-        for kernel, numbers in plan.groups():
+        self._parts: list[tuple[list[int], UnitGroup]] = []
+        for engine, numbers in plan.groups():
             meter.check_time()
-            self._parts.append((numbers, _part(plan, kernel, numbers, meter)))
+            self._parts.append((numbers, _part(plan, engine, numbers, meter)))
         if distribution.rows is None:
             self._bases = self._independent_bases(meter)
         else:
@@ -147,10 +151,10 @@ class Units:
             chances[numbers] = part.chances(meter)
         return network.require_readout().scores(chances) @ label_scores(network)
 
-    def base_value(self, label: int, meter: Meter) -> float:
+    def base_value(self, label: int) -> float:
         return float(self._bases[label])
 
-    def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
+    def values(self, levels: np.ndarray, label: int, rule: ValueRule, meter: Meter) -> np.ndarray:
         values = np.zeros((len(levels), self._game.n_players))
         for numbers, part in self._parts:
             part.add_values(levels, self._factors[numbers, label], rule, meter, values)
@@ -175,16 +179,16 @@ class Units:
         return list(values), base
 
 
-def _part(plan: UnitsPlan, kernel: str, numbers: list[int], meter: Meter) -> Part:
+def _part(plan: UnitsPlan, engine: str, numbers: list[int], meter: Meter) -> UnitGroup:
     game = plan.game
     distribution = plan.distribution
     units = [plan.units[number] for number in numbers]
-    if kernel == CIRCUITS:
+    if engine == CIRCUITS:
         return UnitCircuits(plan.cones, game, distribution, meter)
-    if kernel == TABLES:
+    if engine == TABLES:
         return Tables(units, game.encoder.sizes, game.owners, distribution, meter)
-    if kernel == POLYNOMIALS:
-        return Polynomials(units, game.owners, distribution, meter.budget)
+    if engine == POLYNOMIALS:
+        return Polynomials(units, game.owners, distribution)
     if distribution.rows is None:
         return UniformVotes(units)
     return VotesAgainstRows(units, distribution, meter)

@@ -19,11 +19,11 @@ import numpy as np
 from shapcircuits.compilers.problem import Unit
 from shapcircuits.features.distribution import Distribution
 from shapcircuits.runtime.aligned import aligned_zeros
-from shapcircuits.runtime.budget import Budget, Meter
+from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import of_width, store, total
 from shapcircuits.runtime.threads import in_parallel, spans, thread_count
-from shapcircuits.shapley.rules import Blocked, Rule
+from shapcircuits.shapley.rules import Blocked, ValueRule
 
 LANES = 8
 load, splat = of_width(LANES)
@@ -32,7 +32,7 @@ _NEGLIGIBLE = 1e-22
 _DEVIATIONS = 10  # About where a sum's chance falls to that.
 _FIRST_CELLS = 2**12
 _NO_ROOM = -1.0  # In place of a chance: the cells ran out.
-_MOST_SUM_BITS = 40  # A unit whose sums span more is not for this kernel.
+_MOST_SUM_BITS = 40  # A unit whose sums span more is not for this engine.
 _TASK_NANOSECONDS = 3e7
 
 
@@ -61,7 +61,7 @@ def polynomial_nanoseconds(unit: Unit, owners: np.ndarray) -> float:
     return 50 + len(unit.sources) + cells * passes
 
 
-class _Sum(NamedTuple):
+class _UnitSum(NamedTuple):
     """A unit that fires when `steps[i, level of features[i]]` add up to `need`. Features are in order of player."""
 
     features: np.ndarray
@@ -71,7 +71,7 @@ class _Sum(NamedTuple):
     starts: np.ndarray  # each player's first feature
 
     @classmethod
-    def of(cls, unit: Unit, owners: np.ndarray) -> "_Sum":
+    def of(cls, unit: Unit, owners: np.ndarray) -> "_UnitSum":
         order = np.argsort(owners[unit.sources], kind="stable")
         features = unit.sources[order]
         divisor = _common_divisor(unit)
@@ -86,7 +86,7 @@ class _Sum(NamedTuple):
         return np.ascontiguousarray(np.add.reduceat(added, self.starts, axis=1))
 
 
-class _Draws(NamedTuple):
+class _AbsentSteps(NamedTuple):
     """What absent players add. In background b, outcome o adds `steps[b, o]`, and has the chance `shares[o]`.
 
     A background row gives each player one certain outcome. Independent features are one background with several.
@@ -98,7 +98,7 @@ class _Draws(NamedTuple):
     weights: np.ndarray  # per background
 
 
-class _Scratch(NamedTuple):
+class _WindowScratch(NamedTuple):
     """A *term* is a player whose step is not certain. Its steps are shifted, so that the least is 0."""
 
     players: np.ndarray  # per term
@@ -113,7 +113,7 @@ class _Scratch(NamedTuple):
     cells: np.ndarray  # (cells * LANES,) every window's chances; then two windows for the backward pass
 
 
-class _Task(NamedTuple):
+class _UnitTask(NamedTuple):
     """One unit, for some rows against some backgrounds."""
 
     number: int
@@ -122,15 +122,12 @@ class _Task(NamedTuple):
 
 
 class Polynomials:
-    """A `Part` of the units."""
+    """A `UnitGroup` of the units."""
 
-    def __init__(
-        self, units: list[Unit], owners: np.ndarray, distribution: Distribution, budget: Budget | None
-    ) -> None:
-        self._sums = [_Sum.of(unit, owners) for unit in units]
+    def __init__(self, units: list[Unit], owners: np.ndarray, distribution: Distribution) -> None:
+        self._sums = [_UnitSum.of(unit, owners) for unit in units]
         self._costs = [polynomial_nanoseconds(unit, owners) for unit in units]
-        self._budget = budget
-        self._independent: list[_Draws] = []
+        self._independent: list[_AbsentSteps] = []
         if distribution.marginals is None:
             self._rows, self._weights = distribution.weighted_rows()
         else:
@@ -141,21 +138,23 @@ class Polynomials:
     def chances(self, meter: Meter) -> np.ndarray:
         # At t = 0 every player is absent, so the row's own steps do not matter: any will do.
         at_zero = Blocked(np.zeros(LANES), np.zeros(LANES), np.array([[0, LANES]]))
-        room = _Room(self._budget)
+        room = _Room(meter)
         chances = []
         for unit, draws in zip(self._sums, self._independent, strict=True):
             meter.check_time()
             own = np.ascontiguousarray(draws.steps[:, draws.firsts[:-1]])
-            _, chance = room.integrate(unit, own, draws, at_zero, Rule())
+            _, chance = room.integrate(unit, own, draws, at_zero, ValueRule())
             chances.append(chance)
         return np.array(chances)
 
-    def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
+    def add_values(
+        self, levels: np.ndarray, factors: np.ndarray, rule: ValueRule, meter: Meter, out: np.ndarray
+    ) -> None:
         most_players = max(len(unit.players) for unit in self._sums)
         rules = rule.blocked(most_players, LANES)
-        room = _Room(self._budget)
+        room = _Room(meter)
 
-        def work(task: _Task) -> tuple[_Task, np.ndarray]:
+        def work(task: _UnitTask) -> tuple[_UnitTask, np.ndarray]:
             unit = self._sums[task.number]
             own = unit.of_rows(levels[task.rows])
             values, _ = room.integrate(unit, own, self._draws(task), rules, rule)
@@ -171,26 +170,26 @@ class Polynomials:
             out[task.rows, self._sums[task.number].players] += factors[task.number] * values
             meter.check_time()
 
-    def _tasks(self, number: int, n_rows: int) -> list[_Task]:
+    def _tasks(self, number: int, n_rows: int) -> list[_UnitTask]:
         """A unit's work in spans of rows; or, where one row takes too long, in spans of the backgrounds for each."""
         pair_cost = self._costs[number]
         n_backgrounds = len(self._weights)
         row_cost = pair_cost * n_backgrounds
         if row_cost < _TASK_NANOSECONDS:
-            return [_Task(number, rows=slice(*span), backgrounds=slice(None)) for span in spans(n_rows, row_cost)]
+            return [_UnitTask(number, rows=slice(*span), backgrounds=slice(None)) for span in spans(n_rows, row_cost)]
         background_spans = spans(n_backgrounds, pair_cost)
         return [
-            _Task(number, rows=slice(row, row + 1), backgrounds=slice(*span))
+            _UnitTask(number, rows=slice(row, row + 1), backgrounds=slice(*span))
             for row in range(n_rows)
             for span in background_spans
         ]
 
-    def _draws(self, task: _Task) -> _Draws:
+    def _draws(self, task: _UnitTask) -> _AbsentSteps:
         if self._independent:
             return self._independent[task.number]
         unit = self._sums[task.number]
         count = len(unit.players)
-        return _Draws(
+        return _AbsentSteps(
             firsts=np.arange(count + 1),
             steps=unit.of_rows(self._rows[task.backgrounds]),
             shares=np.ones(count),
@@ -198,7 +197,7 @@ class Polynomials:
         )
 
 
-def _independent_draws(unit: _Sum, marginals: list[list[float]]) -> _Draws:
+def _independent_draws(unit: _UnitSum, marginals: list[list[float]]) -> _AbsentSteps:
     """A player's outcomes are the sums of its features' steps, each with its chance."""
     firsts = [0]
     steps: list[int] = []
@@ -211,7 +210,7 @@ def _independent_draws(unit: _Sum, marginals: list[list[float]]) -> _Draws:
         steps += outcomes.keys()
         shares += outcomes.values()
         firsts.append(len(steps))
-    return _Draws(firsts=np.array(firsts), steps=np.array([steps]), shares=np.array(shares), weights=np.ones(1))
+    return _AbsentSteps(firsts=np.array(firsts), steps=np.array([steps]), shares=np.array(shares), weights=np.ones(1))
 
 
 def _convolved(chances: dict[int, float], steps: list[int], shares: list[float]) -> dict[int, float]:
@@ -228,13 +227,12 @@ def _convolved(chances: dict[int, float], steps: list[int], shares: list[float])
 class _Room:
     """Each thread's cells. Only the pass itself finds how wide the windows are, so the cells grow until it fits."""
 
-    def __init__(self, budget: Budget | None) -> None:
-        self._limit = Meter(budget).byte_limit
-        self._budget = budget
+    def __init__(self, meter: Meter) -> None:
+        self._meter = meter
         self._local = threading.local()
 
     def integrate(
-        self, unit: _Sum, own: np.ndarray, draws: _Draws, rules: Blocked, rule: Rule
+        self, unit: _UnitSum, own: np.ndarray, draws: _AbsentSteps, rules: Blocked, rule: ValueRule
     ) -> tuple[np.ndarray, float]:
         """The values for rows whose players add `own`, and the chance of firing at the last point."""
         found = np.flatnonzero(unit.players == rule.pin)
@@ -250,19 +248,20 @@ class _Room:
             self._grow()
 
     def _grow(self) -> None:
+        meter = self._meter
         doubled_bytes = 2 * self._local.cells.nbytes
-        if doubled_bytes * thread_count() > self._limit:
-            meter = Meter(self._budget, "Shorten the weights with network.rounded(2), or raise the budget.")
+        if doubled_bytes * thread_count() > meter.byte_limit:
+            meter.advice = "Shorten the weights with network.rounded(2), or raise the budget."
             meter.stage = "keeping the chances of a unit's partial sums"
             raise meter.out_of_memory()
         self._local.cells = aligned_zeros(2 * len(self._local.cells))
 
 
-def _new_scratch(draws: _Draws, cells: np.ndarray) -> _Scratch:
+def _new_scratch(draws: _AbsentSteps, cells: np.ndarray) -> _WindowScratch:
     n_bounds = len(draws.firsts)  # One more than the players.
     n_outcomes = len(draws.shares) + n_bounds  # Each player may have the row's own step as one more.
     players, firsts, rests, lows, highs, origins = np.zeros((6, n_bounds), np.int64)
-    return _Scratch(
+    return _WindowScratch(
         players=players,
         firsts=firsts,
         steps=np.zeros(n_outcomes, np.int64),
@@ -278,7 +277,14 @@ def _new_scratch(draws: _Draws, cells: np.ndarray) -> _Scratch:
 
 @kernel
 def _integrate(
-    scratch: _Scratch, own: np.ndarray, need: int, draws: _Draws, rules: Blocked, pin: int, pinned: int, out: np.ndarray
+    scratch: _WindowScratch,
+    own: np.ndarray,
+    need: int,
+    draws: _AbsentSteps,
+    rules: Blocked,
+    pin: int,
+    pinned: int,
+    out: np.ndarray,
 ) -> float:
     # out[row, player] += the sum over backgrounds and points of their two weights times the player's slope dP/dt[i].
     # Returns the last chance of firing, or _NO_ROOM.
@@ -304,7 +310,7 @@ def _integrate(
 
 
 @kernel
-def _list_terms(scratch: _Scratch, own: np.ndarray, draws: _Draws, background: int) -> tuple[int, int]:
+def _list_terms(scratch: _WindowScratch, own: np.ndarray, draws: _AbsentSteps, background: int) -> tuple[int, int]:
     # Fills the players, firsts, steps, shares and rests. A player that turns out to be certain is overwritten.
     # Returns the number of terms, and what is added for certain.
     count = 0
@@ -341,7 +347,7 @@ def _list_terms(scratch: _Scratch, own: np.ndarray, draws: _Draws, background: i
 
 
 @kernel
-def _forward(scratch: _Scratch, count: int, need: int, points: np.ndarray, at: int, pin: int, pinned: int) -> int:
+def _forward(scratch: _WindowScratch, count: int, need: int, points: np.ndarray, at: int, pin: int, pinned: int) -> int:
     # F[0][0] = 1, and F[i + 1][sum] = the sum over outcomes of q * F[i][sum - step], with q = (1 - t) share + t [own].
     # A window leaves out the sums that have reached `need`, and those that no longer can.
     # Returns the number of terms before an empty window, or -1 if the cells run out.
@@ -387,7 +393,7 @@ def _forward(scratch: _Scratch, count: int, need: int, points: np.ndarray, at: i
 
 
 @kernel
-def _backward(scratch: _Scratch, depth: int, points: np.ndarray, at: int, pin: int, pinned: int) -> float:
+def _backward(scratch: _WindowScratch, depth: int, points: np.ndarray, at: int, pin: int, pinned: int) -> float:
     # G[i][sum], the chance of firing from there, is the sum over outcomes of q * G[i + 1][sum + step]. It is 0 below a
     # window and 1 above it. A term's slope is the sum over outcomes of ([own] - share) * F[i] . G[i + 1][. + step].
     # Returns G[0][0] in the first lane.

@@ -7,7 +7,7 @@ Each background row z has a line of amounts, and each feature j a line of coeffi
 Let held(j) be the sum of amounts[z] over the z with a 1 at j. Where the row has a 0, that is the sum that is wanted.
 Where it has a 1, the total less held(j) is. Neighbouring features are often alike, as pixels are, so held(j) is made
 from held(j - 1) by adding the rows that join and subtracting those that leave, unless starting anew takes fewer steps.
-Those steps depend on the background alone, and are listed once: the batch's `Walk`.
+Those steps depend on the background alone, and are listed once: the batch's `FeatureWalk`.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ load_strip, splat_strip = of_width(STRIP)
 _SIGN_OF_STEP = np.repeat([1.0, -1.0], BATCH)
 
 
-class Walk(NamedTuple):
+class FeatureWalk(NamedTuple):
     """A stop is one feature in one batch. They are numbered batch by batch."""
 
     ones: np.ndarray  # per stop: how many of the batch's rows have a 1
@@ -37,7 +37,7 @@ class Walk(NamedTuple):
     steps: np.ndarray
 
     @classmethod
-    def of(cls, rows: np.ndarray, meter: Meter) -> Walk:
+    def of(cls, rows: np.ndarray, meter: Meter) -> FeatureWalk:
         batches = []
         for first in range(0, len(rows), BATCH):
             meter.check_time()
@@ -51,7 +51,7 @@ class Walk(NamedTuple):
         )
 
     @classmethod
-    def _of_batch(cls, rows: np.ndarray) -> Walk:
+    def _of_batch(cls, rows: np.ndarray) -> FeatureWalk:
         columns = np.ascontiguousarray(rows.T, np.int8)
         changes = np.diff(columns, axis=0, prepend=np.int8(0))
         ones = np.count_nonzero(columns, axis=1)
@@ -79,7 +79,7 @@ def in_strips(matrix: np.ndarray) -> np.ndarray:
 
 @kernel
 def spread(
-    walk: Walk,
+    walk: FeatureWalk,
     batch: int,
     n_rows: int,
     amounts: np.ndarray,

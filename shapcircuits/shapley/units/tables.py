@@ -18,7 +18,7 @@ from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import gather_of_width, of_width, store
 from shapcircuits.runtime.threads import in_parallel, spans
-from shapcircuits.shapley.rules import Rule
+from shapcircuits.shapley.rules import ValueRule
 
 MOST_FEATURES = 12
 _BLOCK_ROWS = 512
@@ -28,7 +28,7 @@ load, _ = of_width(_LANES)
 gather = gather_of_width(_LANES)
 
 
-class _Index(NamedTuple):
+class _TableIndex(NamedTuple):
     """All units in flat arrays. A *test* is one feature of a unit, and an *axis* one player of it."""
 
     tests: np.ndarray  # (units + 1,) each unit's first test
@@ -52,7 +52,7 @@ def table_work(unit: Unit, owners: np.ndarray) -> float:
 
 
 class Tables:
-    """A `Part` of the units. The tables of Shapley values are kept; those of another rule are built for each call."""
+    """A `UnitGroup` of the units. The tables of Shapley values are kept; those of another rule are built for each call."""
 
     def __init__(
         self, units: list[Unit], sizes: np.ndarray, owners: np.ndarray, distribution: Distribution, meter: Meter
@@ -61,19 +61,21 @@ class Tables:
         self._index = _index_of(units, sizes, owners)
         meter.reserve(_BYTES_PER_CELL * int(self._index.cells[-1]))
         self._shares = self._histograms(distribution, meter)
-        self._shapley = self._tables(np.arange(len(units)), Rule(), meter)
+        self._shapley = self._tables(np.arange(len(units)), ValueRule(), meter)
 
     def chances(self, meter: Meter) -> np.ndarray:
         return np.add.reduceat(self._shares * self._index.fires, self._index.patterns[:-1])
 
-    def add_values(self, levels: np.ndarray, factors: np.ndarray, rule: Rule, meter: Meter, out: np.ndarray) -> None:
+    def add_values(
+        self, levels: np.ndarray, factors: np.ndarray, rule: ValueRule, meter: Meter, out: np.ndarray
+    ) -> None:
         index = self._index
         matters = factors != 0
         if rule.pin >= 0:
             has_pin = np.logical_or.reduceat(index.players == rule.pin, index.axes[:-1])
             matters &= has_pin
         units = np.flatnonzero(matters)
-        tables = self._shapley if rule == Rule() else self._tables(units, rule, meter)
+        tables = self._shapley if rule == ValueRule() else self._tables(units, rule, meter)
 
         def work(span: tuple[int, int]) -> None:
             for start in range(*span, _BLOCK_ROWS):
@@ -112,7 +114,7 @@ class Tables:
             meter.check_time()
         return shares
 
-    def _tables(self, units: np.ndarray, rule: Rule, meter: Meter) -> np.ndarray:
+    def _tables(self, units: np.ndarray, rule: ValueRule, meter: Meter) -> np.ndarray:
         """Each player's value at each pattern, for these units. The other units' tables stay zero."""
         index = self._index
         tables = np.zeros(index.cells[-1])
@@ -132,7 +134,7 @@ class Tables:
         return tables
 
 
-def _index_of(units: list[Unit], sizes: np.ndarray, owners: np.ndarray) -> _Index:
+def _index_of(units: list[Unit], sizes: np.ndarray, owners: np.ndarray) -> _TableIndex:
     features: list[int] = []
     players: list[int] = []
     axis_sizes: list[int] = []
@@ -159,7 +161,7 @@ def _index_of(units: list[Unit], sizes: np.ndarray, owners: np.ndarray) -> _Inde
         fires.append(np.array([total >= 0 for total in sums], np.uint8))
     n_patterns = np.array(list(map(len, fires)))
     n_cells = n_patterns * np.diff(axes)
-    return _Index(
+    return _TableIndex(
         tests=np.cumsum([0, *n_tests]),
         features=np.array(features),
         digits=digits,
@@ -172,7 +174,7 @@ def _index_of(units: list[Unit], sizes: np.ndarray, owners: np.ndarray) -> _Inde
     )
 
 
-def _product_histogram(index: _Index, unit: int, marginals: list[np.ndarray]) -> np.ndarray:
+def _product_histogram(index: _TableIndex, unit: int, marginals: list[np.ndarray]) -> np.ndarray:
     """The probability of each of a unit's patterns under independent features: the product of its digits'."""
     digit_shares = []
     for test in range(index.tests[unit], index.tests[unit + 1]):
@@ -184,7 +186,7 @@ def _product_histogram(index: _Index, unit: int, marginals: list[np.ndarray]) ->
 
 
 @kernel
-def _find_patterns(index: _Index, unit: int, columns: np.ndarray, found: np.ndarray) -> None:
+def _find_patterns(index: _TableIndex, unit: int, columns: np.ndarray, found: np.ndarray) -> None:
     # found[row] = the sum over the unit's tests of digits[test, the row's level of the test's feature].
     # Loads and stores set the pace, so a pass takes two tests, and the first pass needs no zeros before it.
     first = index.tests[unit]
@@ -211,7 +213,13 @@ def _find_patterns(index: _Index, unit: int, columns: np.ndarray, found: np.ndar
 
 @kernel
 def _count_patterns(
-    index: _Index, start: int, stop: int, columns: np.ndarray, weights: np.ndarray, found: np.ndarray, out: np.ndarray
+    index: _TableIndex,
+    start: int,
+    stop: int,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    found: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     # Adds each background row's weight to the share of its pattern, for each unit in the range.
     for unit in range(start, stop):
@@ -223,7 +231,7 @@ def _count_patterns(
 
 @kernel
 def _look_up(
-    index: _Index,
+    index: _TableIndex,
     tables: np.ndarray,
     units: np.ndarray,
     factors: np.ndarray,
@@ -246,7 +254,7 @@ def _look_up(
 
 @kernel
 def _build(
-    index: _Index,
+    index: _TableIndex,
     unit: int,
     all_shares: np.ndarray,
     weights: np.ndarray,

@@ -42,8 +42,9 @@ def test_an_estimator_fitted_on_an_array_goes_into_the_explainer():
 def test_many_rows_get_the_networks_own_predictions_and_scores(n_classes):
     network = small_wide(n_classes)
     levels = np.random.default_rng(0).integers(network.encoder.sizes, size=(2100, len(network.encoder)), dtype=np.uint8)
-    game = sc.Explainer(network).game_for(None)
-    found = game.outcomes(levels)
-    assert game._sparse_pass is not None
+    choice = sc.Explainer(network).choice_for(None)
+    game = choice.game
+    found = choice.outcomes(levels, choice.meter())
+    assert choice._sparse_pass is not None
     assert np.array_equal(found.predictions, game.predictions(levels))
     assert np.array_equal(found.explained, game.explained_values(levels))

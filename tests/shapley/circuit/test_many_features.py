@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import shapcircuits as sc
-from shapcircuits.shapley.rules import Rule
+from shapcircuits.shapley.rules import ValueRule
 
 
 def conjunction(count):
@@ -13,7 +13,7 @@ def conjunction(count):
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4, 5, 14, 99, 784, 3001])
 def test_the_rule_integrates_every_power_below_its_degree(degree):
-    points, weights = Rule().points(degree)
+    points, weights = ValueRule().points(degree)
     for power in {0, degree // 2, degree - 1}:
         assert weights @ points**power * (power + 1) == pytest.approx(1, rel=1e-12)
 

@@ -26,7 +26,7 @@ import numpy as np
 from shapcircuits.circuit.diagram import Diagram
 from shapcircuits.features.distribution import Distribution
 from shapcircuits.runtime.budget import Meter
-from shapcircuits.shapley.rules import Rule
+from shapcircuits.shapley.rules import ValueRule
 
 MOST_INPUTS = 2**15  # The table then stays in the cache, and takes about a millisecond.
 _ROWS_AT_ONCE = 2**13
@@ -57,7 +57,7 @@ class Tabulator:
             means = shares @ means.reshape(len(shares), -1)
         return means.item()
 
-    def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
+    def values(self, levels: np.ndarray, label: int, rule: ValueRule, meter: Meter) -> np.ndarray:
         """The attributions of "the class is `label`" for rows of levels, of shape (rows, features)."""
         potential = self._potential(label, rule)
         n_rows, n_features = levels.shape
@@ -85,7 +85,7 @@ class Tabulator:
         """A new table of f: 1 where the class is `label`."""
         return (self._classes == label).astype(np.float64)
 
-    def _potential(self, label: int, rule: Rule) -> np.ndarray:
+    def _potential(self, label: int, rule: ValueRule) -> np.ndarray:
         if rule.pin >= 0:
             return self._new_potential(label, rule)  # There are two for each feature, too many to keep.
         key = (label, rule.banzhaf)
@@ -93,7 +93,7 @@ class Tabulator:
             self._potentials[key] = self._new_potential(label, rule)
         return self._potentials[key]
 
-    def _new_potential(self, label: int, rule: Rule) -> np.ndarray:
+    def _new_potential(self, label: int, rule: ValueRule) -> np.ndarray:
         table = self._indicator(label)
         part_sizes = self._split(table, rule)
         sizes = np.arange(1, len(self._variables) + 1)
@@ -102,7 +102,7 @@ class Tabulator:
         self._join(table)
         return table
 
-    def _split(self, table: np.ndarray, rule: Rule) -> np.ndarray:
+    def _split(self, table: np.ndarray, rule: ValueRule) -> np.ndarray:
         """Split a table into its parts, in place. Returns each entry's |S|."""
         part_sizes = np.zeros(1, np.intp)
         for variable, shares in zip(self._variables, self._shares, strict=True):

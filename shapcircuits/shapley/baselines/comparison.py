@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,12 +21,14 @@ from shapcircuits.features.distribution import Probabilities
 from shapcircuits.features.players import PlayersArgument
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.budget import Budget
-from shapcircuits.shapley.blackbox import enumerate_shap
+from shapcircuits.shapley.baselines.blackbox import enumerate_shap
+from shapcircuits.shapley.baselines.shap_explainers import EXACT, KERNEL, PERMUTATION, estimate_with_shap
 from shapcircuits.shapley.choice import CIRCUIT
-from shapcircuits.shapley.estimator import Estimator
+from shapcircuits.shapley.estimate.estimator import Estimator
+from shapcircuits.shapley.estimate.sampling import Goal
 from shapcircuits.shapley.explainer import Explainer
-from shapcircuits.shapley.game import Game, Groups
-from shapcircuits.shapley.shap_explainers import EXACT, KERNEL, PERMUTATION, estimate_with_shap
+from shapcircuits.shapley.game import Game
+from shapcircuits.shapley.recipe import Groups, Recipe
 
 if TYPE_CHECKING:
     from pysat.formula import CNF
@@ -42,7 +44,7 @@ _INDEX = ["distribution", "method"]
 _COLUMNS = ["rows", "set-up seconds", "seconds a row", "times slower", "largest error", "mean error"]
 
 
-class _Line(NamedTuple):
+class _Measured(NamedTuple):
     """A method's line of the table: its name, and then `_COLUMNS`."""
 
     method: str
@@ -57,7 +59,7 @@ class _Line(NamedTuple):
 class _Baseline(NamedTuple):
     """The method that the others are measured against, with what it explained and what it found."""
 
-    line: _Line
+    line: _Measured
     game: Game
     circuit: Circuit | None  # if that is the method
     levels: np.ndarray
@@ -125,17 +127,12 @@ def compare(
 
     records = []
     for own_background in backgrounds:
-        arguments: dict[str, Any] = {
-            "marginals": marginals,
-            "background": own_background,
-            "groups": groups,
-            "label": label,
-            "output": output,
-            "players": players,
-            "budget": budget,
-        }
-        estimator = None if error is None else Estimator(model, error=error, seed=seed, **arguments)
-        baseline = _baseline(partial(Explainer, model, **arguments), estimator, rows)
+        recipe = Recipe(model, marginals, own_background, groups, label, output, players, budget=budget)
+        estimator = None if error is None else Estimator(recipe, Goal(error, seed=seed))
+        new_explainer = partial(
+            Explainer, model, marginals, own_background, groups, label, output=output, players=players, budget=budget
+        )
+        baseline = _baseline(new_explainer, estimator, rows)
         distribution = "marginals" if own_background is None else "background"
         for line in _lines(baseline, estimator, seconds, seed):
             records.append((distribution, *line))
@@ -165,7 +162,7 @@ def _baseline(new_explainer: Callable[[], Explainer], estimator: Estimator | Non
     seconds_a_row = (time.perf_counter() - start) / len(result)
 
     own_error = np.nan if result.is_estimate else 0.0
-    line = _Line(
+    line = _Measured(
         method=result.method,
         n_rows=len(result),
         set_up_seconds=set_up_seconds,
@@ -182,7 +179,7 @@ def _baseline(new_explainer: Callable[[], Explainer], estimator: Estimator | Non
     )
 
 
-def _lines(baseline: _Baseline, estimator: Estimator | None, seconds: float, seed: int) -> Iterator[_Line]:
+def _lines(baseline: _Baseline, estimator: Estimator | None, seconds: float, seed: int) -> Iterator[_Measured]:
     """The baseline's line, and one for each rival that does not refuse."""
     yield baseline.line
     for name, rival in _rivals(baseline, estimator, seed):
@@ -192,7 +189,7 @@ def _lines(baseline: _Baseline, estimator: Estimator | None, seconds: float, see
             note(f"{name} was left out: {reason}")
             continue
         errors = np.abs(values - baseline.values[: len(values)])
-        yield _Line(
+        yield _Measured(
             method=name,
             n_rows=len(values),
             set_up_seconds=np.nan,

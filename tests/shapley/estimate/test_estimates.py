@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import shapcircuits as sc
-from shapcircuits.shapley.coalitions import orders
+from shapcircuits.shapley.estimate import orders
 from tests.oracles import all_rows, random_layers, random_network
 from tests.shapley.games import DISTRIBUTIONS, definition, random_case, worths
 from tests.shapley.test_enumeration import OUTPUTS, against_opposite, dense

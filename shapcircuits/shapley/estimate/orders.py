@@ -4,7 +4,6 @@ A *sample* draws one background row, then a few orders, each also reversed, and 
 from the seed and its own number alone, so samples are independent, and the same on any thread.
 """
 
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +12,11 @@ from shapcircuits.features.distribution import Distribution
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import store
 from shapcircuits.shapley.coalitions.adders import BLOCK, WORDS, load_slice, splat_slice
-from shapcircuits.shapley.coalitions.pairs import start_pair
-from shapcircuits.shapley.coalitions.program import Outputs, Program, build_outputs
-from shapcircuits.shapley.coalitions.scratch import Scratch, new_scratch
+from shapcircuits.shapley.coalitions.pairs import SliceScratch, new_scratch, start_pair
+from shapcircuits.shapley.coalitions.program import Outputs, SliceProgram, build_outputs
 from shapcircuits.shapley.coalitions.slices import EVERY_PLAYER, evaluate, set_slice
 from shapcircuits.shapley.game import Game
+from shapcircuits.shapley.methods import per_thread
 
 _MOST_ORDERS = 64  # Past this, shuffling costs more than the block that the orders share.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -50,31 +49,29 @@ class _Walks(NamedTuple):
     gains: np.ndarray  # per player; 0 between samples
 
 
+def _new_walks(n_players: int) -> _Walks:
+    room = 2 * (n_players + 1) + 3 * BLOCK
+    return _Walks(np.zeros(2, int), np.zeros(room, np.uint32), np.zeros(room), np.zeros(n_players))
+
+
 class Sampler:
     """Sums of samples for one label. The last place, after the players', is for the worth of the empty coalition."""
 
-    def __init__(self, game: Game, label: int, program: Program, draws: Draws, seed: int) -> None:
+    def __init__(self, game: Game, label: int, program: SliceProgram, draws: Draws, seed: int) -> None:
         self._game = game
         self._label = label
         self._program = program
         self._draws = draws
         self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
-        self._local = threading.local()
-        self.outputs = build_outputs(game, label)
+        outputs = build_outputs(game, label)
+        self.outputs = outputs
+        self._memory = per_thread(lambda: (new_scratch(program, outputs), _new_walks(program.n_players)))
 
     def moments(self, row: np.ndarray, start: int, stop: int) -> np.ndarray:
         """The sums of these samples and of their squares: shape (2, players + 1)."""
-        players = self._program.n_players
-        if not hasattr(self._local, "scratch"):
-            room = 2 * (players + 1) + 3 * BLOCK
-            self._local.scratch = new_scratch(self._program, self.outputs)
-            self._local.walks = _Walks(
-                sizes=np.zeros(2, int), orders=np.zeros(room, np.uint32), worths=np.zeros(room), gains=np.zeros(players)
-            )
-        scratch = self._local.scratch
-        walks = self._local.walks
+        scratch, walks = self._memory()
         scratch.row[:] = row
-        moments = np.zeros((2, players + 1))
+        moments = np.zeros((2, self._program.n_players + 1))
         while True:
             start = _sample(self._program, self.outputs, scratch, walks, self._draws, self._key, start, stop, moments)
             if start == stop:
@@ -83,7 +80,7 @@ class Sampler:
             _add_sample(scratch, walks, moments)
             start += 1
 
-    def _walk_plainly(self, scratch: Scratch, walks: _Walks, dtype: np.dtype) -> None:
+    def _walk_plainly(self, scratch: SliceScratch, walks: _Walks, dtype: np.dtype) -> None:
         """The worths of a sample with a near tie that cut weights cannot settle, by the network's exact arithmetic."""
         count, n_orders = walks.sizes.tolist()
         step = max(_PLAIN_CELLS // len(scratch.row), 1)
@@ -98,9 +95,9 @@ class Sampler:
 
 @kernel
 def _sample(
-    program: Program,
+    program: SliceProgram,
     outputs: Outputs,
-    scratch: Scratch,
+    scratch: SliceScratch,
     walks: _Walks,
     draws: Draws,
     key: np.uint64,
@@ -149,7 +146,7 @@ def _uniform(state: np.uint64) -> float:
 
 
 @kernel
-def _draw_background(draws: Draws, scratch: Scratch, state: np.uint64) -> None:
+def _draw_background(draws: Draws, scratch: SliceScratch, state: np.uint64) -> None:
     for line in range(len(draws.bounds)):
         state += _GOLDEN
         chance = _uniform(state)
@@ -170,7 +167,7 @@ def _draw_background(draws: Draws, scratch: Scratch, state: np.uint64) -> None:
 
 
 @kernel
-def _shuffle(scratch: Scratch, walks: _Walks, state: np.uint64) -> None:
+def _shuffle(scratch: SliceScratch, walks: _Walks, state: np.uint64) -> None:
     # Fisher and Yates, inside out. Each order is followed by its reverse.
     count = walks.sizes[0]
     for number in range(0, walks.sizes[1], 2):
@@ -185,7 +182,7 @@ def _shuffle(scratch: Scratch, walks: _Walks, state: np.uint64) -> None:
 
 
 @kernel
-def _set_players(scratch: Scratch, walks: _Walks, first: int) -> None:
+def _set_players(scratch: SliceScratch, walks: _Walks, first: int) -> None:
     # The slices of the block that starts at worth `first`. A player is in from its place to the end of its order.
     count = walks.sizes[0]
     for rank in range(count):
@@ -208,7 +205,7 @@ def _set_players(scratch: Scratch, walks: _Walks, first: int) -> None:
 
 
 @kernel
-def _add_sample(scratch: Scratch, walks: _Walks, moments: np.ndarray) -> None:
+def _add_sample(scratch: SliceScratch, walks: _Walks, moments: np.ndarray) -> None:
     # A player's gain is the mean, over the orders, of the step in worth where it joins.
     count = walks.sizes[0]
     n_orders = walks.sizes[1]

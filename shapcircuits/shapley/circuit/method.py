@@ -1,12 +1,18 @@
-"""The method `circuit`: the class of a model that compiles whole.
+"""The method `circuit`, and which of its four engines computes the values:
 
-The engines' modules are imported on demand, because those with kernels take half a second to load.
+- `Tabulator`, for marginals and a diagram with few inputs;
+- `Traverser`, for background rows and a diagram;
+- `CoalitionSweeper`, for players of several features;
+- `Sweeper`, for all else.
+
+The last three are imported on demand, because kernels take half a second to load.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,78 +20,73 @@ from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.circuit.diagram import Diagram
 from shapcircuits.circuit.gates import Gates
 from shapcircuits.circuit.polynomial import exact_shap, exact_shap_of_players
+from shapcircuits.compilers.problem import Problem
+from shapcircuits.compilers.size import expected_seconds
 from shapcircuits.errors import BudgetError
 from shapcircuits.features.distribution import Distribution
 from shapcircuits.reference.question import Answer
 from shapcircuits.runtime.budget import Meter
-from shapcircuits.shapley.potential import Tabulator, has_few_inputs
-from shapcircuits.shapley.rules import Rule
+from shapcircuits.shapley.circuit.potential import Tabulator, has_few_inputs
+from shapcircuits.shapley.game import Game
+from shapcircuits.shapley.methods import Engine, Workload
 
 # A circuit may spend this long on becoming a diagram, and at most this share of the budget.
 _DIAGRAM_SECONDS = 15
 _DIAGRAM_SHARE = 0.5
 
 
-class Engine(Protocol):
-    """What computes the values in floats. There are four:
+class CircuitPlan(NamedTuple):
+    """The `MethodPlan`. `compile` gives the class's circuit."""
 
-    - `Tabulator`, for marginals and a diagram with few inputs;
-    - `Traverser`, for background rows and a diagram;
-    - `CoalitionSweeper`, for players of several features;
-    - `Sweeper`, for all else.
-    """
+    game: Game
+    compile: Callable[[Meter], Circuit]
 
-    def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
-        """The attributions of "the class is `label`", of shape (rows, players)."""
+    def set_up_seconds(self, meter: Meter) -> float:
+        return expected_seconds(Problem.of(self.game.network, self.game.region, meter))
 
-    def base_value(self, label: int) -> float:
-        """The chance of that class."""
+    def workload(self, levels: np.ndarray, limit: float, meter: Meter) -> Workload:
+        return Workload(seconds=0.0)  # Beside compiling, rows count as free.
+
+    def build(self, meter: Meter) -> WholeCircuit:
+        game = self.game
+        labels = list(range(len(game.model.classes))) if game.label is None else [game.label]
+        owners = None if game.players is None else game.owners
+        return WholeCircuit(self.compile(meter), game.distribution, labels, len(game.region.free), owners, meter)
 
 
 class WholeCircuit:
     """The `Method` that asks an engine for floats, and the gates for rationals. A diagram gets gates only if need be.
 
-    `owners` gives each variable's player, or is None where each is its own.
+    `n_free` variables are not held. `owners` gives each variable's player, or is None where each is its own.
     """
 
     name = "circuit"
 
     def __init__(
-        self, source: Circuit | Diagram, distribution: Distribution, engine: Engine, owners: np.ndarray | None = None
-    ) -> None:
-        self._source: Circuit | Diagram | Gates = source
-        self._distribution = distribution
-        self._owners = owners
-        self._engine = engine
-
-    @classmethod
-    def of(
-        cls,
+        self,
         source: Circuit | Diagram,
         distribution: Distribution,
         labels: list[int],
         n_free: int,
         owners: np.ndarray | None,
         meter: Meter,
-    ) -> WholeCircuit:
-        """The method with the engine that suits. `n_free` is the number of variables that are not held."""
+    ) -> None:
+        self._source: Circuit | Diagram | Gates = source
+        self._distribution = distribution
+        self._owners = owners
+        engine: Engine | None
         if owners is not None:
-            from shapcircuits.shapley.coalition_sweep import CoalitionSweeper
+            from shapcircuits.shapley.circuit.players import CoalitionSweeper
 
-            sweeper = CoalitionSweeper(_to_sweep(source, meter), distribution, labels, owners, meter)
-            return cls(source, distribution, sweeper, owners)
-        engine = _quick_engine(source, distribution, meter)
+            engine = CoalitionSweeper(_to_sweep(source, meter), distribution, labels, owners, meter)
+        else:
+            engine = _quick_engine(source, distribution, meter)
         if engine is None:
-            from shapcircuits.shapley.sweep import Sweeper
+            from shapcircuits.shapley.circuit.sweep import Sweeper
 
             engine = Sweeper(_to_sweep(source, meter), distribution, labels, n_free, meter)
-        return cls(source, distribution, engine)
-
-    def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
-        return self._engine.values(levels, label, rule, meter)
-
-    def base_value(self, label: int, meter: Meter) -> float:
-        return self._engine.base_value(label)
+        self.values = engine.values
+        self.base_value = engine.base_value
 
     def exact(self, row: np.ndarray, label: int) -> Answer:
         if not isinstance(self._source, Gates):
@@ -102,7 +103,7 @@ def _quick_engine(source: Circuit | Diagram, distribution: Distribution, meter: 
         if diagram is not None and has_few_inputs(diagram):
             return Tabulator(diagram, distribution)
         return None
-    from shapcircuits.shapley.traversal import Traverser
+    from shapcircuits.shapley.circuit.traversal import Traverser
 
     # A circuit that makes no diagram soon takes a full pass for each background row instead.
     share = min(_DIAGRAM_SHARE, _DIAGRAM_SECONDS / meter.budget.seconds)

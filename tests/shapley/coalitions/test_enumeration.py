@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import shapcircuits as sc
 from shapcircuits.shapley.coalitions import enumeration
 from shapcircuits.shapley.coalitions.chains import MOST_LINKED
+from shapcircuits.shapley.coalitions.pairs import KEPT_PLANES
 from shapcircuits.shapley.coalitions.program import CHAINED, FEWEST_DENSE, SUM_BITS, build_program
-from shapcircuits.shapley.coalitions.scratch import KEPT_PLANES
 from tests.oracles import all_levels, random_layers, random_network
 from tests.shapley.games import DISTRIBUTIONS, Case, assert_as_defined, definition, random_case
 
@@ -148,7 +148,7 @@ def test_a_run_that_passes_its_budget_stops():
     case = against_opposite(dense(40, 30, 30, 3), 33)
     choice = sc.Explainer(case.network, output="probability", budget=sc.Budget(0.2), **case.options).choice_for(None)
     with pytest.raises(sc.BudgetError, match=r"time budget .* enumerating coalitions"):
-        enumeration.Enumeration(choice.game, None).values(case.levels, 0, enumeration.Rule(), choice.meter())
+        enumeration.Enumeration(choice.game, None).values(case.levels, 0, enumeration.ValueRule(), choice.meter())
 
 
 def test_a_probability_needs_rows_unless_the_inputs_are_few():

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from shapcircuits.aliases import Rows
-from shapcircuits.compilers.models import Model
+from shapcircuits.compilers.models import Model, unwrapped
 from shapcircuits.errors import InputError, note
 from shapcircuits.explanation_file import ESTIMATE
 from shapcircuits.features.distribution import Probabilities
@@ -17,15 +17,14 @@ from shapcircuits.features.players import PlayersArgument
 from shapcircuits.features.regions import Subcube
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.budget import Budget, Meter
-from shapcircuits.shapley.game import Game, Groups, Recipe
+from shapcircuits.shapley.estimate.sampling import DEFAULT_CONFIDENCE, DEFAULT_ERROR, Estimates, Goal, Sampling
+from shapcircuits.shapley.game import Game
+from shapcircuits.shapley.recipe import Groups, Recipe
 from shapcircuits.shapley.result import SHAP, Explanation, for_all_rows
-from shapcircuits.shapley.sampling import Estimates, Goal, Run
 
 if TYPE_CHECKING:
     from shapcircuits.shapley.partitions import DaskFrame
 
-DEFAULT_ERROR = 0.01
-DEFAULT_CONFIDENCE = 0.95
 _ADVICE = "Pass fewer rows, background rows or players, or raise the budget."
 
 
@@ -93,65 +92,28 @@ def estimate(
         {'a': True, 'b': True}
     """
     meter = Meter(budget, _ADVICE)  # Making the estimator is part of this call.
-    estimator = Estimator(
-        model,
-        marginals,
-        background,
-        groups,
-        label,
-        output=output,
-        players=players,
-        region=region,
-        bits=bits,
-        error=error,
-        confidence=confidence,
-        seed=seed,
-        budget=budget,
-    )
-    return estimator(rows, meter)
+    recipe = Recipe(model, marginals, background, groups, label, output, players, region, bits, budget)
+    return Estimator(recipe, Goal(error, confidence, seed))(rows, meter)
 
 
 class Estimator:
     """`estimate` with its arguments kept, for one table after another. It can stand in for an `Explainer`."""
 
-    def __init__(
-        self,
-        model: Model,
-        marginals: Probabilities | Rows = None,
-        background: Rows = None,
-        groups: Groups | None = None,
-        label: object = None,
-        *,
-        output: str | None = None,
-        players: PlayersArgument | None = None,
-        region: Subcube | None = None,
-        bits: bool = False,
-        error: float = DEFAULT_ERROR,
-        confidence: float = DEFAULT_CONFIDENCE,
-        seed: int = 0,
-        budget: Budget | None = None,
-    ) -> None:
-        self._goal = Goal(error=error, confidence=confidence, seed=seed)
-        self._budget = budget
-        options = {
-            "marginals": marginals,
-            "background": background,
-            "groups": groups,
-            "label": label,
-            "output": output,
-            "players": players,
-            "region": region,
-            "bits": bits,
-        }
-        self._recipe = Recipe(model, options)
-        if not isinstance(self._recipe.model, Network):
+    def __init__(self, recipe: Recipe, goal: Goal) -> None:
+        if not isinstance(unwrapped(recipe.model), Network):
             raise InputError("an estimate runs a network. A circuit needs none: Explainer gives its exact values")
-        self._game = self._recipe.early_game(Meter(budget, _ADVICE))
+        self._recipe = recipe
+        self._goal = goal
+        self._budget = recipe.budget
+        self._game: Game | None = None
+        if not recipe.waits_for_names:
+            self.game_for(None)
 
     def game_for(self, rows: Rows) -> Game:
         """The game. Where it needs a table's column names, the first rows give them."""
         if self._game is None:
             self._game = self._recipe.game(rows, Meter(self._budget, _ADVICE))
+            self._recipe = Recipe.of_game(self._game, self._budget)  # The caller's tables need not travel to workers.
         return self._game
 
     def prepare_for_many(self, rows: Rows) -> None:
@@ -170,15 +132,7 @@ class Estimator:
         outcomes = game.outcomes(table.distinct, meter)
         found = self.of_levels(table.distinct, meter)
         result = Explanation.of(
-            game,
-            kind=SHAP,
-            method=ESTIMATE,
-            frame=table.frame,
-            levels=table.levels,
-            inverse=inverse,
-            outcomes=outcomes,
-            values=found.values,
-            bases=found.bases,
+            game, SHAP, ESTIMATE, table.frame, table.levels, inverse, outcomes, found.values, found.bases
         )
         index = table.frame.index
         return replace(
@@ -192,7 +146,7 @@ class Estimator:
     def of_levels(self, levels: np.ndarray, meter: Meter | None = None) -> Estimates:
         """The estimates for rows that are already levels."""
         meter = meter or Meter(self._budget, _ADVICE)
-        found = Run(self.game_for(None), levels, self._goal, meter).finish()
+        found = Sampling(self.game_for(None), levels, self._goal, meter).finish()
         worst = found.worst().max(initial=0)
         if worst > self._goal.error:
             note(

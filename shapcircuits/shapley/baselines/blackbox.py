@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from shapcircuits.aliases import Rows
-from shapcircuits.compilers.models import Model, unwrapped
+from shapcircuits.compilers.models import Model
 from shapcircuits.errors import BudgetError
 from shapcircuits.features.distribution import Probabilities
 from shapcircuits.features.players import PlayersArgument
 from shapcircuits.features.regions import Subcube
 from shapcircuits.network.outputs import CLASS
 from shapcircuits.runtime.progress import progress
-from shapcircuits.shapley.game import Game, Groups
+from shapcircuits.shapley.game import Game
+from shapcircuits.shapley.recipe import Groups, Recipe
 
 if TYPE_CHECKING:
     from pysat.formula import CNF
@@ -69,9 +70,7 @@ def black_box_shap(
         0  0.375  0.375
         1 -0.375  0.125
     """
-    game = Game.of(
-        unwrapped(model), marginals, background, groups, label, region=region, output=output, players=players
-    )
+    game = Recipe(model, marginals, background, groups, label, output, players, region).game(rows, None)
     frame, levels = game.read(rows)
     return pd.DataFrame(enumerate_shap(game, levels), frame.index, game.names_for(frame))
 

@@ -1,14 +1,16 @@
 """A circuit's root as a short program for the fast kernel: no smoothing gates, and decisions fused.
 
-Three passes make it: `_drop_tautologies` finds the gates that only smooth, `_assign_roles` finds those whose values
-must be stored, and `_emit` writes a step for each of these.
+The nodes of a diagram on bits are decisions already. Gates take three passes: `_drop_tautologies` finds those that only
+smooth, `_assign_roles` those whose values must be stored, and `_emit` writes a step for each of these.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.circuit.gates import AND, LEAF, NOT, OR, Gates
+from shapcircuits.circuit.diagram import Diagram
+from shapcircuits.circuit.gates import AND, LEAF, NOT, OR, Gates, literal_offsets
+from shapcircuits.circuit.reduction import relabel
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 
@@ -21,9 +23,10 @@ _NO_VARIABLE = -1
 _INLINED = 1  # Its terms are written into its parent's step.
 _NEEDED = 2  # It has a slot.
 _BYTES_A_GATE = 50
+_BYTES_A_NODE = 20
 
 
-class Plan(NamedTuple):
+class SweepPlan(NamedTuple):
     """Slots hold the three constants, then the literals, then one step each. Steps come in runs of one kind.
 
     In a run of SUMS a step is the sum of `left * right` over its terms. Any other run names the slot q of a bit's
@@ -49,7 +52,45 @@ class _Notes(NamedTuple):
     slot: np.ndarray
 
 
-def make_plan(gates: Gates, root: int, meter: Meter) -> Plan:
+def plan_diagram(diagram: Diagram, label: int, meter: Meter) -> SweepPlan:
+    """The plan of "the class is `label`": a run of decisions for each depth, deepest first."""
+    is_label = np.arange(diagram.terminals) == label
+    n_classes = diagram.outside
+    if n_classes > 2:
+        # Most nodes only tell other classes apart.
+        diagram, _ = relabel(diagram, is_label[None].astype(np.int32), 2, meter)
+        is_label = np.array([False, True])
+    meter.reserve(_BYTES_A_NODE * len(diagram))
+    offsets = literal_offsets(diagram.sizes) + FIRST_LITERAL
+    n_steps = len(diagram) - diagram.terminals
+    slot_of = np.empty(len(diagram), np.uint32)
+    slot_of[: diagram.terminals] = np.where(is_label, ONE, ZERO)
+    slot_of[diagram.terminals :] = np.arange(offsets[-1], offsets[-1] + n_steps, dtype=np.uint32)
+    runs = []
+    for variable, nodes, _ in diagram.layers():
+        level_one = offsets[variable] + 1
+        first_step = nodes.start - diagram.terminals
+        runs.append((level_one, first_step))
+    runs.append((SUMS, n_steps))  # It only marks the end.
+    return SweepPlan(
+        offsets=offsets,
+        runs=np.array(runs, np.int64),
+        starts=np.arange(n_steps + 1, dtype=np.uint32),
+        terms=slot_of[diagram.children].reshape(n_steps, 2),
+        root=int(slot_of[diagram.root]),
+        degree=_longest_path(diagram),
+    )
+
+
+def _longest_path(diagram: Diagram) -> int:
+    """The most decisions between the root and a terminal."""
+    lengths = np.zeros(len(diagram), np.int32)
+    for _, nodes, children in diagram.layers():
+        lengths[nodes] = 1 + np.maximum(lengths[children[:, 0]], lengths[children[:, 1]])
+    return int(lengths[diagram.root])
+
+
+def plan_gates(gates: Gates, root: int, meter: Meter) -> SweepPlan:
     """The plan of one root of a dDBCSFi(2)."""
     meter.reserve(_BYTES_A_GATE * len(gates))
     variable_of = np.repeat(np.arange(len(gates.sizes), dtype=np.int32), gates.sizes)  # By literal.
@@ -71,7 +112,7 @@ def make_plan(gates: Gates, root: int, meter: Meter) -> Plan:
     terms = np.empty((most_terms, 2), np.uint32)
     n_steps = _emit(gates.kinds, gates.starts, gates.args, bit_of, notes, step_kinds, step_starts, terms)
 
-    return Plan(
+    return SweepPlan(
         offsets=offsets,
         runs=_runs(step_kinds[:n_steps]),
         starts=step_starts[: n_steps + 1].copy(),

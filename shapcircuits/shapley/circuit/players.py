@@ -6,14 +6,13 @@ worth is the chance that the circuit is true when each literal "variable j has l
     q[j, v] = (v == x[j])  if j's player is in S, and else its marginal p[j, v]
 
 for the row x. One forward pass gives that chance, with OR as a sum and AND as a product. A player's value is the sum of
-w(|S|) * (worth(S with it) - worth(S)) over the coalitions S without it, where the `Rule` gives w. So each worth adds
+w(|S|) * (worth(S with it) - worth(S)) over the coalitions S without it, where the `ValueRule` gives w. So each worth adds
 
     + w(|S| - 1) * worth(S)  to each player in S,  and  - w(|S|) * worth(S)  to each other player,
 
 and none need be kept. Each SIMD lane takes one coalition. Players that cannot change the worth are left out, and get 0.
 """
 
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +23,10 @@ from shapcircuits.features.distribution import Distribution
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.threads import in_parallel, spans, thread_count
-from shapcircuits.shapley.plan import FIRST_LITERAL, SUMS, Plan
-from shapcircuits.shapley.rules import Rule
-from shapcircuits.shapley.sweep import LANES, Sweeper, forward, new_scratch
+from shapcircuits.shapley.circuit.plan import FIRST_LITERAL, SUMS, SweepPlan
+from shapcircuits.shapley.circuit.sweep import LANES, Sweeper, forward, new_scratch
+from shapcircuits.shapley.methods import per_thread
+from shapcircuits.shapley.rules import ValueRule
 
 _MOST_PLAYERS = 48
 _HOPELESS_PLAYERS = 100  # More count as this many, so that their coalitions can be counted in a float.
@@ -43,7 +43,7 @@ class _Subgame(NamedTuple):
     players: np.ndarray  # those that can change the worth, ascending
 
 
-class _Task(NamedTuple):
+class _CoalitionSpan(NamedTuple):
     """The coalitions from `start` to `stop`. Bit i of a coalition's number says whether `subgame.players[i]` is in."""
 
     subgame: _Subgame
@@ -60,28 +60,26 @@ class CoalitionSweeper(Sweeper):
         super().__init__(source, distribution, labels, len(owners), meter)
         self._owners = owners
 
-    def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
+    def values(self, levels: np.ndarray, label: int, rule: ValueRule, meter: Meter) -> np.ndarray:
         """The attributions of "the class is `label`": shape (rows, players)."""
-        plan, sign = self.plan_for(label)
+        plan, sign = self.plan_for(label, meter)
         subgames = self._subgames(plan, sign, levels, rule)
         nanoseconds = _TERM_NANOSECONDS * len(plan.terms) + _LITERAL_NANOSECONDS * plan.offsets[-1]
         _require_time(subgames, nanoseconds, meter)
         weights_by_size = rule.by_size(_MOST_PLAYERS)
-        local = threading.local()
+        scratch = per_thread(lambda: new_scratch(plan))
 
-        def work(task: _Task) -> tuple[_Subgame, np.ndarray]:
-            if not hasattr(local, "slots"):
-                local.slots = new_scratch(plan).values
+        def work(task: _CoalitionSpan) -> tuple[_Subgame, np.ndarray]:
             subgame = task.subgame
             row = levels[subgame.row]
             masks = self._masks(subgame.players, rule)
             weights = weights_by_size[len(subgame.players)]
             part = np.zeros(len(subgame.players))
-            _add_coalitions(plan, local.slots, subgame.shares, row, masks, weights, task.start, task.stop, part)
+            _add_coalitions(plan, scratch().values, subgame.shares, row, masks, weights, task.start, task.stop, part)
             return subgame, part
 
         tasks = [
-            _Task(subgame=subgame, start=start, stop=stop)
+            _CoalitionSpan(subgame=subgame, start=start, stop=stop)
             for subgame in subgames
             for start, stop in spans(2 ** len(subgame.players), nanoseconds, LANES)
         ]
@@ -91,7 +89,7 @@ class CoalitionSweeper(Sweeper):
             meter.check_time()
         return values
 
-    def _subgames(self, plan: Plan, sign: int, levels: np.ndarray, rule: Rule) -> list[_Subgame]:
+    def _subgames(self, plan: SweepPlan, sign: int, levels: np.ndarray, rule: ValueRule) -> list[_Subgame]:
         """A player counts if it is not pinned, and the plan reads a variable of it that can differ from the row."""
         can_matter = _is_read(plan) & (self._owners != rule.pin)
         subgames = []
@@ -103,7 +101,7 @@ class CoalitionSweeper(Sweeper):
                 subgames.append(_Subgame(row=row, weight=sign * weight, shares=shares, players=players))
         return subgames
 
-    def _masks(self, players: np.ndarray, rule: Rule) -> np.ndarray:
+    def _masks(self, players: np.ndarray, rule: ValueRule) -> np.ndarray:
         """For each variable, the bit of a coalition that makes it present, or 0 for none.
 
         The bit after the players' is always set, which serves a player that is pinned as present.
@@ -114,7 +112,7 @@ class CoalitionSweeper(Sweeper):
         return masks
 
 
-def _is_read(plan: Plan) -> np.ndarray:
+def _is_read(plan: SweepPlan) -> np.ndarray:
     """For each variable, whether one of its literals is in a term, is the root, or steers a decision."""
     slots = np.append(plan.terms, plan.root)
     is_literal = (slots >= FIRST_LITERAL) & (slots < plan.offsets[-1])
@@ -140,7 +138,7 @@ def _require_time(subgames: list[_Subgame], nanoseconds: float, meter: Meter) ->
 
 @kernel
 def _add_coalitions(
-    plan: Plan,
+    plan: SweepPlan,
     slots: np.ndarray,
     shares: np.ndarray,
     row: np.ndarray,

@@ -11,9 +11,9 @@ import shapcircuits as sc
 from shapcircuits.circuit.polynomial import exact_shap
 from shapcircuits.features.distribution import Distribution
 from shapcircuits.runtime.budget import Meter
-from shapcircuits.shapley.potential import Tabulator
-from shapcircuits.shapley.rules import Rule
-from shapcircuits.shapley.sweep import Sweeper
+from shapcircuits.shapley.circuit.potential import Tabulator
+from shapcircuits.shapley.circuit.sweep import Sweeper
+from shapcircuits.shapley.rules import ValueRule
 from tests.oracles import all_levels, random_layers, random_network
 
 
@@ -43,10 +43,10 @@ def test_each_engine_gives_the_rational_values_and_the_others_attributions(seed)
     wanted = [exact_shap(circuit.gates, distribution, row.tolist(), label) for row in levels]
     found = []
     for engine in engines(circuit, distribution):
-        values = engine.values(levels, label, Rule(), Meter(None))
+        values = engine.values(levels, label, ValueRule(), Meter(None))
         np.testing.assert_allclose(values, np.array([row for row, _ in wanted], float), 0, 1e-13)
         assert engine.base_value(label) == pytest.approx(float(wanted[0][1]), abs=1e-13)
-        rules = Rule(banzhaf=True), Rule(pin=0, pinned=1), Rule(pin=0, pinned=0)
+        rules = ValueRule(banzhaf=True), ValueRule(pin=0, pinned=1), ValueRule(pin=0, pinned=0)
         banzhaf, present, absent = (engine.values(levels, label, rule, Meter(None)) for rule in rules)
         found.append(np.hstack([banzhaf, (present - absent)[:, 1:]]))
     for other in found[1:]:
@@ -65,7 +65,7 @@ def test_the_largest_table_stays_accurate_on_parity():
     levels = rng.integers(2, size=(3, count), dtype=np.uint8)
     assert (circuit.classify(levels) == levels.sum(axis=1) % 2).all()
     wanted = [exact_shap(circuit.gates, distribution, row.tolist(), 1)[0] for row in levels]
-    found = Tabulator(circuit.diagram, distribution).values(levels, 1, Rule(), Meter(None))
+    found = Tabulator(circuit.diagram, distribution).values(levels, 1, ValueRule(), Meter(None))
     np.testing.assert_allclose(found, np.array(wanted, float), 0, 1e-13)
 
 

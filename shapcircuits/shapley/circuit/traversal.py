@@ -2,7 +2,7 @@
 
 **What is integrated.** Take a row x and one background row z. Let each variable have x's level with probability t, and
 z's otherwise, and let F be the chance of reaching the label. A variable's SHAP value is the integral, over t from 0 to
-1, of the derivative of F by its own t (Owen 1972). That is a polynomial, so a `Rule`'s points t and weights w give the
+1, of the derivative of F by its own t (Owen 1972). That is a polynomial, so a `ValueRule`'s points t and weights w give the
 integral exactly. The values against a background are the mean of those against its rows.
 
 **The nodes that remain.** Where x and z agree, a variable is fixed, and its edges are followed without arithmetic. A
@@ -22,7 +22,6 @@ adds reach[node] * (value[high] - value[low]) to its SHAP value.
 A *task* is one pair of x and z. Each SIMD lane takes one point.
 """
 
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -32,22 +31,22 @@ from shapcircuits.runtime.aligned import aligned_zeros
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import of_width, store, total
-from shapcircuits.shapley.rules import NO_PIN, Blocked, Rule
-from shapcircuits.shapley.tasks import sum_of_tasks
+from shapcircuits.shapley.methods import per_thread, sum_of_tasks
+from shapcircuits.shapley.rules import NO_PIN, Blocked, ValueRule
 
 LANES = 8
 load, splat = of_width(LANES)
 
 _NO_SLOT, _MISS, _HIT, _TOP = range(4)  # The first slots.
-_X, _Z = range(2)  # The lines of `_Scratch.pair`.
-_OWN, _LOW, _HIGH, _VARIABLE = range(4)  # The columns of `_Scratch.steps`.
+_X, _Z = range(2)  # The lines of `_PairScratch.pair`.
+_OWN, _LOW, _HIGH, _VARIABLE = range(4)  # The columns of `_PairScratch.steps`.
 
 _PAIR_NANOSECONDS = 100
 _NODE_NANOSECONDS = 10  # For each vector of points.
 _WHOLE_ROW_NANOSECONDS = 3e7  # A row that takes longer is split among threads.
 
 
-class _Graph(NamedTuple):
+class _DiagramArrays(NamedTuple):
     """What the kernels need of a `Diagram`, under the same names."""
 
     order: np.ndarray
@@ -58,7 +57,7 @@ class _Graph(NamedTuple):
     root: int
 
 
-class _Scratch(NamedTuple):
+class _PairScratch(NamedTuple):
     """One thread's memory.
 
     Terminals share the slots _MISS and _HIT, by whether they are the label. Remaining nodes get slots from _TOP on.
@@ -79,14 +78,7 @@ class Traverser:
     """Attributions of each class of a diagram, against distinct background rows that occur `counts` times."""
 
     def __init__(self, diagram: Diagram, rows: np.ndarray, counts: np.ndarray) -> None:
-        self._graph = _Graph(
-            order=diagram.order,
-            depths=diagram.depths,
-            firsts=diagram.firsts,
-            children=diagram.children,
-            terminals=diagram.terminals,
-            root=diagram.root,
-        )
+        self._graph = _DiagramArrays(*(getattr(diagram, name) for name in _DiagramArrays._fields))
         self._rows = np.ascontiguousarray(rows[:, diagram.order])
         self._weights = counts / counts.sum()
         self._bases = np.bincount(diagram.classify(rows), counts, diagram.terminals) / counts.sum()
@@ -97,7 +89,7 @@ class Traverser:
     def base_value(self, label: int) -> float:
         return float(self._bases[label])
 
-    def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
+    def values(self, levels: np.ndarray, label: int, rule: ValueRule, meter: Meter) -> np.ndarray:
         """The attributions of "the class is `label`" for rows of levels, of shape (rows, features)."""
         graph = self._graph
         background = self._rows
@@ -106,14 +98,12 @@ class Traverser:
         pin_depth = NO_PIN
         if rule.pin >= 0:
             pin_depth = int(np.flatnonzero(graph.order == rule.pin)[0])
-        local = threading.local()
+        own_scratch = per_thread(lambda: self._new_scratch(label))
 
         def work(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-            if not hasattr(local, "scratch"):
-                local.scratch = self._new_scratch(label)
             ordered = np.ascontiguousarray(rows[:, graph.order])
             part = np.zeros(rows.shape)
-            scratch = local.scratch
+            scratch = own_scratch()
             _traverse(graph, scratch, ordered, background, shares, start, stop, rules, pin_depth, rule.pinned, part)
             return part
 
@@ -123,10 +113,10 @@ class Traverser:
         multiple = tasks_a_row if nanoseconds * tasks_a_row < _WHOLE_ROW_NANOSECONDS else 1
         return sum_of_tasks(work, levels, meter, tasks_a_row=tasks_a_row, nanoseconds=nanoseconds, multiple=multiple)
 
-    def _new_scratch(self, label: int) -> _Scratch:
+    def _new_scratch(self, label: int) -> _PairScratch:
         n_slots = self._slots
         n_depths = len(self._graph.order)
-        scratch = _Scratch(
+        scratch = _PairScratch(
             slot_of=np.zeros(len(self._graph.depths), np.uint32),
             nodes=np.zeros(n_slots, np.uint32),
             links=np.zeros(n_slots, np.uint32),
@@ -146,8 +136,8 @@ class Traverser:
 
 @kernel
 def _traverse(
-    graph: _Graph,
-    scratch: _Scratch,
+    graph: _DiagramArrays,
+    scratch: _PairScratch,
     levels: np.ndarray,
     background: np.ndarray,
     shares: np.ndarray,
@@ -215,7 +205,7 @@ def _traverse(
 
 
 @kernel
-def _remaining_nodes(graph: _Graph, scratch: _Scratch) -> tuple[int, int]:
+def _remaining_nodes(graph: _DiagramArrays, scratch: _PairScratch) -> tuple[int, int]:
     # Fills `steps` from the top down. Returns their number, and the number of depths among them.
     # A depth's nodes wait in a linked list. Lists and `slot_of` are cleared as they are read, for the next pair.
     _, n_slots = _follow(graph, scratch, np.uint32(graph.root), np.int64(_TOP))
@@ -244,7 +234,7 @@ def _remaining_nodes(graph: _Graph, scratch: _Scratch) -> tuple[int, int]:
 
 
 @kernel
-def _follow(graph: _Graph, scratch: _Scratch, node: np.uint32, n_slots: int) -> tuple[np.int64, int]:
+def _follow(graph: _DiagramArrays, scratch: _PairScratch, node: np.uint32, n_slots: int) -> tuple[np.int64, int]:
     # Follows the edges on which x and z agree. Returns the slot of the node where that ends, and the slots in use.
     depth = np.uint32(graph.depths[node])
     while scratch.pair[_X, depth] == scratch.pair[_Z, depth]:

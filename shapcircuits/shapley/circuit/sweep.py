@@ -11,11 +11,11 @@ the expected gain from making j present is a difference of derivatives. SHAP is 
     gain[j](t) = dF/dq[j, x[j]] - sum over v of p[j, v] * dF/dq[j, v]
     SHAP[j]    = integral of gain[j](t) over t in [0, 1]  =  sum over i of w[i] * gain[j](t[i])
 
-The sum is exact: with at most n variables in a product, the gain is a polynomial of degree below n, and a `Rule` gives
+The sum is exact: with at most n variables in a product, the gain is a polynomial of degree below n, and a `ValueRule` gives
 n / 2 Gauss-Legendre points t[i] on [0, 1], rounded up, with weights w[i]. Banzhaf values take the one point t = 1/2.
 For an interaction, the variable `pin` keeps t = `pinned`: 1 for present, and 0 for absent. Its own column is not read.
 
-**Forward.** The circuit is deterministic and decomposable, so an OR is a sum and an AND is a product. A `Plan` writes
+**Forward.** The circuit is deterministic and decomposable, so an OR is a sum and an AND is a product. A `SweepPlan` writes
 that as steps over *slots*, and its docstring gives the arrays. The first slots hold 0, 1 and -1, so that a sum can also
 negate a gate. The literals' slots hold q, each step fills one more, and the root's then holds F:
 
@@ -40,7 +40,6 @@ A *task* is one pair of a row and a point. Each SIMD lane takes one task, so one
 """
 
 import math
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -53,15 +52,14 @@ from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import of_width, store
 from shapcircuits.runtime.threads import thread_count
-from shapcircuits.shapley.diagram_plan import plan_diagram
-from shapcircuits.shapley.plan import FIRST_LITERAL, MINUS_ONE, ONE, SUMS, Plan, make_plan
-from shapcircuits.shapley.rules import NO_PIN, Rule
-from shapcircuits.shapley.tasks import sum_of_tasks
+from shapcircuits.shapley.circuit.plan import FIRST_LITERAL, MINUS_ONE, ONE, SUMS, SweepPlan, plan_diagram, plan_gates
+from shapcircuits.shapley.methods import per_thread, sum_of_tasks
+from shapcircuits.shapley.rules import NO_PIN, ValueRule
 
 LANES = 16
 load, splat = of_width(LANES)
 
-# Where the three vectors of `_Scratch.lanes` start.
+# Where the three vectors of `_SweepScratch.lanes` start.
 _POINTS = 0
 _WEIGHTS = LANES
 _SPARE = 2 * LANES  # A vector is stored here to be read lane by lane.
@@ -72,7 +70,7 @@ _LITERAL_NANOSECONDS = 2
 _WHOLE_ROWS_NANOSECONDS = 1e7  # Rows are split among threads only if keeping them whole makes a chunk longer than this.
 
 
-class _Scratch(NamedTuple):
+class _SweepScratch(NamedTuple):
     """One thread's memory. Slot s of lane l is at s * LANES + l."""
 
     values: np.ndarray  # (slots * LANES,)
@@ -92,7 +90,6 @@ class Sweeper:
         self, source: Gates | Diagram, distribution: Distribution, labels: list[int], free: int, meter: Meter
     ) -> None:
         self._source = source
-        self._budget = meter.budget
         self._free = free
         self._two_classes = _has_two_classes(source)
         self._products = []
@@ -101,28 +98,24 @@ class Sweeper:
             meter.reserve(shares.nbytes)
             self._products.append((float(weight), shares))
         # Each root's plan and base value. Two classes share root 0, which is true for class 1. More have a root each.
-        self.plans: dict[int, Plan] = {}
+        self._plans: dict[int, SweepPlan] = {}
         self._bases: dict[int, float] = {}
         # Of many classes, a few rows need only some. Each is planned when it is first asked for.
-        if self._two_classes:
-            self._plan(0, meter)
-        elif len(labels) == 1:
-            self._plan(labels[0], meter)
+        if self._two_classes or len(labels) == 1:
+            self.plan_for(labels[0], meter)
 
-    def values(self, levels: np.ndarray, label: int, rule: Rule, meter: Meter) -> np.ndarray:
+    def values(self, levels: np.ndarray, label: int, rule: ValueRule, meter: Meter) -> np.ndarray:
         """The attributions of "the class is `label`" for rows of levels, of shape (rows, features)."""
-        plan, sign = self.plan_for(label)
+        plan, sign = self.plan_for(label, meter)
         points, weights = rule.points(min(plan.degree, self._free))
         signed_weights = sign * weights
-        local = threading.local()
+        scratch = per_thread(lambda: new_scratch(plan))
 
         def work(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-            if not hasattr(local, "scratch"):
-                local.scratch = new_scratch(plan)
             part = np.zeros(rows.shape)
             for product_weight, shares in self._products:
                 scaled = signed_weights * product_weight
-                _sweep(plan, local.scratch, shares, rows, points, scaled, rule.pin, rule.pinned, start, stop, part)
+                _sweep(plan, scratch(), shares, rows, points, scaled, rule.pin, rule.pinned, start, stop, part)
             return part
 
         one_pass = _TERM_NANOSECONDS * len(plan.terms) + _LITERAL_NANOSECONDS * plan.offsets[-1]
@@ -140,49 +133,34 @@ class Sweeper:
             return 1 - self._bases[root]
         return self._bases[root]
 
-    def plan_for(self, label: int) -> tuple[Plan, int]:
+    def plan_for(self, label: int, meter: Meter | None = None) -> tuple[SweepPlan, int]:
         """A label's plan and the sign of its values: of two classes, class 0 is the opposite of class 1."""
-        if self._two_classes:
-            sign = 1 if label else -1
-            return self.plans[0], sign
-        if label not in self.plans:
-            self._plan(label, Meter(self._budget))
-        return self.plans[label], 1
+        root = 0 if self._two_classes else label
+        if root not in self._plans:
+            meter = meter or Meter(None)
+            stage = meter.stage
+            meter.stage = f"planning SHAP over {len(self._source):,} nodes"
+            if isinstance(self._source, Gates):
+                plan = plan_gates(self._source, root, meter)
+            else:
+                plan = plan_diagram(self._source, 1 if self._two_classes else label, meter)
+            meter.reserve(_BYTES_A_SLOT * thread_count() * _n_slots(plan))
+            meter.stage = stage
+            self._plans[root] = plan
+        is_opposite = self._two_classes and label == 0
+        return self._plans[root], -1 if is_opposite else 1
 
-    def _plan(self, root: int, meter: Meter) -> None:
-        meter.stage = f"planning SHAP over {len(self._source):,} nodes"
-        if isinstance(self._source, Gates):
-            plan = make_plan(self._source, root, meter)
-        else:
-            label = 1 if self._two_classes else root
-            plan = plan_diagram(self._source, label, meter)
-        meter.reserve(_BYTES_A_SLOT * thread_count() * _n_slots(plan))
-        self.plans[root] = plan
-
-    def _expectation(self, plan: Plan) -> float:
+    def _expectation(self, plan: SweepPlan) -> float:
         """F at t = 0, where the row does not matter: one task, of no weight, for each product."""
         n_variables = len(plan.offsets) - 1
         any_row = np.zeros((1, n_variables), np.uint8)
         zero = np.zeros(1)
         unread = np.zeros(any_row.shape)
         scratch = new_scratch(plan)
-
-        def chance(shares: np.ndarray) -> float:
-            return _sweep(
-                plan,
-                scratch,
-                shares,
-                any_row,
-                points=zero,
-                weights=zero,
-                pin=NO_PIN,
-                pinned=0,
-                start=0,
-                stop=1,
-                out=unread,
-            )
-
-        return math.fsum(weight * chance(shares) for weight, shares in self._products)
+        chances = []
+        for weight, shares in self._products:
+            chances.append(weight * _sweep(plan, scratch, shares, any_row, zero, zero, NO_PIN, 0, 0, 1, unread))
+        return math.fsum(chances)
 
 
 def _has_two_classes(source: Gates | Diagram) -> bool:
@@ -197,18 +175,18 @@ def _by_slot(marginals: Marginals) -> np.ndarray:
     return np.array([0] * FIRST_LITERAL + shares, np.float64)
 
 
-def _n_slots(plan: Plan) -> int:
+def _n_slots(plan: SweepPlan) -> int:
     return int(plan.offsets[-1]) + len(plan.starts)
 
 
-def new_scratch(plan: Plan) -> _Scratch:
+def new_scratch(plan: SweepPlan) -> _SweepScratch:
     """A thread's memory for this plan, with the constants in their slots."""
     size = _n_slots(plan) * LANES
     values = aligned_zeros(size)
     by_slot = values.reshape(-1, LANES)
     by_slot[ONE] = 1
     by_slot[MINUS_ONE] = -1
-    return _Scratch(
+    return _SweepScratch(
         values=values, adjoints=aligned_zeros(size), lanes=aligned_zeros(3 * LANES), rows=np.zeros(LANES, np.uint64)
     )
 
@@ -218,8 +196,8 @@ def new_scratch(plan: Plan) -> _Scratch:
 
 @kernel
 def _sweep(
-    plan: Plan,
-    scratch: _Scratch,
+    plan: SweepPlan,
+    scratch: _SweepScratch,
     shares: np.ndarray,
     levels: np.ndarray,
     points: np.ndarray,
@@ -277,7 +255,7 @@ def _sweep(
 
 
 @kernel
-def forward(plan: Plan, values: np.ndarray) -> None:
+def forward(plan: SweepPlan, values: np.ndarray) -> None:
     # Fills the steps' slots from the literals'. Step s has the slot `base + s`.
     base = np.int64(plan.offsets[-1])
     terms = plan.terms
@@ -305,7 +283,7 @@ def forward(plan: Plan, values: np.ndarray) -> None:
 
 
 @kernel
-def _backward(plan: Plan, values: np.ndarray, adjoints: np.ndarray) -> None:
+def _backward(plan: SweepPlan, values: np.ndarray, adjoints: np.ndarray) -> None:
     # Hands the root's adjoint down to the literals. A step's adjoint is cleared once it is read, for the next pass.
     base = np.int64(plan.offsets[-1])
     terms = plan.terms

@@ -24,7 +24,7 @@ def estimate_with_shap(
 
     assert game.distribution.rows is not None and game.distribution.counts is not None
     background_levels = np.repeat(game.distribution.rows, game.distribution.counts, axis=0)
-    columns = _Columns(game, np.vstack([levels, background_levels]))
+    columns = _ShapTable(game, np.vstack([levels, background_levels]))
     rows, background = np.split(columns.table, [len(levels)])
     labels = game.labels(game.predictions(levels))
     masker = shap.maskers.Independent(background, max_samples=len(background))
@@ -62,7 +62,7 @@ def _global_seed(seed: int) -> Iterator[None]:
         np.random.set_state(state)
 
 
-class _Columns:
+class _ShapTable:
     """Rows as shap takes them, one number a player: a feature's level, or the first row that has a player's levels."""
 
     def __init__(self, game: Game, levels: np.ndarray) -> None:

@@ -1,6 +1,13 @@
-"""One run of an estimate: samples are added until every interval is narrow enough, or the time ends."""
+"""One run of an estimate: samples are added until every interval is narrow enough, or the time ends.
+
+The intervals hold for all of a row's values at once. They are empirical Bernstein bounds (Maurer and Pontil 2009,
+Theorem 4), which need no normal approximation: a rare, large gain that no sample has shown yet is covered by the term
+for the range. Samples are looked at only at fixed checkpoints, and the allowed chance of a miss is split among all
+values, all checkpoints and both sides. So the run may stop at whichever checkpoint it likes.
+"""
 
 import bisect
+import math
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
@@ -17,11 +24,14 @@ from shapcircuits.runtime.progress import progress
 from shapcircuits.runtime.threads import in_parallel
 from shapcircuits.shapley.coalitions.adders import BLOCK
 from shapcircuits.shapley.coalitions.costs import Costs
-from shapcircuits.shapley.coalitions.intervals import CHECKPOINTS, deviations, half_widths
-from shapcircuits.shapley.coalitions.orders import Draws, Sampler
 from shapcircuits.shapley.coalitions.program import build_program
+from shapcircuits.shapley.estimate.orders import Draws, Sampler
 from shapcircuits.shapley.game import Game
 
+DEFAULT_ERROR = 0.01
+DEFAULT_CONFIDENCE = 0.95
+# Each is a quarter more than the one before, up to far more samples than can ever be taken.
+_CHECKPOINTS = tuple(math.ceil(4 * 1.25**step) for step in range(128))
 _FIRST_NANOSECONDS = 2e5  # Checkpoints that a row would reach sooner are passed over.
 _TASK_NANOSECONDS = 1e7  # The budget is checked between tasks.
 _FEWEST_TASKS = 4  # For a row, from one checkpoint to the next, so that threads can share one row.
@@ -34,9 +44,9 @@ _BYTES_A_ROW = 500  # Its tasks, from one checkpoint to the next.
 class Goal:
     """The arguments of `estimate` that have these names, checked."""
 
-    error: float
-    confidence: float
-    seed: int
+    error: float = DEFAULT_ERROR
+    confidence: float = DEFAULT_CONFIDENCE
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if not isinstance(self.error, Real) or not self.error > 0:
@@ -60,7 +70,7 @@ class Estimates(NamedTuple):
         return np.maximum(self.errors.max(axis=1), self.base_errors)
 
 
-class Run:
+class Sampling:
     """All rows go from checkpoint to checkpoint together, so that a budget that ends leaves none of them behind.
 
     A checkpoint is a number of samples. A sample holds each player's gain, and last the worth of the empty coalition.
@@ -107,16 +117,14 @@ class Run:
         if not len(self._levels):
             return self._found
         nanoseconds = self._sample_nanoseconds()
-        meter = self._meter
-        first = bisect.bisect(CHECKPOINTS, _FIRST_NANOSECONDS / nanoseconds)
+        first = bisect.bisect(_CHECKPOINTS, _FIRST_NANOSECONDS / nanoseconds)
         waiting = list(range(len(self._levels)))
         done = 0
         with progress("Estimating", 1) as update:
-            for checkpoint in CHECKPOINTS[first:]:
+            for checkpoint in _CHECKPOINTS[first:]:
                 samples_a_task = min(_TASK_NANOSECONDS / nanoseconds, (checkpoint - done) / _FEWEST_TASKS)
                 starts = range(done, checkpoint, max(int(samples_a_task), 1))
-                report = self._reporter(update, meter, done)
-                is_reached = self._advance(waiting, starts, meter, report)
+                is_reached = self._advance(waiting, starts, update)
                 if not is_reached:
                     break
                 done = checkpoint
@@ -124,7 +132,7 @@ class Run:
                 if not waiting:
                     break
         if not done:
-            meter.check_time()
+            self._meter.check_time()
         return self._found
 
     def _sample_nanoseconds(self) -> float:
@@ -134,19 +142,12 @@ class Run:
         n_blocks = 1 + 2 * self._game.n_players // BLOCK
         return costs.pair + costs.full_block * n_blocks
 
-    def _reporter(self, update: Callable[[float], None], meter: Meter, done: int) -> Callable[[], None]:
-        """Errors fall as the root of the samples, which tells how far the run has come."""
-        worst = self._found.worst().max()
-        by_error = (self._goal.error / worst) ** 2 if done and worst else 0
-
-        def report() -> None:
-            by_time = meter.elapsed / meter.budget.seconds
-            update(max(by_error, by_time))
-
-        return report
-
-    def _advance(self, rows: list[int], starts: range, meter: Meter, report: Callable[[], None]) -> bool:
+    def _advance(self, rows: list[int], starts: range, update: Callable[[float], None]) -> bool:
         """Take these rows to the checkpoint `starts.stop`. False if time ran out; a row then keeps its last result."""
+        meter = self._meter
+        # Errors fall as the root of the samples, which tells how far the run has come.
+        worst = self._found.worst().max()
+        share_done = (self._goal.error / worst) ** 2 if worst else 0
 
         def work(task: tuple[int, int]) -> np.ndarray:
             row, start = task
@@ -161,7 +162,7 @@ class Run:
                 self._moments[row] += moments
                 if start == starts[-1]:
                     self._summarise(row, starts.stop)
-                report()
+                update(max(share_done, meter.elapsed / meter.budget.seconds))
                 n_left -= 1
                 if n_left and meter.seconds_left < 0:
                     return False
@@ -174,14 +175,15 @@ class Run:
         span = self._spans[label]
         confidence = self._goal.confidence
         n_intervals = int(may_differ.sum()) + 1  # With the base value's.
-        means = self._moments[row, 0] / samples
-        deviation = deviations(self._moments[row], samples)
+        sums, squares = self._moments[row]
+        means = sums / samples
+        deviation = np.sqrt(np.maximum(squares - sums**2 / samples, 0) / (samples - 1))
         values = means[:-1]
         # A gain is a difference of two explained values, so it lies between -span and span.
-        errors = half_widths(deviation[:-1], samples, 2 * span, n_intervals, confidence) * may_differ
+        errors = _half_widths(deviation[:-1], samples, 2 * span, n_intervals, confidence) * may_differ
         if self._exact_bases is None:
             self._found.bases[row] = means[-1] + self._offsets[label]
-            base_error = half_widths(deviation[-1], samples, span, n_intervals, confidence)
+            base_error = _half_widths(deviation[-1], samples, span, n_intervals, confidence)
             self._found.base_errors[row] = min(base_error, span)
         else:
             # The samples add up from the background rows that they drew, not from all. The values that vary most
@@ -222,3 +224,13 @@ def _may_differ(game: Game, levels: np.ndarray, draws: Draws) -> np.ndarray:
 def _certain_level(shares: list[Fraction]) -> int:
     """The level that a feature is always drawn at, if there is one."""
     return shares.index(max(shares)) if 1 in shares else _NO_LEVEL
+
+
+def _half_widths(deviation: np.ndarray, samples: int, span: float, count: int, confidence: float) -> np.ndarray:
+    """How far each true mean may be from its samples' mean.
+
+    All samples lie in a range of width `span`, and `count` means share the chance of a miss.
+    """
+    miss = (1 - confidence) / (2 * count * len(_CHECKPOINTS))
+    logarithm = math.log(2 / miss)
+    return deviation * math.sqrt(2 * logarithm / samples) + 7 * span * logarithm / (3 * (samples - 1))

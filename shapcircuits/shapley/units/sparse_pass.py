@@ -18,9 +18,11 @@ import numpy as np
 
 from shapcircuits.network.layer import Layer
 from shapcircuits.network.network import Network
+from shapcircuits.network.outputs import label_scores
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import at_least, of_width, store
 from shapcircuits.runtime.threads import in_parallel, spans
+from shapcircuits.shapley.game import Outcomes
 
 _ROWS = 128  # In a block.
 _SHORT_SUM = 2**15  # A hidden unit's sum is an int16.
@@ -42,8 +44,8 @@ class _Sparse(NamedTuple):
 
 
 def fits(network: Network) -> bool:
-    """Whether there is one hidden layer, and the kernel's numbers hold every sum exactly."""
-    if len(network.layers) != 2 or network.readout is None or network.encoder.is_numeric:
+    """Whether the network is wide, with one hidden layer, and the kernel's numbers hold every sum exactly."""
+    if not network.is_wide or len(network.layers) != 2 or network.readout is None or network.encoder.is_numeric:
         return False
     hidden, last = network.layers
     return (
@@ -65,6 +67,7 @@ class SparsePass:
     def __init__(self, network: Network) -> None:
         hidden, last = network.layers
         readout_weights, self._scale, self._offset = network.require_readout().floats
+        self._network = network
         self._bias = last.bias.astype(np.float64)
         features, codes = network.encoder.bit_codes()
         is_used = hidden.weights != 0
@@ -78,14 +81,15 @@ class SparsePass:
             last=np.hstack([last.dense().astype(np.float64), readout_weights]),
         )
 
-    def __call__(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What `Network.classify` and `Network.score_levels` give."""
+    def __call__(self, levels: np.ndarray) -> Outcomes:
+        """What `Game.outcomes` gives for the score."""
         n_outputs = len(self._bias)
         output_sums, readout_sums = np.split(self._sums(levels), [n_outputs], axis=1)
         outputs = output_sums + self._bias
         classes = outputs.argmax(axis=1) if n_outputs > 1 else outputs[:, 0] >= 0
         scores = readout_sums * self._scale + self._offset
-        return classes.astype(np.int64), scores
+        predictions = classes.astype(np.int64) if self._network.classes else scores[:, 0]
+        return Outcomes(predictions=predictions, explained=scores @ label_scores(self._network))
 
     def _sums(self, levels: np.ndarray) -> np.ndarray:
         """The kernel's result, of shape (rows, sums). It works on whole blocks, with the rows along the last axis."""

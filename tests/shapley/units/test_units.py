@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import shapcircuits as sc
-from shapcircuits.shapley import tasks
+from shapcircuits.shapley import methods
 from shapcircuits.shapley.units import crossings, method, spreading
 from tests.oracles import random_layers, random_network
 from tests.shapley.games import DISTRIBUTIONS, Case, assert_as_defined, random_case
@@ -28,19 +28,19 @@ def shallow(seed, weights, inputs=7):
 
 
 @pytest.fixture
-def kernels_used(monkeypatch):
-    """Tables would take every small unit. This turns them off, and records the kernels that are chosen instead."""
+def engines_used(monkeypatch):
+    """Tables would take every small unit. This turns them off, and records the engines that are chosen instead."""
     used = set()
-    choose = method.UnitsPlan._kernel_for
+    choose = method.UnitsPlan._engine_for
 
     def recording(plan, unit):
-        kernel = choose(plan, unit)
-        used.add(kernel)
-        return kernel
+        engine = choose(plan, unit)
+        used.add(engine)
+        return engine
 
     monkeypatch.setattr(method, "_SMALL_TABLE", 0)
     monkeypatch.setattr(method, "_LARGEST_TABLE", 0)
-    monkeypatch.setattr(method.UnitsPlan, "_kernel_for", recording)
+    monkeypatch.setattr(method.UnitsPlan, "_engine_for", recording)
     return used
 
 
@@ -55,7 +55,7 @@ def test_any_small_network_agrees_with_the_definition(distribution, seed, player
 
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 @pytest.mark.parametrize("weights", WEIGHTS)
-def test_the_other_kernels_agree_with_the_definition(kernels_used, weights, distribution):
+def test_the_other_kernels_agree_with_the_definition(engines_used, weights, distribution):
     for seed in range(8):
         network = shallow(seed, weights)
         if seed == 7:
@@ -68,7 +68,7 @@ def test_the_other_kernels_agree_with_the_definition(kernels_used, weights, dist
         expected = "circuits"
     else:
         expected = "polynomials"
-    assert expected in kernels_used
+    assert expected in engines_used
 
 
 def test_a_regressor_is_explained_in_its_own_units():
@@ -149,10 +149,10 @@ def test_more_units_than_one_matrix_holds():
 
 @pytest.mark.parametrize("weights", ["binary", "ternary"])
 @pytest.mark.parametrize("one_batch_a_task", [False, True])
-def test_votes_against_several_batches_of_like_features(kernels_used, monkeypatch, weights, one_batch_a_task):
+def test_votes_against_several_batches_of_like_features(engines_used, monkeypatch, weights, one_batch_a_task):
     """Neighbours mostly agree, so a feature's sum is made from the one before. One feature never differs."""
     if one_batch_a_task:
-        monkeypatch.setattr(tasks, "spans", lambda count, *_: [(task, task + 1) for task in range(count)])
+        monkeypatch.setattr(methods, "spans", lambda count, *_: [(task, task + 1) for task in range(count)])
     rng = np.random.default_rng(0)
     network = sc.Network.from_dense(random_layers(rng, [10, 40, 2], weights))
     flips = rng.random((600, 10)) < [0.5, 0.1, 0.1, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5]
@@ -161,7 +161,7 @@ def test_votes_against_several_batches_of_like_features(kernels_used, monkeypatc
     assert len(np.unique(drawn, axis=0)) > spreading.BATCH
     case = Case(network, {"background": drawn}, drawn, np.full(600, 1 / 600), np.arange(10), drawn[:2])
     assert_as_defined(case, "score", "units", exact=False)
-    assert kernels_used == {"votes"}
+    assert engines_used == {"votes"}
     assert not sc.Explainer(network, background=drawn, output="score")(drawn[:20]).values.iloc[:, 5].any()
 
 

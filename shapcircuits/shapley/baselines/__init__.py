@@ -1,0 +1,1 @@
+"""What our methods are measured against: the definition, and the explainers of shap."""

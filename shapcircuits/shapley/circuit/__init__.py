@@ -1,0 +1,1 @@
+"""The method `circuit`: the class of a model that compiles whole."""

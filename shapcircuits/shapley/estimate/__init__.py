@@ -1,0 +1,1 @@
+"""Estimates with intervals, from random orders of the players."""
