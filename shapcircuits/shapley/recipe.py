@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from copy import deepcopy
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,6 +16,7 @@ from shapcircuits.compilers.routes import compile
 from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.features.distribution import Distribution, Probabilities, is_table, is_uniform
 from shapcircuits.features.encoder import Encoder, check_groups
+from shapcircuits.features.lossless import snapshot
 from shapcircuits.features.matching import as_frame, has_names, is_list
 from shapcircuits.features.players import Players, PlayersArgument
 from shapcircuits.features.regions import Ball, Region, Subcube
@@ -78,7 +78,7 @@ class Recipe(NamedTuple):
 
     def detached(self) -> Recipe:
         """The recipe with copies of the arguments, which the caller may change while it waits."""
-        return deepcopy(self, memo={id(self.model): self.model})
+        return Recipe(self.model, *map(snapshot, self[1:]))
 
     def game(self, rows: Rows, meter: Meter | None) -> Game:
         """The game. `rows` are read only if it `waits_for_names`, and may else be None."""

@@ -146,6 +146,7 @@ class Explanation:
             0  0.375  0.375
             1  0.375  0.375
         """
+        frame = frame.copy()  # It may be the caller's own table, or a view of it.
         names = game.names_for(frame)
         index = frame.index
         lines = index
@@ -161,7 +162,7 @@ class Explanation:
             base_values=pd.Series(bases[inverse], index, name="base value"),
             predictions=pd.Series(outcomes.predictions[inverse], index, name="prediction"),
             labels=pd.Series(labels, index, name="label"),
-            distribution=game.distribution,
+            distribution=game.distribution.for_user(),
             classes=game.model.classes,
             rows=frame,
             levels=levels,
@@ -353,7 +354,7 @@ class Explanation:
         """
         from shapcircuits.shapley.for_shap import BoundedExplanation, plot_explanation  # shap is slow to load.
 
-        values = self.values.to_numpy(np.float64)
+        values = self.values.to_numpy(np.float64, copy=True)
         if self.kind == INTERACTION:
             n_players = values.shape[1]
             values = values.reshape(len(self), n_players, n_players)
@@ -363,7 +364,7 @@ class Explanation:
                 "and heatmap plots is not that output. sc.plots.waterfall starts each value at 0 instead."
             )
         has_levels = self.players is None and self.levels.dtype.kind != "f"
-        bases = self.base_values.to_numpy(np.float64)
+        bases = self.base_values.to_numpy(np.float64, copy=True)
         plain = plot_explanation(values, bases, self.data, self.encoder, self.levels if has_levels else None)
         if not self.is_estimate:
             return plain

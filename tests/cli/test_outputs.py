@@ -10,7 +10,7 @@ import pytest
 
 import shapcircuits as sc
 from tests.cli.conftest import NETWORK, ROWS, table
-from tests.shapley.test_enumeration import dense
+from tests.shapley.coalitions.test_enumeration import dense
 
 
 @pytest.mark.parametrize(("output", "method"), [("score", "units"), ("probability", "enumeration")])

@@ -9,7 +9,7 @@ import shapcircuits as sc
 from shapcircuits.report.pixels import Layout
 from tests.oracles import all_rows
 from tests.report.pages import lines, number, part, report, text
-from tests.shapley.test_enumeration import convolutional, dense
+from tests.shapley.coalitions.test_enumeration import convolutional, dense
 
 NETWORK = dense(6, 5, 1)
 ROWS = all_rows(NETWORK)[::9]

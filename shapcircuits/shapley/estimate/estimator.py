@@ -106,7 +106,9 @@ class Estimator:
         self._goal = goal
         self._budget = recipe.budget
         self._game: Game | None = None
-        if not recipe.waits_for_names:
+        if recipe.waits_for_names:
+            self._recipe = recipe.detached()
+        else:
             self.game_for(None)
 
     def game_for(self, rows: Rows) -> Game:

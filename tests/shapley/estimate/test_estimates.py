@@ -6,8 +6,8 @@ import pytest
 import shapcircuits as sc
 from shapcircuits.shapley.estimate import orders
 from tests.oracles import all_rows, random_layers, random_network
+from tests.shapley.coalitions.test_enumeration import OUTPUTS, against_opposite, dense
 from tests.shapley.games import DISTRIBUTIONS, definition, random_case, worths
-from tests.shapley.test_enumeration import OUTPUTS, against_opposite, dense
 
 
 def rare(seed):

@@ -1,4 +1,4 @@
-"""The score by units, and each of its kernels, against the definition and against plain twins."""
+"""The score by units, and each of its engines, against the definition and against plain twins."""
 
 import itertools
 import math
@@ -55,7 +55,7 @@ def test_any_small_network_agrees_with_the_definition(distribution, seed, player
 
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 @pytest.mark.parametrize("weights", WEIGHTS)
-def test_the_other_kernels_agree_with_the_definition(engines_used, weights, distribution):
+def test_the_other_engines_agree_with_the_definition(engines_used, weights, distribution):
     for seed in range(8):
         network = shallow(seed, weights)
         if seed == 7:
