@@ -20,10 +20,10 @@ from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.circuit.diagram import Diagram
 from shapcircuits.circuit.gates import Gates
 from shapcircuits.circuit.polynomial import exact_shap, exact_shap_of_players
-from shapcircuits.compilers.problem import Problem
-from shapcircuits.compilers.size import expected_seconds
+from shapcircuits.compilers.diagram.size import expected_seconds
 from shapcircuits.errors import BudgetError
 from shapcircuits.features.distribution import Distribution
+from shapcircuits.network.problem import Problem
 from shapcircuits.reference.question import Answer
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.shapley.circuit.potential import Tabulator, has_few_inputs
@@ -127,7 +127,7 @@ def _diagram_of(source: Circuit | Diagram) -> Diagram | None:
 
 def _gates_of(source: Circuit | Diagram, meter: Meter) -> Gates:
     if isinstance(source, Circuit):
-        return source.gates
+        return source.normalized(meter).gates
     from shapcircuits.circuit.lowering import to_gates
 
     return to_gates(source, meter)
