@@ -34,7 +34,7 @@ _QUICK_SECONDS = 1.0  # Below this, nothing cheaper is looked for.
 _MANY_UNITS = 2**12  # Last hidden units times earlier ones. Planning then takes from a tenth of a second up.
 _PLANNING_SECONDS = 2.0  # An enumeration that is shorter goes ahead without that planning.
 _MOST_DRAWN_ROWS = 2**16  # Marginals that give no more inputs than this can be enumerated as a background.
-_MANY_ROWS = 2**11  # From here on, a wide network's scores are worth a kernel.
+_MANY_ROWS = 2**11  # From here on, a sparse network's scores are worth a kernel.
 
 
 class _MethodLine(NamedTuple):
@@ -139,15 +139,15 @@ class Choice:
                 self._build(best, self.meter())
         return self._built.get(best) or self.method_for(levels, passes, meter)
 
-    def circuit(self, meter: Meter | None = None) -> Circuit:
-        """The class's circuit, whatever is explained."""
+    def circuit(self, meter: Meter) -> Circuit:
+        """The class's circuit, whatever is explained. It may hold only its diagram so far."""
         game = self.game
         # A circuit serves as it is in any part of its region, since the distribution holds the other features.
         serves_as_it_is = isinstance(game.model, Circuit) and self._route == "auto"
         with self._lock:
             if self.compiled is None:
                 region = None if serves_as_it_is else game.region
-                self.compiled = compile_under(meter or self.meter(), game.model, self._route, region=region)
+                self.compiled = compile_under(meter, game.model, self._route, region=region)
             return self.compiled
 
     def outcomes(self, levels: np.ndarray, meter: Meter) -> Outcomes:

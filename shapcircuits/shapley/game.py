@@ -14,11 +14,7 @@ import pandas as pd
 from shapcircuits.aliases import Rows
 from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.errors import InputError
-from shapcircuits.features.distribution import (
-    Distribution,
-    bytes_to_read,
-    selected,
-)
+from shapcircuits.features.distribution import Distribution, bytes_to_read, selected
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.matching import as_frame, is_foreign_table
 from shapcircuits.features.players import Players

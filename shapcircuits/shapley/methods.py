@@ -15,6 +15,8 @@ from shapcircuits.runtime.threads import in_parallel, spans
 from shapcircuits.shapley.rules import ValueRule
 
 Made = TypeVar("Made")
+_Tasks = Callable[[np.ndarray, int, int], np.ndarray]
+_WHOLE_ROWS_NANOSECONDS = 1e7  # Rows are split among threads only if keeping them whole makes a chunk longer than this.
 
 
 class Engine(Protocol):
@@ -81,19 +83,12 @@ def per_thread(make: Callable[[], Made]) -> Callable[[], Made]:
 
 
 def sum_of_tasks(
-    work: Callable[[np.ndarray, int, int], np.ndarray],
-    levels: np.ndarray,
-    meter: Meter,
-    *,
-    tasks_a_row: int,
-    nanoseconds: float,
-    multiple: int,
+    work: _Tasks, levels: np.ndarray, meter: Meter, *, tasks_a_row: int, nanoseconds: float, lanes: int = 1
 ) -> np.ndarray:
     """The values of all rows, shaped as `levels`, as sums over small tasks: even one row gives work to every thread.
 
-    Task i belongs to row i // `tasks_a_row`. `work(some_levels, start, stop)` gives what those tasks add to each of some
-    rows, and counts tasks from the first of these rows. A task takes about `nanoseconds`, and a thread takes a multiple
-    of `multiple` tasks at a time.
+    Task i belongs to row i // `tasks_a_row`. `work(some_levels, start, stop)` gives what those tasks add to each of
+    some rows, and counts tasks from the first of these. A task takes about `nanoseconds`, and `lanes` run at once.
     """
 
     def run(span: tuple[int, int]) -> tuple[slice, np.ndarray]:
@@ -102,6 +97,8 @@ def sum_of_tasks(
         skipped = rows.start * tasks_a_row
         return rows, work(levels[rows], start - skipped, stop - skipped)
 
+    whole_rows = math.lcm(tasks_a_row, lanes)  # The fewest tasks that make both whole rows and whole vectors.
+    multiple = whole_rows if nanoseconds * whole_rows < _WHOLE_ROWS_NANOSECONDS else lanes
     values = np.zeros(levels.shape)
     chunks = spans(len(levels) * tasks_a_row, nanoseconds, multiple)
     for rows, part in in_parallel(run, chunks, "Explaining"):

@@ -1,10 +1,13 @@
 """Values on a local Dask cluster equal those of one process."""
 
 import os
+import pkgutil
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -13,12 +16,15 @@ from typer.testing import CliRunner
 
 import shapcircuits as sc
 from shapcircuits.cli.main import app
+from shapcircuits.shapley import partitions
+from shapcircuits.shapley.units import circuits
 from tests.oracles import all_rows, random_layers
 
 distributed = pytest.importorskip("distributed")
 frames = pytest.importorskip("dask.dataframe")
 
 NETWORK = sc.Network.from_dense(random_layers(np.random.default_rng(0), [11, 9, 1]), list("abcdefghijk"))
+DEEP = sc.Network.from_dense(random_layers(np.random.default_rng(0), [11, 5, 3, 1]), list("abcdefghijk"))
 ROWS = all_rows(NETWORK).rename(index=lambda number: 7 * number).rename_axis("key")
 
 
@@ -82,3 +88,38 @@ def test_a_worker_killed_mid_run_changes_nothing(client, tmp_path):
     lazy = explainer(frames.from_pandas(ROWS, npartitions=12)).map_partitions(die_once)
     pd.testing.assert_frame_equal(client.compute(lazy).result(), explainer(ROWS).values, check_exact=True)
     assert int(marker.read_text()) in pids.values()
+
+
+@pytest.mark.parametrize(
+    ("output", "step", "most"), [("class", "choice.compile_under", 0), ("score", "units.circuits._diagrams_of", 1)]
+)
+def test_workers_do_not_compile_for_each_partition(client, output, step, most):
+    """The class's circuit travels with the explainer. Each worker compiles a score's units, once."""
+    target = f"shapcircuits.shapley.{step}"
+
+    def start_counting(dask_worker):
+        dask_worker.spying = patch(target, wraps=pkgutil.resolve_name(target))
+        dask_worker.spy = dask_worker.spying.start()
+
+    def stop_counting(dask_worker):
+        dask_worker.spying.stop()
+        return dask_worker.spy.call_count
+
+    explainer = sc.Explainer(DEEP, output=output)
+    lazy = explainer(frames.from_pandas(ROWS, npartitions=12))
+    client.run(start_counting)
+    found = client.compute(lazy).result()
+    assert max(client.run(stop_counting).values()) == most
+    pd.testing.assert_frame_equal(found, explainer(ROWS).values, check_exact=True)
+
+
+def test_a_process_that_gets_a_copy_with_each_partition_compiles_once():
+    lazy = sc.Explainer(DEEP, output="score")(frames.from_pandas(ROWS, npartitions=6))
+    # Tasks are pickled as for other processes, but run in this one, which first forgets the original.
+    with (
+        patch.dict(partitions._latest_explainer, clear=True),
+        patch.object(circuits, "_diagrams_of", wraps=circuits._diagrams_of) as compiling,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        assert len(lazy.compute(scheduler="processes", pool=pool)) == len(ROWS)
+    assert compiling.call_count == 1

@@ -6,7 +6,7 @@ worth is the chance that the circuit is true when each literal "variable j has l
     q[j, v] = (v == x[j])  if j's player is in S, and else its marginal p[j, v]
 
 for the row x. One forward pass gives that chance, with OR as a sum and AND as a product. A player's value is the sum of
-w(|S|) * (worth(S with it) - worth(S)) over the coalitions S without it, where the `ValueRule` gives w. So each worth adds
+w(|S|) * (worth(S with it) - worth(S)) over the coalitions S without it, where a `ValueRule` gives w. So a worth adds
 
     + w(|S| - 1) * worth(S)  to each player in S,  and  - w(|S|) * worth(S)  to each other player,
 

@@ -11,13 +11,13 @@ the expected gain from making j present is a difference of derivatives. SHAP is 
     gain[j](t) = dF/dq[j, x[j]] - sum over v of p[j, v] * dF/dq[j, v]
     SHAP[j]    = integral of gain[j](t) over t in [0, 1]  =  sum over i of w[i] * gain[j](t[i])
 
-The sum is exact: with at most n variables in a product, the gain is a polynomial of degree below n, and a `ValueRule` gives
-n / 2 Gauss-Legendre points t[i] on [0, 1], rounded up, with weights w[i]. Banzhaf values take the one point t = 1/2.
+The sum is exact: with at most n variables in a product, the gain is a polynomial of degree below n, and a `ValueRule`
+gives n / 2 Gauss-Legendre points t[i] on [0, 1], rounded up, with weights w[i]. Banzhaf values take only t = 1/2.
 For an interaction, the variable `pin` keeps t = `pinned`: 1 for present, and 0 for absent. Its own column is not read.
 
-**Forward.** The circuit is deterministic and decomposable, so an OR is a sum and an AND is a product. A `SweepPlan` writes
-that as steps over *slots*, and its docstring gives the arrays. The first slots hold 0, 1 and -1, so that a sum can also
-negate a gate. The literals' slots hold q, each step fills one more, and the root's then holds F:
+**Forward.** The circuit is deterministic and decomposable, so an OR is a sum and an AND is a product. A `SweepPlan`
+writes that as steps over *slots*, and its docstring gives the arrays. The first slots hold 0, 1 and -1, so that a sum
+can also negate a gate. The literals' slots hold q, each step fills one more, and the root's then holds F:
 
     a sum:       value[step] = sum over its terms of value[left] * value[right]
     a decision:  value[step] = value[low] + q * (value[high] - value[low]),  where q is its bit's chance of level 1
@@ -67,7 +67,6 @@ _SPARE = 2 * LANES  # A vector is stored here to be read lane by lane.
 _BYTES_A_SLOT = 2 * 8 * LANES  # A value and an adjoint in each lane.
 _TERM_NANOSECONDS = 0.3
 _LITERAL_NANOSECONDS = 2
-_WHOLE_ROWS_NANOSECONDS = 1e7  # Rows are split among threads only if keeping them whole makes a chunk longer than this.
 
 
 class _SweepScratch(NamedTuple):
@@ -120,9 +119,7 @@ class Sweeper:
 
         one_pass = _TERM_NANOSECONDS * len(plan.terms) + _LITERAL_NANOSECONDS * plan.offsets[-1]
         nanoseconds = len(self._products) * one_pass
-        whole_rows = math.lcm(len(points), LANES)  # The fewest tasks that make both whole rows and whole vectors.
-        multiple = whole_rows if nanoseconds * whole_rows < _WHOLE_ROWS_NANOSECONDS else LANES
-        return sum_of_tasks(work, levels, meter, tasks_a_row=len(points), nanoseconds=nanoseconds, multiple=multiple)
+        return sum_of_tasks(work, levels, meter, tasks_a_row=len(points), nanoseconds=nanoseconds, lanes=LANES)
 
     def base_value(self, label: int) -> float:
         plan, sign = self.plan_for(label)

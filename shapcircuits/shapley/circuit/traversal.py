@@ -2,8 +2,8 @@
 
 **What is integrated.** Take a row x and one background row z. Let each variable have x's level with probability t, and
 z's otherwise, and let F be the chance of reaching the label. A variable's SHAP value is the integral, over t from 0 to
-1, of the derivative of F by its own t (Owen 1972). That is a polynomial, so a `ValueRule`'s points t and weights w give the
-integral exactly. The values against a background are the mean of those against its rows.
+1, of the derivative of F by its own t (Owen 1972). That is a polynomial, so a `ValueRule`'s points t and weights w
+give the integral exactly. The values against a background are the mean of those against its rows.
 
 **The nodes that remain.** Where x and z agree, a variable is fixed, and its edges are followed without arithmetic. A
 node that remains has two live children: `low` at z's level, and `high` at x's. There are mostly few such nodes.
@@ -43,7 +43,6 @@ _OWN, _LOW, _HIGH, _VARIABLE = range(4)  # The columns of `_PairScratch.steps`.
 
 _PAIR_NANOSECONDS = 100
 _NODE_NANOSECONDS = 10  # For each vector of points.
-_WHOLE_ROW_NANOSECONDS = 3e7  # A row that takes longer is split among threads.
 
 
 class _DiagramArrays(NamedTuple):
@@ -109,9 +108,7 @@ class Traverser:
 
         typical_nodes = min(self._slots, 2 ** (self._degree // 2))  # Two rows differ in about half of their bits.
         nanoseconds = _PAIR_NANOSECONDS + _NODE_NANOSECONDS * typical_nodes * len(rules.ranges)
-        tasks_a_row = len(background)
-        multiple = tasks_a_row if nanoseconds * tasks_a_row < _WHOLE_ROW_NANOSECONDS else 1
-        return sum_of_tasks(work, levels, meter, tasks_a_row=tasks_a_row, nanoseconds=nanoseconds, multiple=multiple)
+        return sum_of_tasks(work, levels, meter, tasks_a_row=len(background), nanoseconds=nanoseconds)
 
     def _new_scratch(self, label: int) -> _PairScratch:
         n_slots = self._slots

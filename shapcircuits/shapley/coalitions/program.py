@@ -6,15 +6,13 @@ negation, so that all weights are positive.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.features.encoder import Encoder
-from shapcircuits.network.layer import Layer
+from shapcircuits.network.layer import Layer, row_divisors, shortened
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, SCORE, hidden_layers, score_of
 from shapcircuits.shapley.coalitions.chains import MOST_LINKED, Chains, Link, links_of
@@ -90,7 +88,10 @@ class SliceProgram(NamedTuple):
 def build_program(game: Game, inputs: np.ndarray | None = None) -> SliceProgram:
     """The hidden layers. Where the model takes numbers, `inputs` holds all that it will be fed."""
     first, *later = hidden_layers(game.network)
-    spelling = _spelling(game.encoder, game.owners)
+    if game.encoder.is_numeric:
+        spelling = Spelling(game.owners, np.arange(len(game.encoder)), np.zeros((0, 0), np.uint8))
+    else:
+        spelling = Spelling(game.owners, *game.encoder.bit_codes())
     first_nodes = np.cumsum([game.n_players, len(first), *map(len, later)])
     parts = []
     links: dict[int, Link] = {}
@@ -134,7 +135,7 @@ def _class_outputs(last: Layer, label: int, first_node: int) -> Outputs:
         bias = bias + Fraction(1, 2) * np.sign(label - np.arange(len(last))).astype(object)
     reach = int((np.abs(weights).sum(axis=1) + np.abs(bias)).max()) + 1
     shrinking = Fraction(1, 2 ** reach.bit_length())  # Brings every score within 1, however long the weights.
-    divisors = np.array([math.gcd(*row) or 1 for row in weights.tolist()], object)
+    divisors = row_divisors(weights)
     lowest = Layer(last.n_inputs, last.sources, weights // divisors[:, None], last.bias * 0)
     outputs = _outputs(lowest, divisors * shrinking, bias * shrinking, order, first_node, FIRST_LARGEST)
     if reach.bit_length() <= SUM_BITS:
@@ -161,8 +162,8 @@ def _outputs(
     layer: Layer, scales: np.ndarray, offsets: np.ndarray, order: list[int], first_node: int, kind: int
 ) -> Outputs:
     chosen = Layer(layer.n_inputs, layer.sources[order], layer.weights[order], layer.bias[order])
-    sums, cuts = _sums(chosen, first_node)
-    steps = scales[order] * np.array([2**cut for cut in cuts], object)
+    sums, dropped = _sums(chosen, first_node)
+    steps = scales[order] * 2 ** dropped.astype(object)
     starts = offsets[order] - steps * sums.needs.astype(object)
     # A lone output is compared with a second that is always 0.
     zero_rival = [0.0] if len(order) == 1 and kind != FIRST_SUM else []
@@ -174,36 +175,22 @@ def _outputs(
     return Outputs(sums=sums, scales=as_floats(steps), offsets=as_floats(starts), margins=margins, kind=kind)
 
 
-def _spelling(encoder: Encoder, owners: np.ndarray) -> Spelling:
-    if encoder.is_numeric:
-        return Spelling(owners, np.arange(len(encoder)), np.zeros((0, 0), np.uint8))
-    return Spelling(owners, *encoder.bit_codes())
-
-
-def _cut(weights: np.ndarray, bits: int) -> tuple[np.ndarray, list[int]]:
-    """Weights as int64 whose sizes add up to about `bits` bits at most, and how many bits each unit lost."""
-    cuts = [max(reach.bit_length() - bits, 0) for reach in np.abs(weights).sum(axis=1).tolist()]
-    short = weights >> np.array(cuts, weights.dtype)[:, None] if any(cuts) else weights
-    return short.astype(np.int64, copy=False), cuts
-
-
-def _sums(layer: Layer, first_node: int) -> tuple[LiteralSums, list[int]]:
+def _sums(layer: Layer, first_node: int) -> tuple[LiteralSums, np.ndarray]:
     """A layer on the nodes from `first_node` on, and the bits that each unit's weights lost."""
-    weights, cuts = _cut(layer.weights, SUM_BITS)
-    needs = [-(bias >> cut) for bias, cut in zip(layer.bias.tolist(), cuts, strict=True)]
+    weights, bias, dropped, slacks = layer.shortened(SUM_BITS)
     used = weights != 0
     is_count = (np.abs(weights) <= 1).all(axis=1)
     fan_in = used.sum(axis=1)
     is_dense = (2 * fan_in >= layer.n_inputs) & (fan_in >= FEWEST_DENSE) & (fan_in <= MOST_DENSE)
     sums = LiteralSums(
-        starts=np.cumsum([0, *used.sum(axis=1)]),
+        starts=np.cumsum([0, *fan_in]),
         literals=(2 * (layer.sources[used] + first_node) + (weights[used] < 0)).astype(np.uint32),
         sizes=np.abs(weights[used]),
-        needs=_within_reach(needs) - np.minimum(weights, 0).sum(axis=1),
-        slacks=(np.array(cuts) > 0) * (weights.shape[1] + 1),
+        needs=-bias - np.minimum(weights, 0).sum(axis=1),
+        slacks=slacks,
         kinds=np.select([is_count & is_dense, is_count], [DENSE_COUNT, COUNT], WEIGHTED).astype(np.uint8),
     )
-    return sums, cuts
+    return sums, dropped
 
 
 def _can_chain(layer: Layer, needs: np.ndarray) -> np.ndarray:
@@ -224,10 +211,6 @@ def _links(sums: LiteralSums, first_node: int) -> Iterator[tuple[int, Link]]:
         literals = np.stack([sums.literals[sums.starts[unit] : sums.starts[unit + 1]] for unit in units])
         nodes = first_node + units
         yield from zip(nodes.tolist(), links_of(nodes, literals, sums.needs[units]), strict=True)
-
-
-def _within_reach(needs: list[int]) -> np.ndarray:
-    return np.array([min(max(need, -_FAR), _FAR) for need in needs], np.int64)
 
 
 def _with_constants_settled(layer: Layer, needs: np.ndarray) -> np.ndarray:
@@ -253,15 +236,16 @@ def _joined(parts: list[LiteralSums]) -> LiteralSums:
 def _first_layer(layer: Layer, players: np.ndarray, inputs: np.ndarray | None) -> FirstLayer:
     """Each unit is scaled by the power of two that makes its products whole, or else by the largest that fits."""
     whole_bits, fraction_bits = (0, 0) if inputs is None else _bits_around_the_point(inputs)
-    weights, cuts = _cut(layer.weights, _WORD_BITS)
+    no_bias = np.zeros(len(layer), np.int64)  # The true one may be a fraction. It goes into `needs`.
+    weights, _, dropped, _ = shortened(layer.weights, no_bias, np.abs(layer.weights).sum(axis=1), _WORD_BITS)
     lengths = np.frexp(np.abs(weights).sum(axis=1).astype(np.float64))[1] + whole_bits
     shifts = np.minimum(fraction_bits, SUM_BITS - lengths)
-    is_strict = layer.strict
     needs = []
-    for bias, shift in zip(layer.bias.tolist(), (shifts - np.array(cuts)).tolist(), strict=True):
+    for bias, shift in zip(layer.bias.tolist(), (shifts - dropped).tolist(), strict=True):
         top = bias.numerator << max(shift, 0)
         bottom = bias.denominator << max(-shift, 0)
-        needs.append(-top // bottom + 1 if is_strict else -(top // bottom))
+        need = -top // bottom + 1 if layer.strict else -(top // bottom)
+        needs.append(min(max(need, -_FAR), _FAR))
     order = np.argsort(players[layer.sources], axis=1, kind="stable")
     sources = np.take_along_axis(layer.sources, order, axis=1)
     weights = np.take_along_axis(weights, order, axis=1)
@@ -271,7 +255,7 @@ def _first_layer(layer: Layer, players: np.ndarray, inputs: np.ndarray | None) -
         inputs=sources[used].astype(np.uint32),
         players=players[sources[used]].astype(np.uint32),
         weights=np.ldexp(weights.astype(np.float64), shifts[:, None])[used],
-        needs=_with_constants_settled(layer, _within_reach(needs)) if inputs is None else _within_reach(needs),
+        needs=_with_constants_settled(layer, np.array(needs)) if inputs is None else np.array(needs),
         is_rounded=shifts < fraction_bits,
     )
 

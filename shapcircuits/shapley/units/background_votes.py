@@ -29,7 +29,6 @@ _WORD_BITS = 64
 _BYTES_A_CELL = 2  # Of the background: its copy, and its steps in the walk.
 _PAIR_NANOSECONDS_A_UNIT = 6
 _STEP_NANOSECONDS_A_STRIP = 2
-_TASK_NANOSECONDS = 3e7
 
 
 class _Votes(NamedTuple):
@@ -72,7 +71,7 @@ class VotesAgainstRows:
         meter.stage = f"preparing {len(units):,} votes against {len(levels):,} background rows"
         n_features, n_units = self._votes.signs.shape
         meter.reserve(len(levels) * (_BYTES_A_CELL * n_features + self._votes.needs.itemsize * n_units))
-        rows = self._rows(levels[:, self._columns])
+        rows = self._rows(levels[:, self._ballot.features])
         self._background = _Background(rows, shares, FeatureWalk.of(rows.levels, meter))
 
     def chances(self, meter: Meter) -> np.ndarray:
@@ -98,23 +97,9 @@ class VotesAgainstRows:
             _against_rows(*question, rows, self._background, start, stop, self._scratch(), part)
             return part
 
-        row_cost = self._nanoseconds_a_row()
-        whole_rows = n_batches if row_cost < _TASK_NANOSECONDS else 1
-        out[:, self._columns] += sum_of_tasks(
-            work,
-            levels[:, self._columns],
-            meter,
-            tasks_a_row=n_batches,
-            nanoseconds=row_cost / n_batches,
-            multiple=whole_rows,
-        )
-
-    @property
-    def _columns(self) -> np.ndarray | slice:
-        """The ballot's features. Where they are a range, as for a dense layer, a slice picks them faster."""
-        features = self._ballot.features
-        whole_range = slice(features[0], features[-1] + 1)
-        return whole_range if whole_range.stop - whole_range.start == len(features) else features
+        nanoseconds = self._nanoseconds_a_row() / n_batches
+        columns = self._ballot.features
+        out[:, columns] += sum_of_tasks(work, levels[:, columns], meter, tasks_a_row=n_batches, nanoseconds=nanoseconds)
 
     def _nanoseconds_a_row(self) -> float:
         walk = self._background.walk

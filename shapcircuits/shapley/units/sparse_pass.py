@@ -1,4 +1,4 @@
-"""The classes and scores of many rows on a wide network, which NumPy would take longer over than their SHAP values.
+"""The classes and scores of many rows on a sparse network, which NumPy would take longer over than their SHAP values.
 
 The network has one hidden layer, whose units have a few short weights each. So a kernel adds just those:
 
@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.network.layer import Layer
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import label_scores
 from shapcircuits.runtime.jit import kernel
@@ -25,6 +24,7 @@ from shapcircuits.runtime.threads import in_parallel, spans
 from shapcircuits.shapley.game import Outcomes
 
 _ROWS = 128  # In a block.
+_MOST_WEIGHTS = 32  # For the mean unit.
 _SHORT_SUM = 2**15  # A hidden unit's sum is an int16.
 _EXACT_FLOATS = 2**53
 _BIT_NANOSECONDS = 0.3  # For one row. A weight of the last layer takes a quarter of that.
@@ -44,21 +44,16 @@ class _Sparse(NamedTuple):
 
 
 def fits(network: Network) -> bool:
-    """Whether the network is wide, with one hidden layer, and the kernel's numbers hold every sum exactly."""
-    if not network.is_wide or len(network.layers) != 2 or network.readout is None or network.encoder.is_numeric:
+    """Whether the network has one hidden layer, of few weights, and the kernel's numbers hold every sum exactly."""
+    if len(network.layers) != 2 or network.readout is None or network.encoder.is_numeric:
         return False
     hidden, last = network.layers
-    return (
-        _largest_sum(hidden) < _SHORT_SUM
-        and _largest_sum(last) < _EXACT_FLOATS
-        and _largest_sum(network.readout.layer) < _EXACT_FLOATS
+    return bool(
+        np.count_nonzero(hidden.weights) <= _MOST_WEIGHTS * len(hidden)
+        and hidden.reaches.max() < _SHORT_SUM
+        and last.reaches.max() < _EXACT_FLOATS
+        and network.readout.layer.reaches.max() < _EXACT_FLOATS
     )
-
-
-def _largest_sum(layer: Layer) -> int:
-    """A bound on the size of any unit's sum."""
-    bounds = np.abs(layer.weights).sum(axis=1) + np.abs(layer.bias)
-    return int(bounds.max())
 
 
 class SparsePass:

@@ -52,7 +52,7 @@ def table_work(unit: Unit, owners: np.ndarray) -> float:
 
 
 class Tables:
-    """A `UnitGroup` of the units. The tables of Shapley values are kept; those of another rule are built for each call."""
+    """A `UnitGroup` of the units. Tables of Shapley values are kept; those of another rule are built for each call."""
 
     def __init__(
         self, units: list[Unit], sizes: np.ndarray, owners: np.ndarray, distribution: Distribution, meter: Meter
@@ -143,9 +143,8 @@ def _index_of(units: list[Unit], sizes: np.ndarray, owners: np.ndarray) -> _Tabl
     digits = np.zeros((sum(n_tests), sizes.max()), np.uint32)
     axes = [0]
     for unit in units:
-        sums = [
-            unit.bias
-        ]  # The unit's sum at each pattern of the tests so far. Their number is the next digit's worth.
+        # The unit's sum at each pattern of the tests so far. Their number is the next digit's worth.
+        sums = [unit.bias]
         size_of: dict[int, int] = {}  # For each of the unit's players.
         for test in np.argsort(owners[unit.sources], kind="stable").tolist():
             feature = int(unit.sources[test])
@@ -188,27 +187,13 @@ def _product_histogram(index: _TableIndex, unit: int, marginals: list[np.ndarray
 @kernel
 def _find_patterns(index: _TableIndex, unit: int, columns: np.ndarray, found: np.ndarray) -> None:
     # found[row] = the sum over the unit's tests of digits[test, the row's level of the test's feature].
-    # Loads and stores set the pace, so a pass takes two tests, and the first pass needs no zeros before it.
-    first = index.tests[unit]
-    stop = index.tests[unit + 1]
-    second = first + 1 - (stop - first) % 2  # Of an odd number of tests, the first pass takes only one.
-    digits = index.digits[first]
-    levels = columns[index.features[first]]
-    more_digits = index.digits[second]
-    more_levels = columns[index.features[second]]
-    if first == second:
-        for row in range(len(found)):
-            found[row] = digits[levels[row]]
-    else:
-        for row in range(len(found)):
-            found[row] = digits[levels[row]] + more_digits[more_levels[row]]
-    for test in range(second + 1, stop, 2):
+    for row in range(len(found)):
+        found[row] = 0
+    for test in range(index.tests[unit], index.tests[unit + 1]):
         digits = index.digits[test]
         levels = columns[index.features[test]]
-        more_digits = index.digits[test + 1]
-        more_levels = columns[index.features[test + 1]]
         for row in range(len(found)):
-            found[row] += digits[levels[row]] + more_digits[more_levels[row]]
+            found[row] += digits[levels[row]]
 
 
 @kernel
