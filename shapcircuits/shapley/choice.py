@@ -90,7 +90,7 @@ class Choice:
     """
 
     def __init__(self, game: Game, method: str, route: str, budget: Budget | None, compiled: Circuit | None) -> None:
-        self.game = game
+        self.game: Game = game
         self.compiled = compiled
         self.advice = _ways_forward(game)
         self._built: dict[str, Method] = {}

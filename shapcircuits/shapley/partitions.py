@@ -8,17 +8,17 @@ from concurrent.futures import CancelledError
 from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import pandas as pd
 
+from shapcircuits.aliases import Rows
 from shapcircuits.errors import InputError, WorkerError, import_extra, located
 from shapcircuits.runtime.files import PathLike, reading, replacing
 from shapcircuits.runtime.progress import progress
 
 if TYPE_CHECKING:
-    from shapcircuits.shapley.estimate.estimator import Estimator
-    from shapcircuits.shapley.explainer import Explainer
+    from shapcircuits.shapley.result import Explanation
 
 DaskFrame: TypeAlias = Any
 """A lazy Dask DataFrame. Dask is optional, so its own type is not named."""
@@ -26,7 +26,14 @@ DaskFrame: TypeAlias = Any
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.1
 
-Explaining: TypeAlias = "Explainer | Estimator"
+
+class Explaining(Protocol):
+    """An `Explainer` or an `Estimator`."""
+
+    def __call__(self, rows: Rows) -> Explanation | DaskFrame: ...
+
+    def prepare_for_many(self, rows: Rows) -> None: ...
+
 
 _latest_explainer: dict[str, Explaining] = {}  # By the name of its task.
 
