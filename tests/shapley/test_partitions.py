@@ -107,6 +107,7 @@ def test_workers_do_not_compile_for_each_partition(client, output, step, most):
 
     explainer = sc.Explainer(DEEP, output=output)
     lazy = explainer(frames.from_pandas(ROWS, npartitions=12))
+    client.wait_for_workers(2)  # One that an earlier test killed may still be starting.
     client.run(start_counting)
     found = client.compute(lazy).result()
     assert max(client.run(stop_counting).values()) == most

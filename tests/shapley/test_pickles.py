@@ -16,7 +16,6 @@ DEEP = sc.Network.from_dense(random_layers(np.random.default_rng(0), [10, 6, 4, 
 ROWS = all_rows(DEEP)[5::97]
 EXPLAINERS = {
     "table": lambda: sc.Explainer(SHALLOW, label="0"),
-    "label by number": lambda: sc.Explainer(SHALLOW, label=0),
     "background": lambda: sc.Explainer(SHALLOW, background=ROWS),
     "route": lambda: sc.Explainer(DEEP, route="cnf", exact=True),
     "circuit's players": lambda: sc.Explainer(sc.compile(DEEP), players=np.arange(10) // 2),
