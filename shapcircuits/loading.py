@@ -15,15 +15,14 @@ from shapcircuits.circuit.files.nnf import read_nnf, variable_count
 from shapcircuits.circuit.files.sdd import read_sdd
 from shapcircuits.compilers.routes import compile
 from shapcircuits.errors import InputError, located, note
-from shapcircuits.network.builder import LayerStack
 from shapcircuits.network.network import FORMAT, Network
-from shapcircuits.network.readers.bnnquanalyst import folder_stack
-from shapcircuits.network.readers.declarations import Declarations
+from shapcircuits.network.readers.bnnquanalyst import folder_graph
+from shapcircuits.network.readers.declarations import Declarations, ReadRequest
 from shapcircuits.network.readers.keras import hdf5
-from shapcircuits.network.readers.keras.files import architecture_stack, archive_stack, h5_stack
-from shapcircuits.network.readers.neuron import neuron_stack
-from shapcircuits.network.readers.onnx.files import onnx_stack
-from shapcircuits.network.readers.request import Request
+from shapcircuits.network.readers.keras.files import architecture_graph, archive_graph, h5_graph
+from shapcircuits.network.readers.models import ModelGraph, stack_of
+from shapcircuits.network.readers.neuron import neuron_graph
+from shapcircuits.network.readers.onnx.files import onnx_graph
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.documents import parse_json
 from shapcircuits.runtime.files import PathLike, format_suffix, open_decompressed, read_text, reading
@@ -32,24 +31,24 @@ from shapcircuits.runtime.files import PathLike, format_suffix, open_decompresse
 class NetworkFormat(NamedTuple):
     """A reader, and the options of `load_network` that it has a use for. The user is refused any other."""
 
-    read: Callable[[Request], Network | LayerStack]
+    read: Callable[[ReadRequest], Network | ModelGraph]
     options: tuple[str, ...]
 
 
-def _own_network(request: Request) -> Network:
-    """What `Network.save` wrote. Its layers are in integers already, so it needs no `LayerStack`."""
+def _own_network(request: ReadRequest) -> Network:
+    """What `Network.save` wrote. Its layers are in integers already, so it needs no graph."""
     document = parse_json(read_text(request.path))
     return Network.from_dict(document)
 
 
 # The network formats.
 _OWN = NetworkFormat(read=_own_network, options=())
-_KERAS_H5 = NetworkFormat(read=h5_stack, options=("inputs", "activations", "kernels"))
-_KERAS_ARCHIVE = NetworkFormat(read=archive_stack, options=("inputs", "activations", "kernels"))
-_KERAS_JSON = NetworkFormat(read=architecture_stack, options=("inputs", "activations", "kernels", "weights"))
-_ONNX = NetworkFormat(read=onnx_stack, options=("inputs", "activations"))
-_NEURON = NetworkFormat(read=neuron_stack, options=())
-_BNNQUANALYST = NetworkFormat(read=folder_stack, options=())
+_KERAS_H5 = NetworkFormat(read=h5_graph, options=("inputs", "activations", "kernels"))
+_KERAS_ARCHIVE = NetworkFormat(read=archive_graph, options=("inputs", "activations", "kernels"))
+_KERAS_JSON = NetworkFormat(read=architecture_graph, options=("inputs", "activations", "kernels", "weights"))
+_ONNX = NetworkFormat(read=onnx_graph, options=("inputs", "activations"))
+_NEURON = NetworkFormat(read=neuron_graph, options=())
+_BNNQUANALYST = NetworkFormat(read=folder_graph, options=())
 
 _NETWORK_FORMAT_BY_SUFFIX = {
     ".json": _OWN,
@@ -128,10 +127,10 @@ def load_network(
             if value is not None and name not in network_format.options:
                 raise InputError(f"{name} is only for {_OPTION_IS_FOR[name]}; this format states its own: leave it out")
         declared = Declarations.of(inputs=inputs, activations=activations, kernels=kernels)
-        model = network_format.read(Request(path=file, declared=declared, weights=weights))
+        model = network_format.read(ReadRequest(path=file, declared=declared, weights=weights))
         if isinstance(model, Network):
             return model
-        return Network.from_stack(model)
+        return Network.from_stack(stack_of(model, declared))
 
 
 def is_network_file(path: PathLike) -> bool:

@@ -54,7 +54,7 @@ class Layer:
     weights: np.ndarray
     bias: np.ndarray
 
-    # Only a `KernelLayer` can read real numbers, and only there can firing need a score above 0.
+    # Only a `SharedLayer` can read real numbers, and only there can firing need a score above 0.
     numeric = False
     strict = False
 
@@ -256,3 +256,8 @@ def _score_length(weights: np.ndarray, bias: np.ndarray) -> int:
     """Enough bits for the size of any unit's score."""
     bounds = np.abs(weights).sum(axis=1) + np.abs(bias)
     return int(bounds.max()).bit_length()
+
+
+def longest(values: np.ndarray) -> int:
+    """The most bits above or below the line in any of these fractions or integers."""
+    return max((abs(value.numerator) | value.denominator).bit_length() for value in values)

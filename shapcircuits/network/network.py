@@ -16,12 +16,12 @@ from shapcircuits.errors import InputError, located, note
 from shapcircuits.features.classes import class_names
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.kernel_layer import KernelLayer
 from shapcircuits.network.layer import MAX_CONNECTIONS, Layer
 from shapcircuits.network.readers.declarations import Declarations
 from shapcircuits.network.readers.keras.comparison import compare
 from shapcircuits.network.readers.keras.live import live_stack
 from shapcircuits.network.readout import Readout
+from shapcircuits.network.shared_layer import SharedLayer
 from shapcircuits.runtime.documents import check_version, field, items
 from shapcircuits.runtime.files import PathLike, write_text
 
@@ -78,7 +78,7 @@ class Network:
             raise InputError(f"the features give {self.encoder.n_bits} bits for {self.layers[0].n_inputs} inputs")
         if self.encoder.is_numeric != self.layers[0].numeric or any(layer.numeric for layer in self.layers[1:]):
             raise InputError("real inputs need a first layer on numbers, and no other layer can be one")
-        if isinstance(self.layers[-1], KernelLayer):
+        if isinstance(self.layers[-1], SharedLayer):
             raise InputError("the last layer must list its weights unit by unit, and read bits")
         output = self.layers[-1]
         n_classes = _class_count(len(output))
@@ -580,8 +580,8 @@ def _read_layers(entries: list[Json], n_inputs: int) -> tuple[Layer, ...]:
     stored = 0
     for number, entry in enumerate(entries, 1):
         with located(place=f"layer {number}"):
-            has_kernel = field(entry, "kernel", dict, None) is not None
-            kind = KernelLayer if has_kernel else Layer
+            is_shared = field(entry, "kernel", dict, None) is not None
+            kind = SharedLayer if is_shared else Layer
             layer = kind.from_dict(entry, n_inputs)
             stored += layer.stored
             if stored > _MAX_STORED:

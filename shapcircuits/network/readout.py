@@ -10,8 +10,7 @@ import numpy as np
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.network.layer import Layer, row_divisors
-from shapcircuits.network.sums import Sums
+from shapcircuits.network.layer import Layer
 from shapcircuits.runtime.documents import field, fraction, items
 
 ACTIVATIONS = ("linear", "sigmoid", "softmax", "log_softmax", "tanh", "softsign")
@@ -35,16 +34,6 @@ class Readout:
             raise InputError("the scores need one scale and one offset each, and no bias")
         if self.activation not in ACTIVATIONS:
             raise InputError(f"unknown last activation {quoted([self.activation])}")
-
-    @classmethod
-    def of(cls, n_inputs: int, sums: Sums, activation: str = "linear") -> Readout:
-        """The readout whose scores are these signals."""
-        divisors = row_divisors(sums.weights)
-        weights = sums.weights.astype(object) // divisors[:, None]
-        layer = Layer.of(n_inputs, sums.sources, weights, np.zeros(len(divisors), object))
-        scale = tuple(map(Fraction, sums.scale * divisors))
-        offset = tuple(map(Fraction, sums.offset))
-        return cls(layer=layer, scale=scale, offset=offset, activation=activation)
 
     def __len__(self) -> int:
         return len(self.layer)

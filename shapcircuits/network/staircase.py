@@ -51,6 +51,11 @@ class Staircase:
         return cls(cuts, values).simplified()
 
     @classmethod
+    def constant(cls, value: Fraction) -> Staircase:
+        """One value everywhere. It has a cut at 0, so that it is still a step."""
+        return cls((Cut(Fraction(0), strict=False),), (value, value))
+
+    @classmethod
     def rounding(cls, lowest: int, highest: int, mode: str = "half_even") -> Staircase:
         """Rounding to a whole number, clipped to a range."""
         if not 0 < highest - lowest < 2**MAX_QUANTIZER_BITS:
@@ -72,7 +77,7 @@ class Staircase:
     def of_affine(self, scale: Fraction, offset: Fraction) -> Staircase:
         """x -> self(scale * x + offset)."""
         if not scale:
-            return Staircase((), (self(offset),)).simplified()
+            return Staircase.constant(self(offset))
         # A negative scale mirrors the staircase, and a number on a cut then belongs to its other side.
         is_mirrored = scale < 0
         cuts = tuple(Cut((cut.at - offset) / scale, strict=cut.strict != is_mirrored) for cut in self.cuts)
@@ -92,13 +97,50 @@ class Staircase:
         return tuple(Cut(scale * cut.at + offset, cut.strict) for cut in self.cuts)
 
     def simplified(self) -> Staircase:
-        """Without the cuts that change nothing. A constant keeps one at 0, so that it is still a step."""
+        """Without the cuts that change nothing."""
         kept = [number for number in range(len(self.cuts)) if self.values[number] != self.values[number + 1]]
         if not kept:
-            return Staircase((Cut(Fraction(0), strict=False),), self.values[:1] * 2)
+            return Staircase.constant(self.values[0])
         cuts = tuple(self.cuts[number] for number in kept)
         values = (self.values[0], *(self.values[number + 1] for number in kept))
         return replace(self, cuts=cuts, values=values)
+
+
+Activation = Staircase | str
+"""A staircase, "linear", or the name of a curve, such as "tanh"."""
+
+SIGN = Staircase.step(-1, 1, at_zero=1)
+STRICT_SIGN = Staircase.step(-1, 1, at_zero=-1)
+THREE_VALUED_SIGN = Staircase.step(-1, 1, at_zero=0)
+STEP = Staircase.step(0, 1, at_zero=1)
+HEAVISIDE = Staircase.step(0, 1, at_zero=0)
+
+
+def ternary_sign(threshold: float) -> Staircase:
+    """The sign of a number whose size reaches the threshold, and 0 for any other."""
+    if not threshold:
+        return THREE_VALUED_SIGN
+    size = Fraction(threshold)
+    cuts = (Cut(-size, strict=True), Cut(size, strict=False))
+    return Staircase(cuts, THREE_VALUED_SIGN.values)
+
+
+def applied(activation: Activation, numbers: np.ndarray) -> np.ndarray:
+    """A staircase, or "linear", on an array of floats. A NaN stays one, for the layer that uses it to refuse."""
+    if isinstance(activation, str):
+        return numbers
+    exact = numbers.astype(np.float64)
+    cuts_to_reach = np.array([float(cut.at) for cut in activation.cuts if not cut.strict])
+    cuts_to_exceed = np.array([float(cut.at) for cut in activation.cuts if cut.strict])
+    n_reached = np.searchsorted(cuts_to_reach, exact, side="right")
+    n_exceeded = np.searchsorted(cuts_to_exceed, exact, side="left")
+    values = np.array(activation.values, float)[n_reached + n_exceeded]
+    return np.where(np.isnan(exact), np.nan, values)
+
+
+def check_cuts(count: int) -> None:
+    if count > MAX_CUTS:
+        raise InputError(f"its inputs have more than the limit of {MAX_CUTS:,} distinct cuts; quantize to fewer bits")
 
 
 def _scale_and_offset(arithmetic: tuple[tuple[np.ufunc, Fraction], ...]) -> tuple[Fraction, Fraction]:

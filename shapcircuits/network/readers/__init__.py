@@ -1,1 +1,1 @@
-"""Readers of other tools' networks. Each fills a `LayerStack`. `shapcircuits.loading` says how to add one."""
+"""Readers of other tools' networks. Each translates its format to a `ModelGraph`, which `models.stack_of` lowers."""

@@ -8,12 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from shapcircuits.errors import InputError, located, quoted
-from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.rationals import finite_array
-from shapcircuits.network.readers.activations import SIGN
-from shapcircuits.network.readers.damage import damage
-from shapcircuits.network.readers.importer import Importer
-from shapcircuits.network.readers.request import Request
+from shapcircuits.network.graph.numbers import finite_array
+from shapcircuits.network.readers.declarations import ReadRequest
+from shapcircuits.network.readers.models import ModelGraph, damage
+from shapcircuits.network.staircase import SIGN
 from shapcircuits.runtime.files import read_text
 
 MAX_CSV_BYTES = 2**27
@@ -21,13 +19,13 @@ _DENSE_FILES = ("lin_weight.csv", "lin_bias.csv")
 _NORM_FILES = ("bn_weight.csv", "bn_bias.csv", "bn_mean.csv", "bn_var.csv")
 
 
-def folder_stack(request: Request) -> LayerStack:
+def folder_graph(request: ReadRequest) -> ModelGraph:
     """Hidden blocks are a dense layer, a batch norm with no epsilon, and a sign; inputs are -1/+1."""
     folder = request.path
     blocks = _block_names(folder)
     _check_all_read(folder, blocks)
     first_weights = _matrix(folder / blocks[0] / "lin_weight.csv")
-    importer = Importer(first_weights.shape[1:], "-1/+1")
+    graph = ModelGraph(first_weights.shape[1:], "-1/+1")
     for block in blocks:
         weights = first_weights if block == blocks[0] else _matrix(folder / block / "lin_weight.csv")
         n_units = len(weights)
@@ -35,13 +33,13 @@ def folder_stack(request: Request) -> LayerStack:
         norm = []
         if block != "out_blk":
             norm = [_vector(folder / block / name, n_units) for name in _NORM_FILES]
-        with importer.layer(block, "block"):
-            stack = importer.weighted().dense(weights.T, bias)
+        with graph.layer(block, "block"):
+            graph.dense(weights.T, bias)
             if norm:
                 gamma, beta, mean, variance = norm
-                stack.batch_norm(gamma, beta, mean, variance, epsilon=0)
-                importer.activate(SIGN, block)
-    return importer.finish()
+                graph.batch_norm(gamma, beta, mean, variance, epsilon=0)
+                graph.activate(SIGN, block)
+    return graph
 
 
 def _block_names(folder: Path) -> list[str]:

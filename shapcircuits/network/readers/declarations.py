@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
 
 from shapcircuits.errors import InputError, note, quoted
-from shapcircuits.network.readers.activations import HEAVISIDE, SIGN, STEP, STRICT_SIGN, Activation
+from shapcircuits.network.staircase import HEAVISIDE, SIGN, STEP, STRICT_SIGN, Activation
+from shapcircuits.runtime.files import PathLike
 
 NUMBERS = "numbers"
 BIT_VALUES = {"0/1": (0, 1), "-1/+1": (-1, 1)}
@@ -99,3 +102,11 @@ class Declarations:
         unused = self.activations.unused
         if unused:
             note(f"activations names {quoted(unused)}, but the model has no such function: it had no effect.")
+
+
+class ReadRequest(NamedTuple):
+    """A file or a folder to read, and what the user said about it. An option that the format does not list is unset."""
+
+    path: Path
+    declared: Declarations  # The options `inputs`, `activations` and `kernels`, checked.
+    weights: PathLike | None

@@ -7,8 +7,8 @@ import numpy as np
 
 from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.features.encoder import MAX_FEATURES
-from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.readers.request import Request
+from shapcircuits.network.readers.declarations import ReadRequest
+from shapcircuits.network.readers.models import ModelGraph
 from shapcircuits.runtime.files import read_text
 
 MAX_NEURON_BYTES = 2**24
@@ -17,7 +17,7 @@ _FIELDS = ("name", *_NUMBER_FIELDS)
 _NUMBER = re.compile(r"[-+]?([0-9]{1,60}(\.[0-9]{0,60})?|\.[0-9]{1,60})([eE][-+]?[0-9]{1,2})?")
 
 
-def neuron_stack(request: Request) -> LayerStack:
+def neuron_graph(request: ReadRequest) -> ModelGraph:
     """Decimals count as written: weights of 0.1 and 0.7 reach a threshold of 0.8."""
     fields = _fields(read_text(request.path, MAX_NEURON_BYTES))
     missing = [key for key in _NUMBER_FIELDS if not fields.get(key)]
@@ -27,9 +27,10 @@ def neuron_stack(request: Request) -> LayerStack:
     threshold = fields["threshold"]
     if fields["size"] != [len(weights)] or len(threshold) != 1:
         raise InputError(f"expected one threshold, and a size equal to the number of weights, {len(weights)}")
-    stack = LayerStack((len(weights),), (0, 1))
+    graph = ModelGraph((len(weights),), "0/1")
     column = np.array(weights, object)[:, None]
-    return stack.dense(column, bias=-threshold[0])
+    graph.dense(column, bias=-threshold[0])
+    return graph
 
 
 def _fields(text: str) -> dict[str, list[Fraction]]:

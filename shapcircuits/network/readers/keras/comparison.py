@@ -13,10 +13,10 @@ from shapcircuits.errors import InputError, note
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.numbers import Quantized
 from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.readers.activations import Activation, applied
 from shapcircuits.network.readers.declarations import BIT_VALUES
 from shapcircuits.network.readers.keras.live import KerasObject, Replacements, as_floats
 from shapcircuits.network.readout import Readout
+from shapcircuits.network.staircase import Activation, applied
 
 _MOST_ROWS = 256
 _FEWEST_ROWS = 16

@@ -11,14 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from shapcircuits.errors import InputError, located, quoted
-from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.readers.damage import damage
-from shapcircuits.network.readers.keras.graph import Source, layer_entries, layer_name
-from shapcircuits.network.readers.keras.hdf5 import read_hdf5
-from shapcircuits.network.readers.keras.layers import keras_stack
-from shapcircuits.network.readers.keras.ledger import Ledger, numbered_key
-from shapcircuits.network.readers.keras.weights import weights_only_stack
-from shapcircuits.network.readers.request import Request
+from shapcircuits.network.readers.declarations import ReadRequest
+from shapcircuits.network.readers.keras.chain import LayerSource, layer_entries, layer_name
+from shapcircuits.network.readers.keras.hdf5 import Ledger, numbered_key, read_hdf5
+from shapcircuits.network.readers.keras.layers import keras_graph
+from shapcircuits.network.readers.keras.weights import weights_only_graph
+from shapcircuits.network.readers.models import ModelGraph, damage
 from shapcircuits.runtime.documents import parse_json
 from shapcircuits.runtime.files import MAX_FILE_BYTES, read_bytes, read_text
 
@@ -27,19 +25,19 @@ _ROLES = ("kernel", "bias", "gamma", "beta", "moving_mean", "moving_variance")  
 _WEIGHTS_ENDINGS = ("_weights.h5", ".weights.h5", ".h5", "_weights.hdf5", ".hdf5")
 
 
-def h5_stack(request: Request) -> LayerStack:
+def h5_graph(request: ReadRequest) -> ModelGraph:
     """An HDF5 file: a whole model if it has a config, and otherwise weights alone."""
     contents = read_hdf5(read_bytes(request.path))
     ledger = Ledger(contents)
     config = contents.groups[""].get("model_config")
     if not config:
-        return weights_only_stack(ledger, request.declared)
+        return weights_only_graph(ledger, request.declared)
     with located(place="model_config"):
         model = parse_json(config[0])
-    return keras_stack(model, _Named(ledger, "/model_weights"), request.declared)
+    return keras_graph(model, _Named(ledger, "/model_weights"), request.declared)
 
 
-def architecture_stack(request: Request) -> LayerStack:
+def architecture_graph(request: ReadRequest) -> ModelGraph:
     """What `model.to_json()` wrote, with what `model.save_weights()` wrote."""
     model = parse_json(read_text(request.path, MAX_CONFIG_BYTES))
     names = [layer_name(entry) for entry in layer_entries(model)]
@@ -49,10 +47,10 @@ def architecture_stack(request: Request) -> LayerStack:
     with located(weights):
         contents = read_hdf5(read_bytes(weights))
     source = _source_for(names, Ledger(contents))
-    return keras_stack(model, source, request.declared)
+    return keras_graph(model, source, request.declared)
 
 
-def _source_for(names: list[str], ledger: Ledger) -> Source:
+def _source_for(names: list[str], ledger: Ledger) -> LayerSource:
     """The weights for the layers of these names, from a file in either layout."""
     groups = ledger.contents.groups
     root = "/model_weights" if "/model_weights" in groups else ""
@@ -80,7 +78,7 @@ def _weights_beside(file: Path) -> Path:
     raise InputError(f"this is a Keras architecture, and {cause}. Name their file with weights= (--weights)")
 
 
-def archive_stack(request: Request) -> LayerStack:
+def archive_graph(request: ReadRequest) -> ModelGraph:
     """A .keras file: a zip archive of the config in JSON and the weights in HDF5."""
     content = read_bytes(request.path)
     cause = "this is not a .keras archive, or it is damaged; copy or save it again"
@@ -89,7 +87,7 @@ def archive_stack(request: Request) -> LayerStack:
         weights = _member(archive, "model.weights.h5", MAX_FILE_BYTES)
     model = parse_json(config)
     ledger = Ledger(read_hdf5(weights))
-    return keras_stack(model, _Numbered(ledger), request.declared)
+    return keras_graph(model, _Numbered(ledger), request.declared)
 
 
 def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
@@ -105,7 +103,7 @@ def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
 
 
 @dataclass(frozen=True)
-class _Stored(Source):
+class _Stored(LayerSource):
     """A model or a layer whose weights are in a file."""
 
     ledger: Ledger

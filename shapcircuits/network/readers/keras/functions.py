@@ -10,13 +10,22 @@ import numpy as np
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError
-from shapcircuits.network.readers.activations import KEEPS_CLASS, THREE_VALUED_SIGN, Activation
 from shapcircuits.network.readers.keras import larq, qkeras
-from shapcircuits.network.readers.keras.graph import KerasLayer
-from shapcircuits.network.readers.keras.packages import KERAS, LARQ, OWN, QKERAS, Function, stated_package
+from shapcircuits.network.readers.keras.chain import KerasLayer
+from shapcircuits.network.readers.keras.packages import (
+    KERAS,
+    LARQ,
+    OWN,
+    QKERAS,
+    Function,
+    is_unread_layer,
+    stated_package,
+)
+from shapcircuits.network.readout import ACTIVATIONS
+from shapcircuits.network.staircase import THREE_VALUED_SIGN, Activation
 from shapcircuits.runtime.documents import field
 
-_KERAS_CURVES = ("linear", "hard_tanh", *KEEPS_CLASS)
+_KERAS_CURVES = ("hard_tanh", *ACTIVATIONS)
 _KERAS_UNREAD = (
     *("relu", "relu6", "leaky_relu", "elu", "selu", "celu", "gelu", "glu", "silu", "swish", "mish", "softplus"),
     *("exponential", "hard_sigmoid", "hard_silu", "hard_swish", "log_sigmoid", "hard_shrink", "soft_shrink"),
@@ -102,6 +111,8 @@ def _from_object(entry: dict[str, Json], packages: Collection[str]) -> Function:
     if name == "TFOpLambda" and package in (KERAS, None):
         return Function(str(options.get("function")), KERAS, {})
     if name == "Sign" and package is None and "trainable" not in config:  # Keras 3's operation: every layer has it.
+        package = KERAS
+    if package is None and is_unread_layer(name):
         package = KERAS
     if package == LARQ:
         name = larq.NAMES.get(name, name)

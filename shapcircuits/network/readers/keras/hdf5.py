@@ -1,16 +1,18 @@
-"""The arrays and attributes of an HDF5 file, read within limits and from that file alone."""
+"""The arrays and attributes of an HDF5 file, read within limits and from that file alone; and which are used."""
 
 from __future__ import annotations
 
 import io
+import itertools
 import math
+import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from shapcircuits.errors import BudgetError, InputError, WorkerError, located, quoted
-from shapcircuits.network.readers.damage import damage
+from shapcircuits.network.readers.models import damage
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.child import Report, run_in_child
 
@@ -26,6 +28,8 @@ _ATTRIBUTES = ("model_config", "layer_names", "weight_names", "name")
 _SKIPPED = ("optimizer", "optimizer_weights")
 _MOST_BYTES_A_NUMBER = 8
 _FILTERS = {1, 2, 3}  # deflate, shuffle and fletcher32; HDF5 would look for a plug-in to run for any other
+# The state of metrics, of Larq's counts of flipped weights, and of dropout's random numbers.
+_TRAINING_STATE = re.compile(r"^/(_?metrics|_?compiled?_metrics|_loss_tracker)/|/_?(flip_ratio|seed_generator)/")
 
 
 @dataclass
@@ -109,3 +113,39 @@ def _array(dataset: h5py.Dataset, room: int) -> np.ndarray:
     if dataset.size and not dataset.id.get_storage_size():
         raise InputError("it has a shape, but its numbers were never written; save the model again")
     return np.asarray(dataset[()])
+
+
+def numbered_key(key: str, number: int) -> str:
+    """In the .keras layout the layers of one class are dense, dense_1, dense_2, ..."""
+    return f"{key}_{number}" if number else key
+
+
+@dataclass
+class Ledger:
+    """The arrays of a file, each noted as it is taken."""
+
+    contents: Contents
+    _taken: set[str] = field(default_factory=set)
+
+    def listed(self, group: str) -> list[str]:
+        """The paths of the weights that a group of the .h5 layout lists."""
+        names = self.contents.groups.get(group, {}).get("weight_names", [])
+        missing = [name for name in names if f"{group}/{name}" not in self.contents.arrays]
+        if missing:
+            raise InputError(f"the file lists the weights {quoted(missing)}, but does not hold them; save it again")
+        return [f"{group}/{name}" for name in names]
+
+    def numbered(self, group: str) -> list[str]:
+        """The paths of the weights in a group of the .keras layout."""
+        paths = (f"{group}/vars/{number}" for number in itertools.count())
+        return list(itertools.takewhile(lambda path: path in self.contents.arrays, paths))
+
+    def take(self, paths: list[str]) -> list[np.ndarray]:
+        self._taken.update(paths)
+        return [self.contents.arrays[path] for path in paths]
+
+    def check_all_taken(self, advice: str) -> None:
+        """An array that no layer took belongs to a part of the model that was not read."""
+        left = [path for path in self.contents.arrays if path not in self._taken and not _TRAINING_STATE.search(path)]
+        if left:
+            raise InputError(f"no layer that was read accounts for the arrays {quoted(sorted(left))}. {advice}")

@@ -7,9 +7,8 @@ from fractions import Fraction
 import numpy as np
 
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.network.readers.activations import HEAVISIDE, SIGN, Activation, applied, ternary_sign
 from shapcircuits.network.readers.keras.packages import Function
-from shapcircuits.network.staircase import Staircase
+from shapcircuits.network.staircase import HEAVISIDE, SIGN, Activation, Staircase, applied, ternary_sign
 from shapcircuits.runtime.documents import field
 
 CURVES = ("hard_tanh", "leaky_tanh")

@@ -1,4 +1,4 @@
-"""Keras, Larq and QKeras layers, from their configs and weights, to a `LayerStack`."""
+"""Keras, Larq and QKeras layers, from their configs and weights, to the nodes of a graph."""
 
 from __future__ import annotations
 
@@ -11,18 +11,22 @@ import numpy as np
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, note, quoted
-from shapcircuits.network.arithmetic import normalization, scale_and_shift
-from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.readers.activations import Activation, applied
-from shapcircuits.network.readers.advice import not_binary, read_with_advice
-from shapcircuits.network.readers.channels import per_channel
+from shapcircuits.network.graph.numbers import per_channel
+from shapcircuits.network.graph.passes import not_binary
 from shapcircuits.network.readers.declarations import Declarations
-from shapcircuits.network.readers.importer import Importer
+from shapcircuits.network.readers.keras.chain import KerasLayer, LayerSource, Options, UnusedWeights, chain, input_shape
 from shapcircuits.network.readers.keras.functions import Owners, known_activation, quantized
-from shapcircuits.network.readers.keras.graph import KerasLayer, Source, chain, input_shape
-from shapcircuits.network.readers.keras.options import Options, Weights
-from shapcircuits.network.readers.keras.packages import KERAS, LARQ, OWN, QKERAS, Function, is_library_layer
-from shapcircuits.network.readers.sequences import as_image
+from shapcircuits.network.readers.keras.packages import (
+    KERAS,
+    LARQ,
+    OWN,
+    QKERAS,
+    Function,
+    is_unread_layer,
+    stated_package,
+)
+from shapcircuits.network.readers.models import ModelGraph
+from shapcircuits.network.staircase import Activation, applied
 from shapcircuits.runtime.documents import field
 
 # Layers that do nothing outside training.
@@ -40,56 +44,50 @@ _IDLE = {
 _DEFAULT_EPSILON = 1e-3  # Keras's own, in a batch norm.
 
 
-def keras_stack(model: Json, source: Source, declared: Declarations) -> LayerStack:
-    """The stack for a serialized model (`class_name` and `config`, as JSON) whose weights `source` holds."""
+def keras_graph(model: Json, source: LayerSource, declared: Declarations) -> ModelGraph:
+    """The graph of a serialized model (`class_name` and `config`, as JSON) whose weights `source` holds."""
     layers = list(chain(model, source))
     shape = input_shape(model, layers)
     owners = Owners.of(layers)
-    single = not layers or layers[0].config.get("dtype") != "float64"
-
-    def read(inputs: str | None) -> LayerStack:
-        importer = Importer(shape, inputs, single=single)
+    graph = ModelGraph(shape, declared.inputs, single=not layers or layers[0].config.get("dtype") != "float64")
+    with graph.until_fault():
         for layer in layers:
-            with importer.layer(layer.name):
-                _Reading(layer, importer, declared, owners).run()
+            with graph.layer(layer.name):
+                _Reading(layer, graph, declared, owners).run()
         source.check_all_used()
-        return importer.finish()
-
-    stack = read_with_advice(read, declared.inputs)
-    declared.check_used()
-    return stack
+    return graph
 
 
 class _Reading:
-    """One layer on its way to the stack. `_KINDS`, at the end of the file, names the method that reads each class."""
+    """One layer on its way to the graph. `_LAYER_CLASSES`, at the end of the file, has the method for each class."""
 
-    def __init__(self, layer: KerasLayer, importer: Importer, declared: Declarations, owners: Owners) -> None:
+    def __init__(self, layer: KerasLayer, graph: ModelGraph, declared: Declarations, owners: Owners) -> None:
         self.layer = layer
-        self.importer = importer
+        self.graph = graph
         self.declared = declared
         self.owners = owners
         self.options = Options(layer.config)
-        self.weights = Weights(layer.source.weights())
+        self.weights = UnusedWeights(layer.source.weights())
 
     def run(self) -> None:
         """Add the layer. Every weight and every option that could matter must be accounted for."""
         layer = self.layer
         if layer.package == KERAS and layer.kind in _IDLE and not self.weights:
             return
-        kind = _KINDS.get((layer.package, layer.kind))
+        kind = _LAYER_CLASSES.get((layer.package, layer.kind))
         if kind is None and not self.weights:
             self.function_layer()
             return
         is_declared = self.has_kernel and self.declared.kernels.find(*self.names) is not None
         if kind is None:
             kind = self.declared_kind(is_declared)
-        self.options.check_precision()
+        self.graph.precision = self.options.precision()
         self.check_unread_options(kind, is_declared)
         kind.read(self)
         if self.weights:
             raise InputError("it has more weights than its config calls for; save the model with none that it adds")
 
-    def check_unread_options(self, kind: _Kind, is_declared: bool) -> None:
+    def check_unread_options(self, kind: _LayerClass, is_declared: bool) -> None:
         """An option that is not read could change the function. Only the user's word on the layer excuses it."""
         unread = self.options.unread(kind.options)
         if not unread:
@@ -108,10 +106,12 @@ class _Reading:
     def has_kernel(self) -> bool:
         return "units" in self.options or "filters" in self.options
 
-    def declared_kind(self, is_declared: bool) -> _Kind:
+    def declared_kind(self, is_declared: bool) -> _LayerClass:
         """A layer whose code is not known counts as a dense layer or a convolution on the user's word alone."""
         cause = f"its class {quoted([self.layer.kind])} is not supported, or nothing proves whose it is"
-        is_library = is_library_layer(self.layer.entry, self.layer.package)
+        is_library = self.layer.package != OWN and (
+            stated_package(self.layer.entry) or is_unread_layer(self.layer.kind)
+        )
         if is_library and is_declared:
             self.declared.replaced.append(self.layer.kind)
         if not self.has_kernel or (is_library and not is_declared):
@@ -122,9 +122,9 @@ class _Reading:
                 f"{self.declared.kernels.advice(self.layer.kind)}"
             )
         if "units" in self.options:
-            return _KINDS[LARQ, "QuantDense"]
+            return _LAYER_CLASSES[LARQ, "QuantDense"]
         is_1d = self.weights[0].ndim == 3
-        return _KINDS[LARQ, "QuantConv1D" if is_1d else "QuantConv2D"]
+        return _LAYER_CLASSES[LARQ, "QuantConv1D" if is_1d else "QuantConv2D"]
 
     def function(self, key: str) -> Function:
         """The function that the option `key` holds."""
@@ -137,9 +137,7 @@ class _Reading:
     def apply(self, function: Function, attribute: str, names: list[str]) -> None:
         """Apply a function by the user's word on one of its names, by its package's word, or by running it."""
         source = self.layer.source
-        is_library = is_library_layer(self.layer.entry, self.layer.package) if attribute == "call" else False
-        is_own = source.holds_own_code(attribute) or (function.package == OWN and not is_library)
-        is_own |= function.name == "Lambda"
+        is_own = source.holds_own_code(attribute) or function.package == OWN or function.name == "Lambda"
         activation = self.declared.activations.find(*names)
         if activation is not None:
             source.replace_function(attribute, activation)
@@ -148,11 +146,11 @@ class _Reading:
         elif not is_own:
             activation = known_activation(function)
         if activation is None:
-            activation = source.probe(attribute, self.importer.stack.shape)
+            activation = source.probe(attribute, self.graph.shape)
         name = names[0] if names else function.name
         if activation is None:
             raise self.unknown_layer(is_own) if attribute == "call" else self.unknown_activation(name, is_own)
-        self.importer.activate(activation, name)
+        self.graph.activate(activation, name)
 
     def function_layer(self) -> None:
         """A layer without weights that is none of the known kinds counts only as an activation."""
@@ -185,9 +183,9 @@ class _Reading:
             self.apply(function, "input_quantizer", self.names_of(function))
 
     def softmax(self) -> None:
-        last = len(self.importer.stack.shape)
+        last = len(self.graph.shape)
         self.options.require("axis", -1, last, [-1], [last])
-        self.importer.activate("softmax", self.layer.name)
+        self.graph.activate("softmax", self.layer.name)
 
     def kernel(self, *shape: int) -> np.ndarray:
         """The kernel as the layer computes with it."""
@@ -202,7 +200,7 @@ class _Reading:
             kernel = applied(stated, latent)
             if layer.package == KERAS:
                 layer.source.replace_kernel(kernel)
-            is_library = (layer.package, layer.kind) in _KINDS and function.package != OWN
+            is_library = (layer.package, layer.kind) in _LAYER_CLASSES and function.package != OWN
             if is_library and not _gives_kernel(function, latent, kernel):
                 self.declared.replaced.append(f"the kernel of {layer.name}")
             return kernel
@@ -238,11 +236,10 @@ class _Reading:
 
     def dense(self) -> None:
         self.input_quantizer()
-        n_inputs = self.importer.stack.shape[-1]
+        n_inputs = self.graph.shape[-1]
         n_units = field(self.options, "units", int)
         kernel = self.kernel(n_inputs, n_units)
-        stack = self.importer.weighted()
-        stack.dense(kernel, self.bias(n_units))
+        self.graph.dense(kernel, self.bias(n_units))
         self.activation()
 
     def convolution(self, axes: int) -> None:
@@ -252,7 +249,7 @@ class _Reading:
         self.input_quantizer()
         size = options.sizes("kernel_size", axes)
         dilation = options.sizes("dilation_rate", axes, (1, 1))
-        n_channels = self.importer.stack.shape[-1]
+        n_channels = self.graph.shape[-1]
         n_filters = field(options, "filters", int)
         kernel = self.kernel(*size[:axes], n_channels, n_filters)
         kernel = kernel.reshape(*size, n_channels, n_filters)  # A 1-D kernel becomes one pixel wide.
@@ -264,8 +261,8 @@ class _Reading:
             # All of the padding comes first, so that no output sees a later input.
             before = (size[0] - 1) * dilation[0]
             padding = ((before, 0), (0, 0))
-        with as_image(self.importer.weighted(), axes) as stack:
-            stack.conv2d(
+        with self.graph.as_image(axes):
+            self.graph.conv2d(
                 kernel,
                 self.bias(n_filters),
                 strides=options.sizes("strides", axes, (1, 1)),
@@ -279,8 +276,8 @@ class _Reading:
         self.options.require("data_format", "channels_last")
         size = self.options.sizes("pool_size", axes)
         padding = field(self.options, "padding", str, "valid").lower()
-        with as_image(self.importer.scaled(), axes) as stack:
-            stack.max_pool(size, strides=self.options.sizes("strides", axes, size), padding=padding)
+        with self.graph.as_image(axes):
+            self.graph.max_pool(size, strides=self.options.sizes("strides", axes, size), padding=padding)
 
     def padding(self, axes: int) -> None:
         self.options.require("data_format", "channels_last")
@@ -291,27 +288,25 @@ class _Reading:
                 padding = (before, after), (0, 0)
             case _:
                 raise InputError("its option 'padding' must hold a pair of whole numbers for each axis")
-        with as_image(self.importer.scaled(), axes) as stack:
-            stack.pad(padding)
+        with self.graph.as_image(axes):
+            self.graph.pad(padding)
 
     def flatten(self) -> None:
         self.options.require("data_format", "channels_last")
-        self.importer.moved().flatten()
+        self.graph.reshape((-1,))
 
     def reshape(self) -> None:
-        self.importer.moved().reshape(field(self.options, "target_shape", list))
+        self.graph.reshape(field(self.options, "target_shape", list))
 
     def rescaling(self) -> None:
-        scale = self.options.numbers("scale")
-        offset = self.options.numbers("offset")
-        self.importer.affine(scale, offset, scale_and_shift(scale, offset, self.options.precision))
+        self.graph.affine(self.options.numbers("scale"), self.options.numbers("offset"))
 
     def batch_norm(self) -> None:
-        shape = self.importer.stack.shape
+        shape = self.graph.shape
         match self.options.get("axis", -1):
             case int(axis) | [int(axis)] if 0 < abs(axis) <= len(shape):
                 if axis > 0:
-                    axis -= 1  # Keras counts the batch's axis, and the stack has none.
+                    axis -= 1  # Keras counts the batch's axis, and the graph has none.
             case _:
                 raise InputError("its option 'axis' must be one axis, and not the batch's; normalize the channels")
         n_channels, *after = shape[axis:]
@@ -323,8 +318,7 @@ class _Reading:
         ]
         gamma, beta, mean, variance = (per_channel(vector, len(after)) for vector in vectors)
         epsilon = field(self.options, "epsilon", int | float, _DEFAULT_EPSILON)
-        self.importer.scaled(*vectors).batch_norm(gamma, beta, mean, variance, epsilon)
-        self.importer.compute(normalization((gamma, beta, mean, variance), epsilon, self.options.precision))
+        self.graph.batch_norm(gamma, beta, mean, variance, epsilon)
 
 
 def _is_known_as(function: Function, activation: Activation) -> bool:
@@ -340,7 +334,7 @@ def _gives_kernel(function: Function, latent: np.ndarray, kernel: np.ndarray) ->
     return False
 
 
-class _Kind(NamedTuple):
+class _LayerClass(NamedTuple):
     """How a class of layer is read, and the options that this takes into account."""
 
     read: Callable[[_Reading], None]
@@ -361,33 +355,33 @@ _QKERAS_NORM = {
     "gamma_range",
     "beta_range",
 }
-_KINDS = {
-    (KERAS, "Dense"): _Kind(_Reading.dense, _DENSE),
-    (KERAS, "Flatten"): _Kind(_Reading.flatten, {"data_format"}),
-    (KERAS, "Reshape"): _Kind(_Reading.reshape, {"target_shape"}),
-    (KERAS, "Rescaling"): _Kind(_Reading.rescaling, {"scale", "offset"}),
-    (KERAS, "BatchNormalization"): _Kind(_Reading.batch_norm, _NORM),
-    (KERAS, "Activation"): _Kind(_Reading.activation, {"activation"}),
-    (KERAS, "Softmax"): _Kind(_Reading.softmax, {"axis"}),
-    (LARQ, "QuantDense"): _Kind(_Reading.dense, _DENSE | _LARQ),
-    (QKERAS, "QDense"): _Kind(_Reading.dense, _DENSE | _QKERAS),
-    (QKERAS, "QBatchNormalization"): _Kind(_Reading.batch_norm, _NORM | _QKERAS_NORM),
-    (QKERAS, "QActivation"): _Kind(partial(_Reading.activation, attribute="quantizer"), {"activation"}),
+_LAYER_CLASSES = {
+    (KERAS, "Dense"): _LayerClass(_Reading.dense, _DENSE),
+    (KERAS, "Flatten"): _LayerClass(_Reading.flatten, {"data_format"}),
+    (KERAS, "Reshape"): _LayerClass(_Reading.reshape, {"target_shape"}),
+    (KERAS, "Rescaling"): _LayerClass(_Reading.rescaling, {"scale", "offset"}),
+    (KERAS, "BatchNormalization"): _LayerClass(_Reading.batch_norm, _NORM),
+    (KERAS, "Activation"): _LayerClass(_Reading.activation, {"activation"}),
+    (KERAS, "Softmax"): _LayerClass(_Reading.softmax, {"axis"}),
+    (LARQ, "QuantDense"): _LayerClass(_Reading.dense, _DENSE | _LARQ),
+    (QKERAS, "QDense"): _LayerClass(_Reading.dense, _DENSE | _QKERAS),
+    (QKERAS, "QBatchNormalization"): _LayerClass(_Reading.batch_norm, _NORM | _QKERAS_NORM),
+    (QKERAS, "QActivation"): _LayerClass(partial(_Reading.activation, attribute="quantizer"), {"activation"}),
 }
 
 
-def _window_kinds(axes: int) -> dict[tuple[str, str], _Kind]:
+def _window_kinds(axes: int) -> dict[tuple[str, str], _LayerClass]:
     """The classes that come in a 1-D and a 2-D form."""
     convolution = partial(_Reading.convolution, axes=axes)
     pooling = partial(_Reading.pooling, axes=axes)
     padding = partial(_Reading.padding, axes=axes)
     return {
-        (KERAS, f"Conv{axes}D"): _Kind(convolution, _CONVOLUTION),
-        (KERAS, f"MaxPooling{axes}D"): _Kind(pooling, _WINDOW | {"pool_size"}),
-        (KERAS, f"ZeroPadding{axes}D"): _Kind(padding, {"padding", "data_format"}),
-        (LARQ, f"QuantConv{axes}D"): _Kind(convolution, _CONVOLUTION | _LARQ | {"pad_values"}),
-        (QKERAS, f"QConv{axes}D"): _Kind(convolution, _CONVOLUTION | _QKERAS),
+        (KERAS, f"Conv{axes}D"): _LayerClass(convolution, _CONVOLUTION),
+        (KERAS, f"MaxPooling{axes}D"): _LayerClass(pooling, _WINDOW | {"pool_size"}),
+        (KERAS, f"ZeroPadding{axes}D"): _LayerClass(padding, {"padding", "data_format"}),
+        (LARQ, f"QuantConv{axes}D"): _LayerClass(convolution, _CONVOLUTION | _LARQ | {"pad_values"}),
+        (QKERAS, f"QConv{axes}D"): _LayerClass(convolution, _CONVOLUTION | _QKERAS),
     }
 
 
-_KINDS |= _window_kinds(1) | _window_kinds(2)
+_LAYER_CLASSES |= _window_kinds(1) | _window_kinds(2)

@@ -14,12 +14,12 @@ import numpy as np
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.readers.activations import Activation
 from shapcircuits.network.readers.declarations import Declarations
-from shapcircuits.network.readers.keras.graph import Source
-from shapcircuits.network.readers.keras.layers import keras_stack
+from shapcircuits.network.readers.keras.chain import LayerSource
+from shapcircuits.network.readers.keras.layers import keras_graph
 from shapcircuits.network.readers.keras.packages import OWN, package_of_module
-from shapcircuits.network.staircase import Staircase
+from shapcircuits.network.readers.models import stack_of
+from shapcircuits.network.staircase import Activation, Staircase
 
 KerasObject: TypeAlias = Any
 """A model, a layer or a tensor, of Keras 2 or 3 on any backend. They share no class, and Keras is not imported here."""
@@ -64,8 +64,8 @@ def live_stack(model: KerasObject, declared: Declarations) -> tuple[LayerStack, 
         raise InputError(f"the model's get_config() failed: {error}") from error
     replacements = Replacements()
     serialized = {"class_name": type(model).__name__, "config": config}
-    stack = keras_stack(serialized, _Live(model, replacements), declared)
-    return stack, replacements
+    graph = keras_graph(serialized, _Live(model, replacements), declared)
+    return stack_of(graph, declared), replacements
 
 
 def as_floats(tensor: KerasObject) -> np.ndarray:
@@ -85,7 +85,7 @@ def _plain(value: object) -> Json:
 
 
 @dataclass(frozen=True)
-class _Live(Source):
+class _Live(LayerSource):
     """A model or a layer; None for an input, which Keras does not always list among the layers."""
 
     layer: KerasObject

@@ -109,13 +109,9 @@ def layer_package(entry: dict[str, Json], *, has_qkeras: bool = False) -> str:
     return package if signature <= config.keys() else OWN
 
 
-def is_library_layer(entry: dict[str, Json], package: str) -> bool:
-    """Whether a layer of a class that is not read holds none of the user's code."""
-    kind = field(entry, "class_name", str)
-    if package == OWN or kind == "Lambda":
-        return False
-    is_listed = re.sub("[123]D", "", kind) in _UNREAD_LAYERS or kind == "TFOpLambda"
-    return is_listed or stated_package(entry) is not None
+def is_unread_layer(kind: str) -> bool:
+    """Whether a library has a class of this name, which is not read."""
+    return re.sub("[123]D", "", kind) in _UNREAD_LAYERS
 
 
 def _calls_a_quantizer(entry: dict[str, Json]) -> bool:

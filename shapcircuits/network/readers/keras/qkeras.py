@@ -10,10 +10,9 @@ import numpy as np
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.network.rationals import finite_array
-from shapcircuits.network.readers.activations import SIGN, STEP, STRICT_SIGN, Activation, ternary_sign
+from shapcircuits.network.graph.numbers import finite_array
 from shapcircuits.network.readers.keras.packages import QKERAS, Function
-from shapcircuits.network.staircase import Staircase
+from shapcircuits.network.staircase import SIGN, STEP, STRICT_SIGN, Activation, Staircase, ternary_sign
 from shapcircuits.runtime.documents import field
 
 _TRAINING = ("qnoise_factor", "var_name", "use_ste", "use_variables")

@@ -8,19 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from shapcircuits.errors import InputError, note, quoted
-from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.rationals import finite_array
-from shapcircuits.network.readers.activations import SIGN, applied
+from shapcircuits.network.graph.numbers import finite_array
 from shapcircuits.network.readers.declarations import Declarations
-from shapcircuits.network.readers.importer import Importer
-from shapcircuits.network.readers.keras.ledger import Ledger, numbered_key
+from shapcircuits.network.readers.keras.hdf5 import Ledger, numbered_key
+from shapcircuits.network.readers.models import ModelGraph
+from shapcircuits.network.staircase import SIGN, applied
 
 _SAVE_WHOLE = (
     "Load the architecture's JSON if there is one; or save a Sequential or functional model whole, with model.save()"
 )
 
 
-class _Dense(NamedTuple):
+class _StoredDense(NamedTuple):
     """A layer that should be dense: its weights are then a kernel, and perhaps a bias."""
 
     name: str
@@ -31,7 +30,7 @@ class _Dense(NamedTuple):
         return [array.ndim for array in self.weights] in ([2], [2, 1])
 
 
-def weights_only_stack(ledger: Ledger, declared: Declarations) -> LayerStack:
+def weights_only_graph(ledger: Ledger, declared: Declarations) -> ModelGraph:
     """Dense layers with weights of -1, 0 and +1. Of anything else, a file with no config says too little."""
     layers = _layers(ledger)
     ledger.check_all_taken(
@@ -42,20 +41,19 @@ def weights_only_stack(ledger: Ledger, declared: Declarations) -> LayerStack:
     _check_declared_names(declared, names)
 
     first_kernel = layers[0].weights[0]
-    importer = Importer(first_kernel.shape[:1], declared.inputs or "-1/+1")
+    graph = ModelGraph(first_kernel.shape[:1], declared.inputs or "-1/+1")
     for number, layer in enumerate(layers, 1):
-        with importer.layer(layer.name):
-            importer.weighted().dense(_kernel(layer, declared), *layer.weights[1:])
+        with graph.layer(layer.name):
+            graph.dense(_kernel(layer, declared), *layer.weights[1:])
             assumed = SIGN if number < len(layers) else "linear"
             activation = declared.activations.find(layer.name) or assumed
-            importer.activate(activation, layer.name)
-    stack = importer.finish()
-    assumptions = "; ".join(_assumptions(names, declared, stack))
+            graph.activate(activation, layer.name)
+    assumptions = "; ".join(_assumptions(names, declared, graph.shape))
     note(f"The file holds weights only. Assumed: {assumptions}.")
-    return stack
+    return graph
 
 
-def _check_dense(layers: list[_Dense]) -> None:
+def _check_dense(layers: list[_StoredDense]) -> None:
     missing = [layer.name for layer in layers if not layer.weights]
     if missing:
         raise InputError(f"the weights of layer {quoted(missing)} are missing. {_SAVE_WHOLE}")
@@ -75,7 +73,7 @@ def _check_declared_names(declared: Declarations, names: list[str]) -> None:
             raise InputError(f"{given.option} names {quoted(unknown)}, but the layers are {quoted(names)}")
 
 
-def _kernel(layer: _Dense, declared: Declarations) -> np.ndarray:
+def _kernel(layer: _StoredDense, declared: Declarations) -> np.ndarray:
     stored = finite_array(layer.weights[0], "weights")
     stated = declared.kernels.find(layer.name)
     if stated is not None:
@@ -89,7 +87,7 @@ def _kernel(layer: _Dense, declared: Declarations) -> np.ndarray:
     return stored
 
 
-def _assumptions(names: list[str], declared: Declarations, stack: LayerStack) -> list[str]:
+def _assumptions(names: list[str], declared: Declarations, shape: tuple[int, ...]) -> list[str]:
     assumed = [f"only the dense layers {quoted(names)}, in that order and each used once"]
     if declared.inputs is None:
         assumed.append("inputs of -1/+1")
@@ -97,14 +95,14 @@ def _assumptions(names: list[str], declared: Declarations, stack: LayerStack) ->
     if hidden:
         assumed.append(f"a sign activation (+1 from 0 up, else -1) in {quoted(hidden)}")
     if names[-1] not in declared.activations.kinds:
-        if stack.shape == (1,):
+        if shape == (1,):
             assumed.append("class 1 when the output's sum is 0 or more")
         else:
             assumed.append("the largest output as the class")
     return assumed
 
 
-def _layers(ledger: Ledger) -> list[_Dense]:
+def _layers(ledger: Ledger) -> list[_StoredDense]:
     """The layers that have weights, in order."""
     groups = ledger.contents.groups
     if "/layers" not in groups or "layer_names" in groups[""]:
@@ -112,7 +110,7 @@ def _layers(ledger: Ledger) -> list[_Dense]:
     return _numbered_layers(ledger)
 
 
-def _listed_layers(ledger: Ledger) -> list[_Dense]:
+def _listed_layers(ledger: Ledger) -> list[_StoredDense]:
     """Keras 2 lists the layers by name."""
     groups = ledger.contents.groups
     layers = []
@@ -120,11 +118,11 @@ def _listed_layers(ledger: Ledger) -> list[_Dense]:
         weights = ledger.take(ledger.listed(f"/{name}"))
         # A layer without weights has an empty group. One with no group at all has lost its weights.
         if weights or f"/{name}" not in groups:
-            layers.append(_Dense(name=name, weights=weights))
+            layers.append(_StoredDense(name=name, weights=weights))
     return layers
 
 
-def _numbered_layers(ledger: Ledger) -> list[_Dense]:
+def _numbered_layers(ledger: Ledger) -> list[_StoredDense]:
     """Keras 3 numbers the layers of each class, so the order is known only among layers of one class."""
     groups = ledger.contents.groups
     keys = [path.removeprefix("/layers/") for path in groups if re.fullmatch("/layers/[^/]+", path)]
@@ -138,5 +136,5 @@ def _numbered_layers(ledger: Ledger) -> list[_Dense]:
         stored_names = groups.get(f"/layers/{key}/vars", {}).get("name")
         name = stored_names[0] if stored_names else key
         weights = ledger.take(ledger.numbered(f"/layers/{key}"))
-        layers.append(_Dense(name=name, weights=weights))
+        layers.append(_StoredDense(name=name, weights=weights))
     return layers

@@ -10,16 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from shapcircuits.errors import InputError, import_extra, located, quoted
-from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.readers.advice import read_with_advice
-from shapcircuits.network.readers.damage import damage
-from shapcircuits.network.readers.declarations import Declarations
-from shapcircuits.network.readers.importer import MAX_INPUT_AXES, MAX_LAYERS, Importer
+from shapcircuits.network.readers.declarations import Declarations, ReadRequest
+from shapcircuits.network.readers.models import MAX_INPUT_AXES, MAX_LAYERS, ModelGraph, damage
 from shapcircuits.network.readers.onnx.constants import Constants, shape_of
-from shapcircuits.network.readers.onnx.nodes import STANDARD_DOMAINS, Attribute, Node, needed_nodes
+from shapcircuits.network.readers.onnx.nodes import STANDARD_DOMAINS, Attribute, OnnxNode, needed_nodes
 from shapcircuits.network.readers.onnx.operators import Operators
 from shapcircuits.network.readers.onnx.tensors import PLAIN_TYPES, ElementType, tensor_array
-from shapcircuits.network.readers.request import Request
 from shapcircuits.runtime.files import read_bytes
 
 if TYPE_CHECKING:
@@ -32,30 +28,21 @@ _MALFORMED = "its inputs or attributes are malformed or not supported; export th
 _MOST_TENSOR_AXES = 32
 
 
-def onnx_stack(request: Request) -> LayerStack:
+def onnx_graph(request: ReadRequest) -> ModelGraph:
     """An .onnx file. Its tensors may be in other files of the same folder."""
     content = read_bytes(request.path)
     onnx = import_extra("onnx", "onnx")
     with damage("this is not an ONNX model, or it is cut short; copy or export it again"):
         model = onnx.ModelProto.FromString(bytes(content))
-    declared = request.declared
-
-    def read(inputs: str | None) -> LayerStack:
-        return _Graph(onnx, model, request.path.parent, declared, inputs).stack()
-
-    stack = read_with_advice(read, declared.inputs)
-    declared.check_used()
-    return stack
+    return _OnnxWalk(onnx, model, request.path.parent, request.declared).translated()
 
 
-class _Graph:
+class _OnnxWalk:
     """A walk through the nodes in their stored order. `signal` names the newest tensor that depends on the input."""
 
-    def __init__(
-        self, onnx: ModuleType, model: ModelProto, folder: Path, declared: Declarations, inputs: str | None
-    ) -> None:
+    def __init__(self, onnx: ModuleType, model: ModelProto, folder: Path, declared: Declarations) -> None:
         self.onnx = onnx
-        self.graph = model.graph
+        self.stored = model.graph
         self.folder = folder
         self.declared = declared
         self.redefined = {(function.domain, function.name) for function in model.functions}
@@ -71,13 +58,13 @@ class _Graph:
             raise InputError("the graph computes in half precision; export it in float32")
         if tensor_type.elem_type and tensor_type.elem_type not in PLAIN_TYPES:
             raise InputError("the graph's input does not hold plain numbers; export it in float32")
-        self.importer = Importer(sizes[1:], inputs, single=tensor_type.elem_type == ElementType.FLOAT)
-        self.operators = Operators(self.importer, batch=max(sizes[0], 1))
+        self.graph = ModelGraph(sizes[1:], declared.inputs, single=tensor_type.elem_type == ElementType.FLOAT)
+        self.operators = Operators(self.graph, batch=max(sizes[0], 1))
         self.signal = fed.name
         self.shapes = {self.signal: self.operators.shape}  # Of every signal so far, for Shape nodes.
 
     def read_initializers(self) -> None:
-        for tensor in self.graph.initializer:
+        for tensor in self.stored.initializer:
             with located(place=f"tensor {quoted([tensor.name])}"):
                 if tensor.name in self.constants:
                     raise InputError("it is defined twice; export the model again")
@@ -85,23 +72,27 @@ class _Graph:
 
     def only_input(self) -> ValueInfoProto:
         """The one input that is fed. A graph may list its initializers among its inputs too."""
-        fed = [entry for entry in self.graph.input if entry.name not in self.constants]
-        if len(fed) != 1 or len(self.graph.output) != 1:
-            counts = f"{len(fed)} inputs and {len(self.graph.output)} outputs"
+        fed = [entry for entry in self.stored.input if entry.name not in self.constants]
+        if len(fed) != 1 or len(self.stored.output) != 1:
+            counts = f"{len(fed)} inputs and {len(self.stored.output)} outputs"
             raise InputError(f"the graph has {counts}; export it with one of each")
         return fed[0]
 
-    def stack(self) -> LayerStack:
-        if len(self.graph.node) > MAX_LAYERS:
+    def translated(self) -> ModelGraph:
+        if len(self.stored.node) > MAX_LAYERS:
             raise InputError(f"the graph has more than the limit of {MAX_LAYERS} nodes")
-        for node in needed_nodes(self.graph, {*self.constants, self.signal}):
-            with self.importer.layer(node.name, "node"), damage(_MALFORMED):
-                self.add(node)
-        if self.graph.output[0].name != self.signal:
-            raise InputError("the graph's output is not the end of its chain of nodes; export it with that as output")
-        return self.importer.finish()
+        needed = needed_nodes(self.stored, {*self.constants, self.signal})
+        with self.graph.until_fault():
+            for node in needed:
+                with self.graph.layer(node.name, "node"), damage(_MALFORMED):
+                    self.add(node)
+            if self.stored.output[0].name != self.signal:
+                raise InputError(
+                    "the graph's output is not the end of its chain of nodes; export it with that as output"
+                )
+        return self.graph
 
-    def add(self, node: Node) -> None:
+    def add(self, node: OnnxNode) -> None:
         """Fold a node into the constants, or add it to the chain if the signal feeds it."""
         self.check_operator(node)
         names = list(node.inputs)
@@ -122,7 +113,7 @@ class _Graph:
                 "export a model without branches"
             )
 
-    def follow(self, node: Node, names: list[str], attributes: dict[str, Attribute]) -> None:
+    def follow(self, node: OnnxNode, names: list[str], attributes: dict[str, Attribute]) -> None:
         """Add a node on the chain. Of TopK, the chain goes on from the indices, which are its second output."""
         stated = self.declared.activations.find(node.name, node.kind)
         if stated is not None:
@@ -136,7 +127,7 @@ class _Graph:
         self.signal = node.outputs[1 if node.kind == "TopK" else 0]
         self.shapes[self.signal] = self.operators.shape
 
-    def check_operator(self, node: Node) -> None:
+    def check_operator(self, node: OnnxNode) -> None:
         """An operator's name counts only in the domain that defines it, and only if the model does not define it."""
         operator = f"the operator {quoted([node.kind])} of domain {quoted([node.domain])}"
         if (node.domain, node.kind) in self.redefined:

@@ -27,7 +27,7 @@ _MOST_STEPS = 16  # A straight-through sign takes a handful of nodes.
 _DEPTHS = (2, 3, 4)  # How many levels of nested sums are opened, in turn.
 
 
-class Node(NamedTuple):
+class OnnxNode(NamedTuple):
     """`kind` is the operator. Inputs and outputs are names of tensors; an empty one is left out."""
 
     name: str
@@ -38,7 +38,7 @@ class Node(NamedTuple):
     attributes: Sequence[AttributeProto]
 
 
-def needed_nodes(graph: GraphProto, given: Collection[str]) -> list[Node]:
+def needed_nodes(graph: GraphProto, given: Collection[str]) -> list[OnnxNode]:
     """The nodes that the graph's output depends on, in their stored order. `given` names the tensors before them.
 
     A sum such as x + (Sign(x) - x), which passes the gradient straight through, becomes the Sign(x) that it equals.
@@ -53,12 +53,12 @@ def needed_nodes(graph: GraphProto, given: Collection[str]) -> list[Node]:
     return needed[::-1]
 
 
-def _simplified_nodes(graph: GraphProto, given: Collection[str]) -> list[Node]:
+def _simplified_nodes(graph: GraphProto, given: Collection[str]) -> list[OnnxNode]:
     """All nodes, with an Identity in the place of each sum that comes to one of its terms."""
-    makers: dict[str, Node] = {}  # For each tensor so far, the node that makes it.
+    makers: dict[str, OnnxNode] = {}  # For each tensor so far, the node that makes it.
     nodes = []
     for number, stored in enumerate(graph.node, 1):
-        node = Node(
+        node = OnnxNode(
             name=stored.name or f"{stored.op_type} #{number}",
             kind=stored.op_type,
             domain=stored.domain,
@@ -77,7 +77,7 @@ def _simplified_nodes(graph: GraphProto, given: Collection[str]) -> list[Node]:
     return nodes
 
 
-def _kept_term(node: Node, makers: dict[str, Node]) -> str | None:
+def _kept_term(node: OnnxNode, makers: dict[str, OnnxNode]) -> str | None:
     """The one tensor that a sum comes to, if its other terms cancel."""
     if node.kind not in ("Add", "Sub") or not _is_sum(node):
         return None
@@ -96,14 +96,14 @@ def _kept_term(node: Node, makers: dict[str, Node]) -> str | None:
     return None
 
 
-def _is_sum(node: Node) -> bool:
+def _is_sum(node: OnnxNode) -> bool:
     """Whether the node is a plain signed sum of its inputs."""
     if node.kind not in _SIGNS_OF_TERMS or node.domain not in STANDARD_DOMAINS or node.attributes:
         return False
     return len(node.inputs) == len(_SIGNS_OF_TERMS[node.kind])
 
 
-def _terms(node: Node, makers: dict[str, Node], depth: int) -> Iterator[tuple[str, int]]:
+def _terms(node: OnnxNode, makers: dict[str, OnnxNode], depth: int) -> Iterator[tuple[str, int]]:
     """The tensors that a sum adds up, each with its sign. Sums among them are opened, to `depth` levels in all."""
     for name, sign in zip(node.inputs, _SIGNS_OF_TERMS[node.kind], strict=True):
         name = _origin(name, makers, ("Identity",))
@@ -115,13 +115,13 @@ def _terms(node: Node, makers: dict[str, Node], depth: int) -> Iterator[tuple[st
             yield name, sign
 
 
-def _shares_a_source(node: Node, makers: dict[str, Node]) -> bool:
+def _shares_a_source(node: OnnxNode, makers: dict[str, OnnxNode]) -> bool:
     """Whether all terms of a sum come from one tensor. A sum that adds a bias is a term itself, and stays whole."""
     sources = [_elementwise_sources(name, makers) for name in node.inputs]
     return bool(set.intersection(*sources))
 
 
-def _origin(name: str, makers: dict[str, Node], kinds: Collection[str]) -> str:
+def _origin(name: str, makers: dict[str, OnnxNode], kinds: Collection[str]) -> str:
     """The tensor that this one is made from by nodes of these kinds alone."""
     for _ in range(_MOST_STEPS):
         maker = makers.get(name)
@@ -131,7 +131,7 @@ def _origin(name: str, makers: dict[str, Node], kinds: Collection[str]) -> str:
     return name
 
 
-def _elementwise_sources(name: str, makers: dict[str, Node]) -> set[str]:
+def _elementwise_sources(name: str, makers: dict[str, OnnxNode]) -> set[str]:
     """This tensor, and the nearest of those that it is made from item by item."""
     found = [name]
     for position in range(2 * _MOST_STEPS):

@@ -1,4 +1,4 @@
-"""ONNX and QONNX operators on the path from the input to the output, each added to a `LayerStack`."""
+"""ONNX and QONNX operators on the path from the input to the output, each as nodes of our graph."""
 
 from __future__ import annotations
 
@@ -9,16 +9,14 @@ from functools import partial
 import numpy as np
 
 from shapcircuits.errors import InputError
-from shapcircuits.network.arithmetic import Arithmetic, Operation, normalization, operation, scale_and_shift
-from shapcircuits.network.rationals import finite_array, rationals
-from shapcircuits.network.readers.activations import SIGN, THREE_VALUED_SIGN, Activation
-from shapcircuits.network.readers.advice import not_binary
-from shapcircuits.network.readers.channels import per_channel
-from shapcircuits.network.readers.importer import Importer
+from shapcircuits.network.graph.numbers import finite_array, per_channel, rationals
+from shapcircuits.network.graph.passes import not_binary
+from shapcircuits.network.readers.models import ModelGraph
 from shapcircuits.network.readers.onnx import quantizers, windows
 from shapcircuits.network.readers.onnx.constants import FLOAT_TYPES, reshaped, squeezed, unsqueezed
 from shapcircuits.network.readers.onnx.nodes import Attribute
 from shapcircuits.network.readers.onnx.tensors import ElementType
+from shapcircuits.network.staircase import SIGN, THREE_VALUED_SIGN, Activation, Staircase
 
 _FUNCTIONS: dict[str, Activation] = {
     "Sigmoid": "sigmoid",
@@ -47,20 +45,19 @@ _MIXES_ROWS = "it would mix the rows of a batch; export a model that keeps the b
 class Operators:
     """One method for each operator: its constant inputs by position, its attributes by keyword.
 
-    A node with an input or an attribute that its method lacks is therefore refused. The stack has no batch axis.
+    A node with an input or an attribute that its method lacks is therefore refused. Our graph has no batch axis.
     """
 
-    def __init__(self, importer: Importer, batch: int) -> None:
-        self.importer = importer
+    def __init__(self, graph: ModelGraph, batch: int) -> None:
+        self.graph = graph
         self.batch = batch
-        self.precision = importer.precision
         self._kind = ""  # The operator that is being added.
-        self._has_picked_class = False  # After ArgMax or TopK the signal is a class, and the stack is complete.
+        self._has_picked_class = False  # After ArgMax or TopK the signal is a class, and the graph is complete.
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The signal's shape as the graph sees it, with the batch axis."""
-        return (self.batch, *self.importer.stack.shape)
+        return (self.batch, *self.graph.shape)
 
     def apply(
         self, kind: str, position: int, constants: list[np.ndarray | None], attributes: dict[str, Attribute]
@@ -73,14 +70,14 @@ class Operators:
         if kind in _ARITHMETIC and any(map(_may_wrap, constants)):
             raise InputError("it computes in short or unsigned integers, which wrap around; cast them to float first")
         if kind == "Sub" and position == 1:
-            self.negate()  # c - x is -x + c.
+            self.affine(-1, 0)  # c - x is -x + c.
             _METHODS["Add"](self, *constants, **attributes)
         elif position == 1 and kind in _MIRRORED:
             _METHODS[_MIRRORED[kind]](self, *constants, **attributes)
         elif position != 0:
             raise InputError("the signal must be its first input; export the model with the constant second")
         elif kind in _FUNCTIONS:
-            self.importer.activate(_FUNCTIONS[kind], kind)
+            self.graph.activate(_FUNCTIONS[kind], kind)
         elif kind in _METHODS:
             _METHODS[kind](self, *constants, **attributes)
         else:
@@ -90,20 +87,16 @@ class Operators:
         """Add what the user has declared in the place of a node."""
         if self._has_picked_class or kind in _NO_ACTIVATIONS:
             raise InputError("it is no activation, so it cannot be declared as one; leave it out of activations")
-        self.importer.activate(activation, kind)
+        self.graph.activate(activation, kind)
 
     def _require_idle(self, kind: str, attributes: dict[str, Attribute]) -> None:
         if kind not in _KEEP_THE_CLASS or attributes.get("to") in _TOO_SHORT_FOR_A_CLASS:
             raise InputError("it computes with the class that the model has chosen; export the model without it")
 
-    def affine(self, scale: np.ndarray | float, offset: np.ndarray | float, arithmetic: Arithmetic = ()) -> None:
+    def affine(self, scale: np.ndarray | float, offset: np.ndarray | float, *, divides: bool = False) -> None:
         scale = self._per_row(finite_array(scale, "constant"))
         offset = self._per_row(finite_array(offset, "constant"))
-        per_row = tuple(step._replace(operand=self._per_row(step.operand)) for step in arithmetic)
-        self.importer.affine(scale, offset, per_row)
-
-    def negate(self) -> None:
-        self.affine(-1, 0, (Operation(np.multiply, np.array(-1, self.precision)),))
+        self.graph.affine(scale, offset, divides=divides)
 
     def _per_row(self, values: np.ndarray) -> np.ndarray:
         """A constant without its batch axis, if it has one."""
@@ -120,17 +113,16 @@ class Operators:
         """`_fitting`, as fractions, so that arithmetic on the constant does not round."""
         return rationals(self._fitting(values), "constant")
 
-    def _quantize(self, staircases: quantizers.Staircases) -> None:
-        self.importer.quantize(staircases.distinct, staircases.which, self._kind)
+    def _quantize(self, staircases: Sequence[Staircase], which: np.ndarray) -> None:
+        self.graph.quantize(staircases, which if which.size > 1 else 0)
 
     def divide(self, divisor: np.ndarray) -> None:
         if not divisor.all() or divisor.dtype.kind != "f":
             raise InputError("it divides by 0, or in integers; export the model in float32")
-        self.affine(1 / self._exact(divisor), 0, operation(np.divide, divisor))
+        self.affine(1 / self._exact(divisor), 0, divides=True)
 
     def compare(self, cut: np.ndarray, *, strict: bool, below: int) -> None:
-        staircases = quantizers.comparison(self._fitting(cut), strict=strict, below=below)
-        self._quantize(staircases)
+        self._quantize(*quantizers.comparison(self._fitting(cut), strict=strict, below=below))
 
     def where(self, high: np.ndarray, low: np.ndarray) -> None:
         """The signal is the condition, so it is 0 or 1."""
@@ -149,29 +141,26 @@ class Operators:
         highest = max if high is None else high.item()
         if not lowest < 0 < highest:
             raise not_binary("Clip")
-        self.importer.activate("clip", "Clip")
+        self.graph.activate("clip", "Clip")
 
     def cast(self, *, to: int, saturate: int = 1) -> None:
         if to not in FLOAT_TYPES:
             raise InputError("only a cast to float or double is supported; export the model in float32")
-        self.precision = np.float32 if to == ElementType.FLOAT else np.float64
-        self.importer.compute(operation(np.add, np.zeros((), self.precision)))
+        self.graph.precision = np.float32 if to == ElementType.FLOAT else np.float64
 
     def bipolar(self, scale: np.ndarray) -> None:
-        self.importer.activate(SIGN, self._kind)
+        self.graph.activate(SIGN, self._kind)
         self.affine(scale, 0)
 
     def quant(self, scale: np.ndarray, zero: np.ndarray, width: np.ndarray, **attributes: Attribute) -> None:
-        staircases = quantizers.quant(self._fitting(scale), self._fitting(zero), width, **attributes)
-        self._quantize(staircases)
+        self._quantize(*quantizers.quant(self._fitting(scale), self._fitting(zero), width, **attributes))
 
     def multi_threshold(self, thresholds: np.ndarray, **attributes: Attribute) -> None:
-        staircases = quantizers.multi_threshold(len(self.shape) - 1, thresholds, **attributes)
-        self._quantize(staircases)
+        self._quantize(*quantizers.multi_threshold(len(self.shape) - 1, thresholds, **attributes))
 
     def softmax(self, *, axis: int = -1, curve: str) -> None:
         self._require_row_of_scores(axis)
-        self.importer.activate(curve, self._kind)
+        self.graph.activate(curve, self._kind)
 
     def arg_max(self, *, axis: int = 0, keepdims: int = 1, select_last_index: int = 0) -> None:
         """The class is the first largest score already, so the network ends before this node."""
@@ -203,8 +192,7 @@ class Operators:
             raise InputError("a batch norm needs four vectors of one number a channel; export after model.eval()")
         axes_after_channels = len(self.shape[2:])
         gamma, beta, mean, variance = (per_channel(vector, axes_after_channels) for vector in vectors)
-        self.importer.scaled(*vectors).batch_norm(gamma, beta, mean, variance, epsilon)
-        self.importer.compute(normalization((gamma, beta, mean, variance), epsilon, self.precision))
+        self.graph.batch_norm(gamma, beta, mean, variance, epsilon)
 
     def gemm(
         self,
@@ -219,7 +207,7 @@ class Operators:
         """y = alpha * x @ weights + beta * bias. MatMul is this with the defaults."""
         if transA:
             raise InputError(_MIXES_ROWS)
-        self.importer.weighted().dense(weights.T if transB else weights)
+        self.graph.dense(weights.T if transB else weights)
         offset = self._exact(np.asarray(bias)) * rationals(beta, "beta")
         self.affine(alpha, offset)
 
@@ -229,7 +217,7 @@ class Operators:
         batch, *sizes = move(stand_in, *constants, **attributes).shape
         if batch != self.batch:
             raise InputError(_MIXES_ROWS)
-        self.importer.moved().reshape(sizes)
+        self.graph.reshape(sizes)
 
     def flatten(self, *, axis: int = 1) -> None:
         n_rows = math.prod(self.shape[:axis])
@@ -239,7 +227,7 @@ class Operators:
         """With no `perm`, ONNX reverses the axes. That moves the batch, so the default here is one that is refused."""
         if perm[0] or min(perm) < 0:
             raise InputError(_MIXES_ROWS)
-        self.importer.moved().rearrange(lambda grid: grid.transpose([axis - 1 for axis in perm[1:]]))
+        self.graph.rearrange(lambda grid: grid.transpose([axis - 1 for axis in perm[1:]]))
 
 
 def _may_wrap(constant: np.ndarray | None) -> bool:
@@ -249,11 +237,11 @@ def _may_wrap(constant: np.ndarray | None) -> bool:
 
 
 _METHODS: dict[str, Callable[..., None]] = {
-    "Add": lambda self, offset: self.affine(1, offset, operation(np.add, offset)),
-    "Sub": lambda self, offset: self.affine(1, -self._exact(offset), operation(np.subtract, offset)),
-    "Mul": lambda self, scale: self.affine(scale, 0, operation(np.multiply, scale)),
-    "Neg": Operators.negate,
-    "Not": lambda self: self.affine(-1, 1, scale_and_shift(-1, 1, self.precision)),
+    "Add": lambda self, offset: self.affine(1, offset),
+    "Sub": lambda self, offset: self.affine(1, -self._exact(offset)),
+    "Mul": lambda self, scale: self.affine(scale, 0),
+    "Neg": lambda self: self.affine(-1, 0),
+    "Not": lambda self: self.affine(-1, 1),
     "Div": Operators.divide,
     "Greater": lambda self, cut: self.compare(cut, strict=True, below=0),
     "GreaterOrEqual": lambda self, cut: self.compare(cut, strict=False, below=0),
@@ -273,8 +261,8 @@ _METHODS: dict[str, Callable[..., None]] = {
     "BatchNormalization": Operators.batch_norm,
     "MatMul": Operators.gemm,
     "Gemm": Operators.gemm,
-    "Conv": lambda self, *constants, **attributes: windows.convolution(self.importer, *constants, **attributes),
-    "MaxPool": lambda self, **attributes: windows.max_pool(self.importer, **attributes),
+    "Conv": lambda self, *constants, **attributes: windows.convolution(self.graph, *constants, **attributes),
+    "MaxPool": lambda self, **attributes: windows.max_pool(self.graph, **attributes),
     "Reshape": partial(Operators.move, move=reshaped),
     "Squeeze": partial(Operators.move, move=squeezed),
     "Unsqueeze": partial(Operators.move, move=unsqueezed),

@@ -5,25 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.network.palette import Palette, grouped_by
-from shapcircuits.network.rationals import finite_array
-from shapcircuits.network.readers.activations import SIGN
-from shapcircuits.network.readers.channels import per_channel
-from shapcircuits.network.staircase import MAX_CUTS, MAX_QUANTIZER_BITS, Cut, Staircase
+from shapcircuits.network.graph.numbers import distinct_combinations, finite_array, per_channel
+from shapcircuits.network.staircase import MAX_CUTS, MAX_QUANTIZER_BITS, SIGN, Cut, Staircase
 
 _STAIRCASE_MODES = {"ROUND": "half_even", "HALF_EVEN": "half_even", "FLOOR": "floor", "CEIL": "ceil"}
 
 
-class Staircases(NamedTuple):
-    """`which` broadcasts over the signal, and says which of the `distinct` staircases each item meets."""
-
-    distinct: list[Staircase]
-    which: np.ndarray
+Staircases = tuple[list[Staircase], np.ndarray]
+"""The distinct staircases, and which of them each item of the signal meets. That array broadcasts over the signal."""
 
 
 def comparison(cuts: np.ndarray, *, strict: bool, below: int) -> Staircases:
@@ -95,18 +88,12 @@ def multi_threshold(
         cuts = tuple(Cut(Fraction(at), strict=False) for at in row)
         distinct.append(Staircase(cuts, values))
     axes_after_channels = 0 if data_layout.endswith("C") else axes - 1
-    return Staircases(distinct=distinct, which=per_channel(which, axes_after_channels))
+    return distinct, per_channel(which, axes_after_channels)
 
 
 def _for_each(make: Callable[..., Staircase], *parameters: np.ndarray, cuts_each: int) -> Staircases:
     """A staircase for each distinct combination of the parameters, which broadcast together."""
-    checked = [finite_array(values, "constant") for values in parameters]
-    arrays = np.broadcast_arrays(*checked)
-    palettes = [Palette.of(array.ravel()) for array in arrays]
-    groups = grouped_by(*(palette.indices for palette in palettes))
-    if len(groups.examples) * cuts_each > MAX_CUTS:
+    combinations, which = distinct_combinations(*(finite_array(values, "constant") for values in parameters))
+    if len(combinations) * cuts_each > MAX_CUTS:
         raise InputError(f"it has more than the limit of {MAX_CUTS:,} distinct cuts; quantize to fewer bits")
-    # Each parameter's exact value in one member of each group.
-    values_by_group = [palette.values[palette.indices[groups.examples]] for palette in palettes]
-    distinct = [make(*combination) for combination in zip(*values_by_group, strict=True)]
-    return Staircases(distinct=distinct, which=groups.group_of.reshape(arrays[0].shape))
+    return [make(*combination) for combination in combinations], which

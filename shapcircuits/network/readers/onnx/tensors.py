@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.network.readers.damage import damage
+from shapcircuits.network.readers.models import damage
 
 if TYPE_CHECKING:
     from onnx import TensorProto

@@ -1,4 +1,4 @@
-"""ONNX's convolution and pooling, which have their channels first, on a stack that has them last."""
+"""ONNX's convolution and pooling, which have their channels first, in a graph that has them last."""
 
 from __future__ import annotations
 
@@ -10,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.readers.importer import Importer
+from shapcircuits.network.graph.windows import named_padding
+from shapcircuits.network.readers.models import ModelGraph
 from shapcircuits.network.readers.onnx.nodes import Attribute
-from shapcircuits.network.readers.sequences import as_image
-from shapcircuits.network.windows import same_padding
 
 
-class _Window(NamedTuple):
+class _WindowAttributes(NamedTuple):
     """A window's attributes, for two axes."""
 
     size: tuple[int, ...]
@@ -27,26 +25,26 @@ class _Window(NamedTuple):
 
 
 def convolution(
-    importer: Importer,
-    kernel: np.ndarray,
+    graph: ModelGraph,
+    filters: np.ndarray,
     bias: np.ndarray | int = 0,
     *,
     kernel_shape: Sequence[int] | None = None,
     group: int = 1,
     **attributes: Attribute,
 ) -> None:
-    """ONNX's Conv. Its kernel is by output channel, input channel and position; the stack's is the other way round."""
-    size = kernel.shape[2:]
+    """ONNX's Conv. Its weights are by output channel, input channel and position; ours are the other way round."""
+    size = filters.shape[2:]
     if group != 1 or tuple(kernel_shape or size) != size:
         raise InputError("only a convolution with one group is supported; write it with zeros between the groups")
-    with _channels_last(importer.weighted(), len(size)) as stack:
-        window = _window(stack, size, **attributes)
-        weights = kernel.reshape(*kernel.shape[:2], *window.size).transpose(2, 3, 1, 0)
-        stack.conv2d(weights, bias, strides=window.strides, padding=window.padding, dilation=window.dilations)
+    with _channels_last(graph, len(size)):
+        window = _window(graph, size, **attributes)
+        weights = filters.reshape(*filters.shape[:2], *window.size).transpose(2, 3, 1, 0)
+        graph.conv2d(weights, bias, strides=window.strides, padding=window.padding, dilation=window.dilations)
 
 
 def max_pool(
-    importer: Importer,
+    graph: ModelGraph,
     *,
     kernel_shape: Sequence[int],
     ceil_mode: int = 0,
@@ -56,33 +54,33 @@ def max_pool(
     """ONNX's MaxPool. `storage_order` concerns only its second output, the indices, which the chain never uses."""
     if ceil_mode and attributes.get("auto_pad") == "VALID":
         raise InputError("runtimes disagree on ceil_mode with auto_pad=VALID; export it with pads of 0")
-    with _channels_last(importer.scaled(), len(kernel_shape)) as stack:
-        window = _window(stack, kernel_shape, **attributes)
+    with _channels_last(graph, len(kernel_shape)):
+        window = _window(graph, kernel_shape, **attributes)
         if set(window.dilations) != {1}:
             raise InputError("pooling with dilations is not supported; pool over whole windows")
         padding = window.padding
         if ceil_mode:
-            padding = list(map(_ceiling_padding, stack.shape, window.size, window.strides, padding))
-        stack.max_pool(window.size, strides=window.strides, padding=padding)
+            padding = list(map(_ceiling_padding, graph.shape, window.size, window.strides, padding))
+        graph.max_pool(window.size, strides=window.strides, padding=padding)
 
 
 @contextmanager
-def _channels_last(stack: LayerStack, axes: int) -> Iterator[LayerStack]:
-    stack.rearrange(lambda grid: np.moveaxis(grid, 0, -1))
-    with as_image(stack, axes):
-        yield stack
-    stack.rearrange(lambda grid: np.moveaxis(grid, -1, 0))
+def _channels_last(graph: ModelGraph, axes: int) -> Iterator[None]:
+    graph.rearrange(lambda grid: np.moveaxis(grid, 0, -1))
+    with graph.as_image(axes):
+        yield
+    graph.rearrange(lambda grid: np.moveaxis(grid, -1, 0))
 
 
 def _window(
-    stack: LayerStack,
+    graph: ModelGraph,
     size: Sequence[int],
     *,
     strides: Sequence[int] | None = None,
     dilations: Sequence[int] | None = None,
     pads: Sequence[int] | None = None,
     auto_pad: str = "NOTSET",
-) -> _Window:
+) -> _WindowAttributes:
     """A node's attributes with their defaults. `pads` holds the padding before each axis, and then that after each."""
     axes = len(size)
     strides = strides or [1] * axes
@@ -91,7 +89,7 @@ def _window(
     # A 1-D window gets a second axis, along which it does nothing.
     idle_axis = [1] * (2 - axes)
     idle_padding = [(0, 0)] * (2 - axes)
-    window = _Window(
+    window = _WindowAttributes(
         size=(*size, *idle_axis),
         strides=(*strides, *idle_axis),
         dilations=(*dilations, *idle_axis),
@@ -103,8 +101,7 @@ def _window(
         return window._replace(padding=[(0, 0), (0, 0)])
     if auto_pad not in ("SAME_UPPER", "SAME_LOWER"):
         raise InputError(f"auto_pad={quoted([auto_pad])} is not supported; export it with pads")
-    spans = [(length - 1) * step + 1 for length, step in zip(window.size, window.dilations, strict=True)]
-    padding = list(map(same_padding, stack.shape, spans, window.strides))
+    padding = named_padding("same", graph.shape[:2], window.size, window.strides, window.dilations)
     if auto_pad == "SAME_LOWER":  # An odd pixel of padding goes before the axis, not after it.
         padding = [(after, before) for before, after in padding]
     return window._replace(padding=padding)

@@ -1,4 +1,7 @@
-"""A Keras model's config, walked as one chain of layers. It serves Keras 2 and 3, files and live models."""
+"""A Keras model's config, walked as one chain of layers, whose options and weights are checked as they are taken.
+
+It serves Keras 2 and 3, files and live models.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +14,10 @@ import numpy as np
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, located, quoted
-from shapcircuits.network.readers.activations import Activation
-from shapcircuits.network.readers.importer import MAX_INPUT_AXES
+from shapcircuits.network.graph.numbers import finite_array
 from shapcircuits.network.readers.keras.packages import KERAS, OWN, QKERAS, layer_package
+from shapcircuits.network.readers.models import MAX_INPUT_AXES
+from shapcircuits.network.staircase import Activation
 from shapcircuits.runtime.documents import field, items
 
 MAX_NESTING = 16
@@ -22,16 +26,19 @@ _NOT_A_CHAIN = (
     "only a chain of layers is supported, each used once and fed by the one before it. Build the model without "
     "branches, and give each use of a layer a copy of its own"
 )
+# Options that leave the function at inference as it is. Any other that is set must be read, or the layer is refused.
+_HARMLESS = {"name", "trainable", "batch_input_shape", "input_dim", "autocast", "momentum", "synchronized", "fused"}
+_HARMLESS_ENDINGS = ("_initializer", "_regularizer", "_constraint", "_lr_multiplier", "renorm_momentum")
 
 
-class Source(ABC):
+class LayerSource(ABC):
     """What a model or a layer has beside its config. A file has only weights: no code from it is ever run.
 
     An `attribute` names one of a layer's functions, such as "activation"; "call" is the layer itself.
     """
 
     @abstractmethod
-    def child(self, name: str, kind: str, number: int) -> Source:
+    def child(self, name: str, kind: str, number: int) -> LayerSource:
         """This model's layer `name`, which has `number` layers of class `kind` before it."""
 
     @abstractmethod
@@ -71,7 +78,7 @@ class KerasLayer:
     name: str
     package: str
     entry: dict[str, Json]
-    source: Source
+    source: LayerSource
 
     @property
     def config(self) -> dict[str, Json]:
@@ -97,7 +104,7 @@ def layer_name(entry: dict[str, Json]) -> str:
     return field(config, "name", str)
 
 
-def chain(model: Json, source: Source, depth: int = 0) -> Iterator[KerasLayer]:
+def chain(model: Json, source: LayerSource, depth: int = 0) -> Iterator[KerasLayer]:
     """The layers of a serialized model in order, with nested models opened."""
     if depth > MAX_NESTING:
         raise InputError(f"models are nested more than {MAX_NESTING} deep")
@@ -184,3 +191,61 @@ def _end(config: dict[str, Json], key: str) -> str:
         case [[str(name), _, _]] | [str(name), _, _]:
             return name
     raise InputError("only a model with one input and one output is supported; build one from the part to explain")
+
+
+class Options(dict[str, Json]):
+    """A layer's config."""
+
+    def unread(self, read: set[str]) -> list[str]:
+        """The options that are set, could change the function, and are not among those that are read."""
+        keys = sorted(self.keys() - _HARMLESS - {"dtype"} - read)  # `precision` reads the dtype.
+        return [key for key in keys if self[key] and not key.endswith(_HARMLESS_ENDINGS)]
+
+    def precision(self) -> type[np.floating]:
+        policy = self.get("dtype") or "float32"
+        if not isinstance(policy, str):
+            policy = field(field(policy, "config", dict), "name", str, "quantized")
+        if policy not in ("float32", "float64"):
+            raise InputError(f"it computes in {quoted([policy])}; save the model in float32 or float64")
+        return np.dtype(policy).type
+
+    def sizes(self, key: str, axes: int, default: tuple[int, int] | None = None) -> tuple[int, int]:
+        """A size along each axis of an image. A 1-D layer's image is one pixel wide."""
+        given = self.get(key) or default
+        match given, axes:
+            case (int(size) | [int(size)], 1):
+                return size, 1
+            case (int(size), 2):
+                return size, size
+            case ([int(first), int(second)], _) if axes == 2 or second == 1:
+                return first, second
+        raise InputError(f"its option {key!r} must hold a whole number for each of its {axes} axes")
+
+    def numbers(self, key: str) -> np.ndarray:
+        """An option that holds a number, a list of them, or a serialized array."""
+        match self.get(key):
+            case {"class_name": "__numpy__" | "__tensor__", "config": {"value": values}} | values:
+                return finite_array(values, key)
+
+    def require(self, key: str, *allowed: object) -> None:
+        """Refuse an option that is set to anything else. The message recommends the first that is allowed."""
+        if self.get(key) not in (None, *allowed):
+            raise InputError(
+                f"its option {key}={quoted([self[key]])} is not supported; build it with {key}={allowed[0]!r}"
+            )
+
+
+class UnusedWeights(list[np.ndarray]):
+    """The weights that a layer has not used yet, in Keras's order."""
+
+    def take(self, what: str, *shape: int) -> np.ndarray:
+        """Remove the next array, which must have this shape. `what` names it in errors."""
+        if not self:
+            raise InputError(f"its {what} is missing; save the model again, with each layer used once")
+        array = self.pop(0)
+        if array.shape != shape:
+            raise InputError(
+                f"its {what} has shape {array.shape}, but the config calls for {shape}; "
+                "check that the weights are this model's"
+            )
+        return finite_array(array, what)

@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from shapcircuits.errors import InputError
-from shapcircuits.network.kernel_layer import KernelLayer
+from shapcircuits.network.graph.numbers import Palette
+from shapcircuits.network.graph.signals import Signals
 from shapcircuits.network.layer import check_units
-from shapcircuits.network.palette import Palette
-from shapcircuits.network.signals import Signals
+from shapcircuits.network.shared_layer import SharedLayer
 
 
-class Pooling(NamedTuple):
+class Maxima(NamedTuple):
     """A pooling that awaits its step. Window w is the maximum of `signals` at the positions `members[w]`.
 
-    The methods' `maxima` are the signals after the pooling: each is a window, scaled and shifted, and its cell is that
+    The methods' `pooled` are the signals after the pooling: each is a window, scaled and shifted, and its cell is that
     window's number.
     """
 
@@ -28,9 +28,8 @@ class Pooling(NamedTuple):
     members: np.ndarray
 
     @classmethod
-    def of(cls, signals: Signals, windows: np.ndarray) -> Pooling:
-        """The pooling of these signals over what `sliding_windows` gave."""
-        check_units(windows.size)
+    def of(cls, signals: Signals, windows: np.ndarray) -> Maxima:
+        """The pooling of these signals over what `Window.slide` gave."""
         *_, height, width = windows.shape
         members = windows.reshape(-1, height * width)
         last_member = members.max(axis=1, keepdims=True)
@@ -55,30 +54,30 @@ class Pooling(NamedTuple):
                 return None
         return Palette(lows.values, lows.indices[:, 0]), Palette(highs.values, highs.indices[:, 0])
 
-    def members_of(self, maxima: Signals) -> Signals:
+    def members_of(self, pooled: Signals) -> Signals:
         """Each window's members in turn, scaled and shifted as its maximum has been."""
-        members = self.members[maxima.cells]
-        kinds = np.repeat(maxima.kinds, self.window_size)
+        members = self.members[pooled.cells]
+        kinds = np.repeat(pooled.kinds, self.window_size)
         check_units(members.size)
         unscaled = self.signals[members.ravel()]
-        return unscaled.affine(Palette(maxima.scale, kinds), Palette(maxima.offset, kinds))
+        return unscaled.affine(Palette(pooled.scale, kinds), Palette(pooled.offset, kinds))
 
-    def votes_on_units(self, maxima: Signals) -> Signals:
-        """Signals that are >= 0 where the maxima pass their test, on a layer that tests `members_of(maxima)`."""
-        shape = (len(maxima), self.window_size)
-        sources = np.arange(len(maxima) * self.window_size).reshape(shape)
-        return Signals.of_units(sources, np.ones(shape, int), -self._votes_needed(maxima))
+    def votes_on_units(self, pooled: Signals) -> Signals:
+        """Signals that are >= 0 where the pooled pass their test, on a layer that tests `members_of(pooled)`."""
+        shape = (len(pooled), self.window_size)
+        sources = np.arange(len(pooled) * self.window_size).reshape(shape)
+        return Signals.of_units(sources, np.ones(shape, int), -self._votes_needed(pooled))
 
-    def votes_on_bits(self, maxima: Signals, tests: KernelLayer) -> Signals:
+    def votes_on_bits(self, pooled: Signals, tests: SharedLayer) -> Signals:
         """Like `votes_on_units`, but straight on the inputs of such a layer, whose units must each read one bit."""
-        shape = (len(maxima), self.window_size)
+        shape = (len(pooled), self.window_size)
         # A test's result is off + (on - off) * bit, where off and on are its results at 0 and at 1.
         off = (tests.bias >= 0).astype(int).reshape(shape)
         on = (tests.bias + tests.weights[:, 0] >= 0).astype(int).reshape(shape)
-        bias = off.sum(axis=1) - self._votes_needed(maxima)
+        bias = off.sum(axis=1) - self._votes_needed(pooled)
         return Signals.of_units(tests.sources.reshape(shape), on - off, bias)
 
-    def _votes_needed(self, maxima: Signals) -> np.ndarray:
+    def _votes_needed(self, pooled: Signals) -> np.ndarray:
         """One member is enough, unless a negative scale has made the maximum a minimum. Then all must pass."""
-        is_minimum = (maxima.scale < 0)[maxima.kinds]
+        is_minimum = (pooled.scale < 0)[pooled.kinds]
         return np.where(is_minimum, self.window_size, 1)

@@ -14,12 +14,11 @@ from shapcircuits.errors import InputError
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import MAX_LEVELS
 from shapcircuits.features.numbers import Grid, Quantized, Real, Rounding, count_cuts
-from shapcircuits.network.kernel import Kernel
-from shapcircuits.network.kernel_layer import least_float
+from shapcircuits.network.graph.numbers import over_one_denominator
+from shapcircuits.network.graph.signals import Signals
 from shapcircuits.network.layer import FLOAT64_BITS, check_connections, narrowest
-from shapcircuits.network.rationals import over_one_denominator
-from shapcircuits.network.signals import Signals
-from shapcircuits.network.staircase import MAX_CUTS, Cut, Staircase
+from shapcircuits.network.shared_layer import FilterBank, least_float
+from shapcircuits.network.staircase import Cut, Staircase, check_cuts
 
 _LARGEST_CUT = 10**37  # Float32 must hold a number on either side of it.
 _PITCH_BITS = 20  # Enough for 16-bit quantizers, and few enough that every point of a grid is a float.
@@ -38,6 +37,7 @@ class Inputs:
 
     count: int
     numeric: bool = False
+    single: bool = False  # Whether the model rounds the numbers that it is fed to float32.
     rounding: Rounding | None = None
     templates: tuple[Quantized, ...] = ()
     template_of: tuple[int, ...] = ()
@@ -62,8 +62,7 @@ def quantize_inputs(
     """
     signals, examples = signals.split(which)
     chosen = [staircases[number] for number in which[examples]]
-    if sum(len(staircase.cuts) for staircase in chosen) > MAX_CUTS:
-        raise InputError(f"its inputs have more than the limit of {MAX_CUTS:,} distinct cuts; quantize to fewer bits")
+    check_cuts(sum(len(staircase.cuts) for staircase in chosen))
     # Eight bits have 256 levels, or 255 when they are symmetric.
     is_fine = max(len(staircase.values) for staircase in chosen) >= MAX_LEVELS
     of_fed_numbers = list(map(Staircase.of_affine, chosen, signals.scale, signals.offset))
@@ -118,11 +117,11 @@ def _on_levels(
     starts = ends - widths[kind_of_feature]
     # A feature with fewer cuts than the others repeats its last bit, with a weight of 0.
     patches = np.minimum(starts[:, None] + np.arange(widths.max()), ends[:, None] - 1)
-    kernel = Kernel(patches=patches.astype(np.int32), variants=kind_of_feature, filters=narrowest(filters))
+    bank = FilterBank(patches=patches.astype(np.int32), variants=kind_of_feature, filters=narrowest(filters))
     offset = np.array([staircase.values[0] for staircase in staircases], object)
     templates = tuple(_template(_cuts(staircase), single) for staircase in staircases)
     inputs = Inputs(int(ends[-1]), templates=templates, template_of=tuple(kind_of_feature.tolist()))
-    return inputs, replace(signals, kernel=kernel, scale=np.array(scale, object), offset=offset)
+    return inputs, replace(signals, bank=bank, scale=np.array(scale, object), offset=offset)
 
 
 def _template(cuts: tuple[float, ...], single: bool) -> Quantized:

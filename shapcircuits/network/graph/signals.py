@@ -10,24 +10,58 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.network.kernel import Kernel
-from shapcircuits.network.kernel_layer import KernelLayer, Tests
+from shapcircuits.network.graph.numbers import Palette, grouped_by, grouped_rows, over_one_denominator
 from shapcircuits.network.layer import (
     FLOAT32_BITS,
     check_connections,
     check_length,
     clamped_bias,
     integer_dtype,
+    longest,
     narrowest,
     whole_bias,
 )
-from shapcircuits.network.palette import Palette, grouped_by, grouped_rows
-from shapcircuits.network.rationals import longest, over_one_denominator
+from shapcircuits.network.shared_layer import FilterBank, SharedLayer, SharedUnits
 from shapcircuits.network.staircase import Staircase
-from shapcircuits.network.sums import Sums
 
+_SEARCH_STEPS = 1_000_000
 _BITS_A_CONNECTION = 256  # A longer weight counts as several against the limit.
 _ROUNDING = 2.0**-19  # Sixteen float32 roundings of a sum's terms, taken by their sizes.
+
+
+@dataclass(frozen=True)
+class PlainSignals:
+    """Signals written out one by one: signal u is `scale[u] * (integer weights . bits) + offset[u]`."""
+
+    sources: np.ndarray
+    weights: np.ndarray
+    scale: np.ndarray
+    offset: np.ndarray
+
+    def may_be_zero(self) -> bool:
+        """False only if no bits make any signal 0. This is subset sum, so a search that grows too long says True."""
+        steps_left = _SEARCH_STEPS
+        cleared = set()
+        for weights, scale, offset in zip(self.weights.tolist(), self.scale, self.offset, strict=True):
+            # The signal is 0 where some of the terms add up to the target.
+            terms = tuple(sorted(filter(None, weights))) if scale else ()
+            target = -offset / (scale or 1)
+            if _is_out_of_reach(terms, target) or (terms, target) in cleared:
+                continue
+            # Half of the terms are added to 0 and half are taken from the target, to meet in the middle.
+            reached = {0}
+            wanted = {int(target)}
+            for position, term in enumerate(terms):
+                side = reached if position % 2 else wanted
+                change = term if side is reached else -term
+                steps_left -= len(side)
+                if steps_left < 0:
+                    return True
+                side |= {value + change for value in side}
+            if not reached.isdisjoint(wanted):
+                return True
+            cleared.add((terms, target))
+        return False
 
 
 class _WholeKinds(NamedTuple):
@@ -44,12 +78,12 @@ class _WholeKinds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """Signal u, of kind k = `kinds[u]`, is `scale[k] * (cell cells[u] of the kernel) + offset[k]`, in rationals.
+    """Signal u, of kind k = `kinds[u]`, is `scale[k] * (cell cells[u] of the bank) + offset[k]`, in rationals.
 
     Signals of one kind have the same weights, and every kind has a signal.
     """
 
-    kernel: Kernel
+    bank: FilterBank
     cells: np.ndarray
     kinds: np.ndarray
     scale: np.ndarray
@@ -58,11 +92,13 @@ class Signals:
     @classmethod
     def of_units(cls, sources: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> Signals:
         """One signal for each row of sources, short integer weights and a short bias."""
-        kernel = Kernel.of_units(sources, weights)
+        rows = grouped_rows(weights)
+        filters = weights[rows.examples, None, :].astype(np.int64)  # Each distinct row is a variant of one channel.
+        bank = FilterBank(patches=sources.astype(np.int32), variants=rows.group_of, filters=filters)
         offsets = Palette.of(bias)
-        groups = grouped_by(kernel.variants, offsets.indices)
+        groups = grouped_by(bank.variants, offsets.indices)
         return cls(
-            kernel=kernel,
+            bank=bank,
             cells=np.arange(len(sources)),
             kinds=groups.group_of,
             scale=np.full(len(groups.examples), Fraction(1)),
@@ -75,7 +111,7 @@ class Signals:
         zeros = np.zeros(count, np.intp)
         patches = np.arange(count, dtype=np.int32)[:, None]
         return cls(
-            kernel=Kernel(patches=patches, variants=zeros, filters=np.ones((1, 1, 1), np.int64)),
+            bank=FilterBank(patches=patches, variants=zeros, filters=np.ones((1, 1, 1), np.int64)),
             cells=np.arange(count),
             kinds=zeros,
             scale=np.array([Fraction(1)]),
@@ -117,7 +153,7 @@ class Signals:
     def with_unit_weights(self) -> Signals:
         """Signals that each read one bit, with that bit's weight moved into their scale."""
         scale = self.scale * self.by_kind().weights[:, 0].astype(object)
-        return replace(self, kernel=Signals.of_inputs(len(self)).kernel, scale=scale)
+        return replace(self, bank=Signals.of_inputs(len(self)).bank, scale=scale)
 
     def weighed(self, patches: np.ndarray, matrix: np.ndarray, pad_value: Fraction, spent: int) -> tuple[Signals, int]:
         """Each patch of signals (-1 is padding) times each column of the matrix, and the connections spent by then.
@@ -134,7 +170,7 @@ class Signals:
         variant_kinds = patch_kinds[variants.examples]
 
         # Count the result before it is made.
-        fan_in = len(matrix) * self.kernel.fan_in
+        fan_in = len(matrix) * self.bank.fan_in
         channels = matrix.shape[1]
         weight_bits = longest(numerators) + longest(whole.moves.ravel())
         n_weights = len(variant_kinds) * channels * fan_in
@@ -150,15 +186,15 @@ class Signals:
         # The axes are variant, channel, signal of the patch, and input of that signal.
         filters = moves[:, None, :, :] * integers.T[None, :, :, None]
         offset = (floors @ integers).astype(object).ravel()
-        sources = self.kernel.sources(self.cells[np.maximum(patches, 0)])  # The padding reads signal 0, with weight 0.
-        kernel = Kernel(
+        sources = self.bank.sources(self.cells[np.maximum(patches, 0)])  # The padding reads signal 0, with weight 0.
+        bank = FilterBank(
             patches=sources.reshape(-1, fan_in),
             variants=variants.group_of,
             filters=narrowest(filters.reshape(-1, channels, fan_in)),
         )
         signals = Signals(
-            kernel=kernel,
-            cells=np.arange(kernel.n_cells),
+            bank=bank,
+            cells=np.arange(bank.n_cells),
             kinds=(variants.group_of[:, None] * channels + np.arange(channels)).ravel(),
             scale=np.full(len(offset), Fraction(1, denominator * whole.move_denominator)),
             offset=offset * Fraction(1, denominator * whole.floor_denominator),
@@ -176,35 +212,35 @@ class Signals:
             floor_denominator=floor_denominator,
         )
 
-    def tests(self, n_inputs: int, *, strict: bool, numeric: bool) -> KernelLayer:
+    def signs(self, n_inputs: int, *, strict: bool, numeric: bool) -> SharedLayer:
         """Units that fire where these signals are >= 0, or > 0 if `strict`, with weights in lowest terms."""
-        kernel, divisors = self.kernel.in_lowest_terms()
+        bank, divisors = self.bank.in_lowest_terms()
         cells = self._cell_of_each_kind()
-        scale = self.scale * kernel.by_cell(divisors, cells).astype(object)
+        scale = self.scale * bank.by_cell(divisors, cells).astype(object)
         # scale * sum + offset has the sign of sign(scale) * sum + offset / |scale|.
         signs = np.sign(scale).astype(np.int64)
         biases = self.offset / np.where(signs != 0, np.abs(scale), 1)
-        tests = Tests(kernel=kernel, cells=self.cells, kinds=self.kinds, signs=signs, biases=biases)
+        units = SharedUnits(bank=bank, cells=self.cells, kinds=self.kinds, signs=signs, biases=biases)
         if numeric:
-            return KernelLayer(n_inputs, replace(tests, numeric=True, strict=strict))
+            return SharedLayer(n_inputs, replace(units, numeric=True, strict=strict))
         # On bits, a sum is a whole number between that of its negative weights and that of its positive ones.
-        negative_end = kernel.by_cell(np.minimum(kernel.filters, 0).sum(axis=2), cells) * signs
-        positive_end = kernel.by_cell(np.maximum(kernel.filters, 0).sum(axis=2), cells) * signs
+        negative_end = bank.by_cell(np.minimum(bank.filters, 0).sum(axis=2), cells) * signs
+        positive_end = bank.by_cell(np.maximum(bank.filters, 0).sum(axis=2), cells) * signs
         low = np.minimum(negative_end, positive_end).astype(object)
         high = np.maximum(negative_end, positive_end).astype(object)
         whole = whole_bias(biases, strict=strict)
-        return KernelLayer(n_inputs, replace(tests, biases=clamped_bias(whole, low, high)))
+        return SharedLayer(n_inputs, replace(units, biases=clamped_bias(whole, low, high)))
 
-    def expanded(self) -> Sums:
+    def expanded(self) -> PlainSignals:
         """Every signal with its own weights."""
-        check_connections(len(self) * self.kernel.fan_in)
-        weights = self.kernel.weights(self.cells).astype(object)
-        return Sums(self.kernel.sources(self.cells), weights, self.scale[self.kinds], self.offset[self.kinds])
+        check_connections(len(self) * self.bank.fan_in)
+        weights = self.bank.weights(self.cells).astype(object)
+        return PlainSignals(self.bank.sources(self.cells), weights, self.scale[self.kinds], self.offset[self.kinds])
 
-    def by_kind(self) -> Sums:
+    def by_kind(self) -> PlainSignals:
         """One signal of each kind."""
         cells = self._cell_of_each_kind()
-        return Sums(self.kernel.sources(cells), self.kernel.weights(cells), self.scale, self.offset)
+        return PlainSignals(self.bank.sources(cells), self.bank.weights(cells), self.scale, self.offset)
 
     def _cell_of_each_kind(self) -> np.ndarray:
         cells = np.empty(len(self.scale), np.intp)
@@ -227,10 +263,10 @@ class Signals:
         scale = self.scale.astype(float)[self.kinds, None]
         offset = self.offset.astype(float)[self.kinds, None]
         inputs = inputs.astype(float)
-        values = scale * self.kernel.sums(inputs)[self.cells] + offset
+        values = scale * self.bank.sums(inputs)[self.cells] + offset
         # A framework also adds terms for the bits that are 0, since it may write them as -1.
         sizes = inputs if numeric else np.ones_like(inputs[:1])
-        terms = self.kernel.magnitudes(sizes)[self.cells]
+        terms = self.bank.magnitudes(sizes)[self.cells]
         is_near = np.abs(values) <= _ROUNDING * (np.abs(scale) * terms + np.abs(offset))
         is_near &= (scale != 0) & (terms != 0)
         if not numeric:
@@ -255,3 +291,12 @@ def _each_through(staircases: Sequence[Staircase], values: np.ndarray) -> np.nda
 def _is_dyadic(value: Fraction) -> bool:
     """Whether it has a power of two below the line, as every float has."""
     return value.denominator.bit_count() == 1
+
+
+def _is_out_of_reach(terms: tuple[int, ...], target: Fraction) -> bool:
+    """Whether the target is outside the range of the terms' sums, or no multiple of their common divisor."""
+    low = sum(min(term, 0) for term in terms)
+    high = sum(max(term, 0) for term in terms)
+    if not low <= target <= high:
+        return True
+    return target % (math.gcd(*terms) or 1) != 0
