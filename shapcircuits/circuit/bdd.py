@@ -15,9 +15,9 @@ import numpy as np
 from shapcircuits.circuit.algebra import Algebra, Coding, Function
 from shapcircuits.circuit.diagram import Diagram
 from shapcircuits.circuit.sources import GateSource, Source
-from shapcircuits.circuit.temporary import temporary_path
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.child import Report, run_in_child
+from shapcircuits.runtime.files import temporary_path
 from shapcircuits.runtime.limits import address_room
 from shapcircuits.runtime.threads import thread_count
 
@@ -197,5 +197,9 @@ def _attempt(source: Source, manager: Manager, room: float, report: Report) -> _
     try:
         functions = source.class_functions(manager.algebra, tidy_and_report)
         return _Attempt(diagram=manager.diagram(functions), share_done=share_done)
+    except TimeoutError:
+        if math.isinf(room):  # No other order is left to try.
+            raise
     except MemoryError:
-        return _Attempt(diagram=None, share_done=share_done)
+        pass
+    return _Attempt(diagram=None, share_done=share_done)

@@ -14,7 +14,7 @@ from shapcircuits.errors import InputError
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.graph import last_layer
 from shapcircuits.network.graph.lowering import Lowered, SignalForm, lower
-from shapcircuits.network.graph.nodes import Graph, ancestry
+from shapcircuits.network.graph.nodes import GraphBuilder, ancestry
 from shapcircuits.network.graph.numbers import Numbers
 from shapcircuits.network.graph.windows import Pair
 from shapcircuits.network.layer import Layer
@@ -86,7 +86,7 @@ class LayerStack:
     def __init__(
         self, shape: Sequence[int], values: tuple[float, float] | None = (-1, 1), *, single: bool = False
     ) -> None:
-        self.input_shape = Graph(shape).shape
+        self.input_shape = GraphBuilder(shape).shape
         self._lowered = Lowered.of_inputs(self.input_shape, values, single=single)
 
     @property
@@ -148,7 +148,7 @@ class LayerStack:
             (8, 6, 3)
         """
         grid = move(self._lowered.grid)
-        return self._add(Graph.rearrange, lambda _: grid)
+        return self._add(GraphBuilder.rearrange, lambda _: grid)
 
     def flatten(self) -> LayerStack:
         """Put the signals on one axis, in row-major order.
@@ -178,7 +178,7 @@ class LayerStack:
             >>> sc.LayerStack((12,)).reshape((2, -1, 1)).shape
             (2, 6, 1)
         """
-        return self._add(Graph.reshape, shape)
+        return self._add(GraphBuilder.reshape, shape)
 
     def pad(self, padding: Sequence[Pair]) -> LayerStack:
         """Put zeros around an image.
@@ -196,7 +196,7 @@ class LayerStack:
             >>> sc.LayerStack((2, 2, 1)).pad(((1, 0), (0, 2))).shape
             (3, 4, 1)
         """
-        return self._add(Graph.pad, padding)
+        return self._add(GraphBuilder.pad, padding)
 
     def affine(self, scale: Numbers = 1, offset: Numbers = 0) -> LayerStack:
         """Scale and shift the signals: `y = scale * x + offset`.
@@ -216,7 +216,7 @@ class LayerStack:
             >>> sc.Network.from_stack(stack).scores([[-1], [1]]).tolist()
             [[-2.5], [3.5]]
         """
-        return self._add(Graph.affine, scale, offset)
+        return self._add(GraphBuilder.affine, scale, offset)
 
     def batch_norm(self, gamma: Numbers, beta: Numbers, mean: Numbers, variance: Numbers, epsilon: float) -> LayerStack:
         """Normalize the signals: `y = gamma * (x - mean) / sqrt(variance + epsilon) + beta`.
@@ -241,7 +241,7 @@ class LayerStack:
             >>> sc.Network.from_stack(stack).scores([[-1], [1]]).tolist()
             [[0.5], [1.5]]
         """
-        return self._add(Graph.batch_norm, gamma, beta, mean, variance, epsilon)
+        return self._add(GraphBuilder.batch_norm, gamma, beta, mean, variance, epsilon)
 
     def dense(self, weights: Numbers, bias: Numbers = 0) -> LayerStack:
         """Add a dense layer along the last axis: `y = x @ weights + bias`.
@@ -261,7 +261,7 @@ class LayerStack:
             >>> sc.Network.from_stack(stack).scores([[1, 1]]).tolist()
             [[3.0, 35.0]]
         """
-        return self._add(Graph.dense, weights, bias)
+        return self._add(GraphBuilder.dense, weights, bias)
 
     def conv2d(
         self,
@@ -299,7 +299,7 @@ class LayerStack:
             [[4.0, 3.0]]
         """
         return self._add(
-            Graph.conv2d, kernel, bias, strides=strides, padding=padding, dilation=dilation, pad_value=pad_value
+            GraphBuilder.conv2d, kernel, bias, strides=strides, padding=padding, dilation=dilation, pad_value=pad_value
         )
 
     def max_pool(
@@ -324,7 +324,7 @@ class LayerStack:
             >>> sc.Network.from_stack(stack).scores([[0, 0, 0, 0], [0, 1, 0, 0]]).tolist()
             [[0.0], [5.0]]
         """
-        return self._add(Graph.max_pool, size, size if strides is None else strides, padding)
+        return self._add(GraphBuilder.max_pool, size, size if strides is None else strides, padding)
 
     def threshold(self, low: Numbers = -1, high: Numbers = 1, *, strict: bool = False, cut: Numbers = 0) -> LayerStack:
         """Add a step: `high` where `x >= cut`, and `low` elsewhere. The defaults give the sign, with +1 at 0.
@@ -346,7 +346,7 @@ class LayerStack:
             >>> sc.Network.from_stack(both).predict([[0, 1], [1, 1]]).tolist()
             [0, 1]
         """
-        return self._add(Graph.threshold, low, high, strict=strict, cut=cut)
+        return self._add(GraphBuilder.threshold, low, high, strict=strict, cut=cut)
 
     def quantize(self, staircases: Sequence[Staircase], which: ArrayLike = 0) -> LayerStack:
         """Pass each signal through a function that is constant between cuts: `y = staircases[which](x)`.
@@ -373,7 +373,7 @@ class LayerStack:
         """
         if not self.takes_quantizer:
             raise InputError("only bits, and inputs that nothing has padded or pooled, can be quantized")
-        return self._add(Graph.quantize, staircases, which)
+        return self._add(GraphBuilder.quantize, staircases, which)
 
     def encoder(self, feature_names: Iterable[object] | None = None) -> Encoder:
         """The features: bits, inputs with the levels that the model cuts them into, or real numbers.
@@ -482,9 +482,11 @@ class LayerStack:
             inputs = layer.fire(inputs)
         return may_flip
 
-    def _add(self, build: Callable[Concatenate[Graph, _P], None], *args: _P.args, **kwargs: _P.kwargs) -> LayerStack:
+    def _add(
+        self, build: Callable[Concatenate[GraphBuilder, _P], None], *args: _P.args, **kwargs: _P.kwargs
+    ) -> LayerStack:
         """Build one layer's nodes on the current signals, and lower them at once: an error comes from its own call."""
-        graph = Graph(self.shape)
+        graph = GraphBuilder(self.shape)
         build(graph, *args, **kwargs)
         for node in ancestry(graph.output)[1:]:
             self._lowered = lower(node, self._lowered)

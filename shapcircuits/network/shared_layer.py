@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import base64
 import math
 import sys
+import zlib
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -18,6 +20,7 @@ from shapcircuits.network.layer import (
     FLOAT64_BITS,
     MAX_CONNECTIONS,
     Layer,
+    check_connections,
     check_length,
     check_units,
     integer_dtype,
@@ -25,13 +28,13 @@ from shapcircuits.network.layer import (
     longest,
     narrowest,
 )
-from shapcircuits.network.packing import pack, unpack
 from shapcircuits.runtime.documents import field, fraction, items
 
 _FLOAT_RANGE_BITS = 1000  # A float64 overflows at 2**1024.
 _BATCH_CELLS = 2**21
 _MAX_MATRIX_CELLS = 2**28
 _MAX_NUMERIC_MATRIX_CELLS = 2**24
+_STORED = np.dtype("<i4")
 
 
 @dataclass(frozen=True, eq=False)
@@ -296,7 +299,7 @@ class SharedLayer(Layer):
     def to_dict(self) -> dict[str, Json]:
         units = self.units
         return {
-            "kernel": units.bank.to_dict(),
+            "kernel": units.bank.to_dict(),  # The file format's name for the bank.
             "cells": pack(units.cells),
             "kinds": pack(units.kinds),
             "signs": units.signs.tolist(),
@@ -338,3 +341,38 @@ def least_float(bound: Fraction | int, strict: bool) -> float:
     nearest = float(min(max(bound, -largest), largest))
     passes = nearest > bound if strict else nearest >= bound
     return nearest if passes else math.nextafter(nearest, math.inf)
+
+
+def pack(indices: np.ndarray) -> dict[str, Json]:
+    """The shape, and each row's difference from the row before: little-endian int32, deflated, in base64.
+
+    The text is short, since a convolution's windows advance in steps that repeat.
+    """
+    steps = np.diff(indices, axis=0, prepend=0).astype(_STORED)
+    deflated = zlib.compress(steps.tobytes())
+    return {"shape": list(indices.shape), "steps": base64.b64encode(deflated).decode()}
+
+
+def unpack(document: Json, key: str, *, axes: int, below: int) -> np.ndarray:
+    """The array that `pack` wrote under `key`, checked to have that many axes, and indices from 0 up to `below`."""
+    entry = field(document, key, dict)
+    shape = items(entry, "shape", int)
+    if len(shape) != axes or min(shape) < 1:
+        raise InputError(f"{key!r} must have {axes} axes, none of them empty")
+    count = math.prod(shape)
+    check_connections(count)
+    text = field(entry, "steps", str)
+    inflater = zlib.decompressobj()
+    try:
+        deflated = base64.b64decode(text, validate=True)
+        # One byte too many is enough to tell a long stream, and no more than that is ever inflated.
+        content = inflater.decompress(deflated, count * _STORED.itemsize + 1)
+        steps = np.frombuffer(content, _STORED).reshape(shape)
+    except (ValueError, zlib.error) as error:
+        raise InputError(f"{key!r} is damaged") from error
+    if not inflater.eof:
+        raise InputError(f"{key!r} is cut short")
+    indices = np.cumsum(steps, axis=0, dtype=np.int32)
+    if indices.min() < 0 or indices.max() >= below:
+        raise InputError(f"{key!r} holds an index outside 0 to {below - 1}")
+    return indices

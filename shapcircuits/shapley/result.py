@@ -31,6 +31,11 @@ INTERACTION = "interaction"
 CAPTION = "caption"  # A key of `values.attrs`.
 
 
+def for_all_rows(of_distinct: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """The distinct rows' numbers, for all rows. Where no row repeats, the two have one order, and need no copy."""
+    return of_distinct if len(of_distinct) == len(inverse) else of_distinct[inverse]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Explanation:
     """Attributions for some rows, as an `Explainer` or `estimate` returns them.
@@ -140,6 +145,7 @@ class Explanation:
             0  0.375  0.375
             1  0.375  0.375
         """
+        frame = frame.copy()  # It may be the caller's own table, or a view of it.
         names = game.names_for(frame)
         index = frame.index
         lines = index
@@ -151,11 +157,11 @@ class Explanation:
             real_outputs = pd.Series(outcomes.explained[inverse, labels], index, name="output")
         result = cls(
             kind=kind,
-            values=pd.DataFrame(values[inverse].reshape(-1, len(names)), lines, names, copy=False),
+            values=pd.DataFrame(for_all_rows(values, inverse).reshape(-1, len(names)), lines, names, copy=False),
             base_values=pd.Series(bases[inverse], index, name="base value"),
             predictions=pd.Series(outcomes.predictions[inverse], index, name="prediction"),
             labels=pd.Series(labels, index, name="label"),
-            distribution=game.distribution,
+            distribution=game.distribution.for_user(),
             classes=game.model.classes,
             rows=frame,
             levels=levels,
@@ -178,7 +184,7 @@ class Explanation:
     def __repr__(self) -> str:
         text = f"{self.describe()}, under {self.distribution}\n{self.values!r}"
         if self.is_estimate:
-            largest = self.errors.to_numpy().max(initial=0)
+            largest = max(self.errors.to_numpy().max(initial=0), self.base_errors.to_numpy().max(initial=0))
             text += f"\nThe largest error is {largest:.3g}."
         return text
 
@@ -329,6 +335,8 @@ class Explanation:
         """The same values for shap's plots, with the original cells beside them.
 
         An estimate's intervals become `lower_bounds` and `upper_bounds`, and a note says that most plots hide them.
+        They follow the values through slicing, arithmetic, `abs`, `mean` and the like. Banzhaf values do not add up, so
+        a note says that the f(x) in shap's plots is not the model's output.
 
         Returns:
             A `shap.Explanation`. Its `data` holds floats: numbers, dates as years with a fraction, and categories
@@ -347,22 +355,28 @@ class Explanation:
 
         cells = self.data
         columns = self._plot_columns(cells)
-        values = self.values.to_numpy(np.float64)
+        values = self.values.to_numpy(np.float64, copy=True)
         if self.kind == INTERACTION:
             values = values.reshape(len(self), len(columns), len(columns))
-        bounds = {}
-        if self.is_estimate:
-            note("These values are estimates. Of shap's plots, only the waterfall shows their intervals.")
-            errors = self.errors.to_numpy()
-            bounds = {"lower_bounds": values - errors, "upper_bounds": values + errors}
-        return shap.Explanation(
+        if self.kind == BANZHAF:
+            note(
+                "Banzhaf values do not add up to the model's output, so the f(x) in shap's waterfall, force, decision "
+                "and heatmap plots is not that output. sc.plots.waterfall starts each value at 0 instead."
+            )
+        plain = shap.Explanation(
             values,
-            self.base_values.to_numpy(np.float64),
+            self.base_values.to_numpy(np.float64, copy=True),
             np.column_stack([column.data for column in columns]),
             display_data=np.column_stack([column.display for column in columns]),
             feature_names=[plot_name(str(name)) for name in cells.columns],
-            **bounds,
         )
+        if not self.is_estimate:
+            return plain
+        from shapcircuits.shapley.bounded import BoundedExplanation
+
+        note("These values are estimates. Of shap's plots, only the waterfall shows their intervals.")
+        errors = self.errors.to_numpy()
+        return BoundedExplanation.of(plain, values - errors, values + errors)
 
     def _plot_columns(self, cells: pd.DataFrame) -> list[PlotColumn]:
         columns = (column for _, column in cells.items())

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shapcircuits as sc
-from shapcircuits.network.packing import pack
+from shapcircuits.network.shared_layer import pack
 from tests.network.readers.model_samples import load_or_refuse, with_odd_value
 
 SAMPLES = Path(__file__).parents[1] / "samples"

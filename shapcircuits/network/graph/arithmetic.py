@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapcircuits.errors import InputError
-from shapcircuits.network.graph.nodes import Affine, BatchNorm, GraphNode, Move, Quantize
+from shapcircuits.network.graph.nodes import Affine, BatchNorm, GraphNode, Quantize, Rearrange
 from shapcircuits.network.graph.numbers import Palette, grouped_by
 from shapcircuits.network.shared_layer import least_float
 from shapcircuits.network.staircase import Cut, Staircase, check_cuts
@@ -41,7 +41,7 @@ def as_computed(start: GraphNode, between: Sequence[GraphNode], node: Quantize) 
     sources = np.arange(math.prod(start.shape)).reshape(start.shape)  # Which of the start's signals is at each place.
     by_source = []
     for step in between:
-        if isinstance(step, Move):
+        if isinstance(step, Rearrange):
             moved = replace(step, operands=(moved,))
             sources = step.move(sources)
         elif isinstance(step, Affine | BatchNorm):

@@ -8,11 +8,13 @@ import numpy as np
 from shapcircuits.errors import InputError
 from shapcircuits.features.classes import class_names
 from shapcircuits.network.graph.lowering import Lowered, SignalForm
-from shapcircuits.network.graph.numbers import over_one_denominator, shortened
+from shapcircuits.network.graph.numbers import over_one_denominator
 from shapcircuits.network.graph.signals import PlainSignals
 from shapcircuits.network.layer import Layer, row_divisors, whole_bias
 from shapcircuits.network.readout import Readout
 from shapcircuits.network.shared_layer import SharedLayer
+
+_SCALE_BITS = 36
 
 
 def check_output(lowered: Lowered) -> None:
@@ -120,5 +122,14 @@ def _outputs(lowered: Lowered) -> PlainSignals:
     sums = lowered.signals.expanded()
     if not lowered.has_roots or len(set(sums.scale)) == 1:
         return sums
-    factors = np.array([shortened(value) / value if value else 1 for value in sums.scale], object)
+    factors = np.array([_short_scale(value) / value if value else 1 for value in sums.scale], object)
     return replace(sums, scale=sums.scale * factors, offset=sums.offset * factors)
+
+
+def _short_scale(value: Fraction) -> Fraction:
+    """The value to 36 significant bits; a short one stays as it is."""
+    if value.numerator.bit_length() <= _SCALE_BITS:
+        return value
+    exponent = value.numerator.bit_length() - value.denominator.bit_length()
+    last_place = Fraction(2) ** (exponent - _SCALE_BITS)
+    return round(value / last_place) * last_place

@@ -46,16 +46,13 @@ class MadeLayer(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lowered:
-    """A node's `signals`, in the row-major order of its `shape`, as exact functions of the last of the layers `made`.
-
-    That list is handed from each value to the next and grows, since a copy for each layer would take quadratic time.
-    """
+    """A node's `signals`, in the row-major order of its `shape`, as exact functions of the last layer `made`."""
 
     shape: tuple[int, ...]
     signals: Signals
     form: SignalForm
     inputs: Inputs
-    made: list[MadeLayer]
+    made: tuple[MadeLayer, ...] = ()
     maxima: Maxima | None = None  # Set while the signals are those of a pooling.
     has_roots: bool = False  # Whether the scales may hold square roots, from a batch norm.
     connections: int = 0
@@ -67,7 +64,7 @@ class Lowered:
         count = math.prod(shape)
         check_units(count)
         inputs = Inputs(count, numeric=values is None, single=single)
-        start = cls(shape=shape, signals=Signals.of_inputs(count), form=SignalForm.BIT, inputs=inputs, made=[])
+        start = cls(shape=shape, signals=Signals.of_inputs(count), form=SignalForm.BIT, inputs=inputs)
         low, high = (start.spread(fitted(value, shape, "values")) for value in values or (0, 1))
         bits = _bits(start, low, high)
         return replace(bits, form=SignalForm.FED) if values is None else bits
@@ -138,7 +135,7 @@ def _weighted_sum(node: nodes.WeightedSum, operand: Lowered) -> Lowered:
     return replace(operand, shape=node.shape, form=SignalForm.SUM, connections=connections).with_signals(signals)
 
 
-def _move(node: nodes.Move, operand: Lowered) -> Lowered:
+def _move(node: nodes.Rearrange, operand: Lowered) -> Lowered:
     return _picked(operand, node.move(operand.grid))
 
 
@@ -239,8 +236,7 @@ def _tested(operand: Lowered, cuts: Palette, strict: bool) -> Lowered:
 
 def _with_layer(operand: Lowered, sums: Signals, margins: Signals, strict: bool) -> Lowered:
     layer = margins.signs(operand.width, strict=strict, numeric=operand.reads_numbers)
-    operand.made.append(MadeLayer(layer=layer, sums=sums, margins=margins))
-    return operand
+    return replace(operand, made=(*operand.made, MadeLayer(layer=layer, sums=sums, margins=margins)))
 
 
 def _bits(operand: Lowered, lows: Palette, highs: Palette) -> Lowered:
@@ -258,7 +254,7 @@ def _refusal(node: nodes.Refusal, operand: Lowered) -> Lowered:
 
 _LOWERINGS: dict[type[nodes.GraphNode], Callable[[Any, Lowered], Lowered]] = {
     nodes.WeightedSum: _weighted_sum,
-    nodes.Move: _move,
+    nodes.Rearrange: _move,
     nodes.Pad: _pad,
     nodes.MaxPool: _max_pool,
     nodes.Affine: lambda node, operand: _scaled(operand, node.scale, node.offset),

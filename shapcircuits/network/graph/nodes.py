@@ -49,7 +49,7 @@ class WeightedSum(GraphNode):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Move(GraphNode):
+class Rearrange(GraphNode):
     """The same signals in other places. `move` does to any array of the operand's shape what is done to them."""
 
     move: Callable[[np.ndarray], np.ndarray]
@@ -125,7 +125,7 @@ def ancestry(output: GraphNode) -> list[GraphNode]:
     return list(ordered)
 
 
-class Graph:
+class GraphBuilder:
     """Makes nodes. Each method checks its arguments against `output`, and puts new nodes on top of that.
 
     The methods that `LayerStack` has too are described there. New nodes get the current `place` and `precision`.
@@ -169,7 +169,7 @@ class Graph:
 
     def rearrange(self, move: Callable[[np.ndarray], np.ndarray]) -> None:
         stand_in = np.broadcast_to(False, self.shape)
-        self.add(Move, move(stand_in).shape, move=move)
+        self.add(Rearrange, move(stand_in).shape, move=move)
 
     def reshape(self, shape: Sequence[int]) -> None:
         try:

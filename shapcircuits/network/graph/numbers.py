@@ -18,7 +18,6 @@ Numbers: TypeAlias = ArrayLike | Fraction | Sequence[Fraction]
 """One real number or a regular array of them. Integers of any length and fractions stay exact."""
 
 _ROOT_BITS = 100
-_SCALE_BITS = 36
 
 
 def finite_array(values: object, what: str) -> np.ndarray:
@@ -83,15 +82,6 @@ def inverse_root(square: Fraction) -> Fraction:
     # 2**shift / sqrt(square) is the root of 4**shift / square.
     shifted_inverse = (square.denominator << 2 * shift) // square.numerator
     return Fraction(math.isqrt(shifted_inverse), 1 << shift)
-
-
-def shortened(value: Fraction) -> Fraction:
-    """The value to 36 significant bits; a short one stays as it is."""
-    if value.numerator.bit_length() <= _SCALE_BITS:
-        return value
-    exponent = value.numerator.bit_length() - value.denominator.bit_length()
-    last_place = Fraction(2) ** (exponent - _SCALE_BITS)
-    return round(value / last_place) * last_place
 
 
 class Palette(NamedTuple):

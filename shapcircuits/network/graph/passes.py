@@ -15,7 +15,17 @@ import numpy as np
 
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.network.graph.arithmetic import as_computed
-from shapcircuits.network.graph.nodes import Affine, BatchNorm, Curve, Fed, GraphNode, Move, Quantize, Refusal, ancestry
+from shapcircuits.network.graph.nodes import (
+    Affine,
+    BatchNorm,
+    Curve,
+    Fed,
+    GraphNode,
+    Quantize,
+    Rearrange,
+    Refusal,
+    ancestry,
+)
 from shapcircuits.network.graph.numbers import rationals
 from shapcircuits.network.staircase import Cut, Staircase
 
@@ -57,7 +67,7 @@ def not_binary(name: str, place: str | None = None) -> InputError:
 def _after_curve(curve: Curve, node: GraphNode) -> GraphNode:
     is_by_row = curve.function.endswith("softmax") and curve.shape[-1] < math.prod(curve.shape)
     match node:
-        case Move() if not is_by_row:
+        case Rearrange() if not is_by_row:
             return _swapped(curve, node)
         case Quantize():
             staircases = [_through(curve, staircase) for staircase in node.staircases]
@@ -86,7 +96,7 @@ def _after_staircase(before: Quantize, node: GraphNode) -> GraphNode:
     """Sign(Sign(x) + 0.1) has three values after its first node, and two after its last."""
     (staircase,) = before.staircases
     match node:
-        case Move():
+        case Rearrange():
             return _swapped(before, node)
         case Affine() if _is_uniform(node):
             scale = rationals(node.scale).item()
@@ -99,7 +109,7 @@ def _after_staircase(before: Quantize, node: GraphNode) -> GraphNode:
     return node
 
 
-def _swapped(function: GraphNode, move: Move) -> GraphNode:
+def _swapped(function: GraphNode, move: Rearrange) -> GraphNode:
     """The move first, and then the function, which is the same for every signal."""
     return replace(function, operands=(replace(move, operands=function.operands),), shape=move.shape)
 
@@ -111,7 +121,7 @@ def _is_uniform(node: GraphNode) -> bool:
             return node.scale.size == node.offset.size == 1
         case Quantize():
             return not node.which.ndim
-    return isinstance(node, Move)
+    return isinstance(node, Rearrange)
 
 
 def _may_lose_cuts(node: Quantize) -> bool:
@@ -123,7 +133,7 @@ def round_first_cut(node: GraphNode) -> GraphNode:
     if not isinstance(node, Quantize):
         return node
     start, between = _since_last_cut(node)
-    only_moves = all(isinstance(step, Move) for step in between)
+    only_moves = all(isinstance(step, Rearrange) for step in between)
     is_exact = only_moves and not node.staircases[0].arithmetic and node.precision is start.precision
     return as_computed(start, between, node) if isinstance(start, Fed) and not is_exact else node
 
@@ -135,7 +145,7 @@ def round_later_cuts(node: GraphNode) -> GraphNode:
     start, between = _since_last_cut(node)
     will_join = isinstance(start, Quantize) and _may_lose_cuts(start) and all(map(_is_uniform, [*between, node]))
     if will_join and all(
-        isinstance(step, Fed | Move | Affine | BatchNorm | Curve | Quantize) for step in ancestry(start)
+        isinstance(step, Fed | Rearrange | Affine | BatchNorm | Curve | Quantize) for step in ancestry(start)
     ):
         return as_computed(start, between, node)
     return node
@@ -145,7 +155,7 @@ def _since_last_cut(node: Quantize) -> tuple[GraphNode, list[GraphNode]]:
     """The moves, scales and shifts that lead to the node, in order, and before them the node that they start from."""
     between: list[GraphNode] = []
     start = node.operand
-    while isinstance(start, Move | Affine | BatchNorm):
+    while isinstance(start, Rearrange | Affine | BatchNorm):
         between.append(start)
         start = start.operand
     return start, between[::-1]

@@ -27,7 +27,7 @@ _AS_BITS = 'pass inputs="0/1" or inputs="-1/+1" (--inputs=0/1 or --inputs=-1/+1)
 _AS_NUMBERS = 'pass inputs="numbers" (--inputs numbers)'
 
 
-class ModelGraph(nodes.Graph):
+class ModelGraph(nodes.GraphBuilder):
     """What a reader returns: a graph within the limits on a file. It adds each layer inside `with graph.layer(name)`.
 
     `inputs` is as for `load_network`. `single` says that the model takes its inputs as float32.

@@ -150,10 +150,6 @@ def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return (top / bottom).astype(top.dtype)
 
 
-def _where(condition: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.where(condition, first, second)
-
-
 # A bare NumPy function would take a node's spare input for its `out`, so each is wrapped.
 _ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "Add": lambda first, second: first + second,
@@ -172,7 +168,7 @@ _ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "GreaterOrEqual": lambda first, second: first >= second,
     "Less": lambda first, second: first < second,
     "LessOrEqual": lambda first, second: first <= second,
-    "Where": _where,
+    "Where": lambda condition, first, second: np.where(condition, first, second),
     "BipolarQuant": _bipolar,
     "Quant": _quant,
     "IntQuant": _quant,

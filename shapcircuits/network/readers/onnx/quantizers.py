@@ -14,7 +14,6 @@ from shapcircuits.network.staircase import MAX_CUTS, MAX_QUANTIZER_BITS, SIGN, C
 
 _STAIRCASE_MODES = {"ROUND": "half_even", "HALF_EVEN": "half_even", "FLOOR": "floor", "CEIL": "ceil"}
 
-
 Staircases = tuple[list[Staircase], np.ndarray]
 """The distinct staircases, and which of them each item of the signal meets. That array broadcasts over the signal."""
 
