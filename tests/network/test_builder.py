@@ -231,6 +231,23 @@ def test_irrational_class_scales_match_floats_and_equal_classes_tie():
     assert (Network.from_stack(stack).predict(all_bits(8)) == scores.argmax(axis=1)).all()
 
 
+def test_two_classes_that_read_different_inputs():
+    stack = LayerStack((2, 2), (0, 1)).rearrange(np.transpose).dense([[1], [2]]).flatten()
+    rows = all_bits(4).reshape(-1, 2, 2)
+    scores = rows[:, 0] + 2 * rows[:, 1]
+    assert Network.from_stack(stack).predict(rows).tolist() == scores.argmax(axis=1).tolist()
+
+
+def test_what_a_stack_says_of_its_signals():
+    stack = LayerStack((2,))
+    assert (stack.is_binary, stack.takes_weights, stack.is_constant) == (True, True, False)
+    stack.dense([[1], [1]]).affine(0)
+    assert (stack.is_binary, stack.takes_weights, stack.is_constant) == (False, False, True)
+
+
+BYTE = Staircase.rounding(0, 255)
+
+
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
@@ -246,6 +263,14 @@ def test_irrational_class_scales_match_floats_and_equal_classes_tie():
         (lambda: LayerStack((2,), None).dense([[1], [1]]).layers(), "needs a hidden layer"),
         (lambda: LayerStack((2,), None).dense([[1], [1]]).threshold().layers(), "needs a hidden layer"),
         (lambda: LayerStack((4,)).reshape((3, -1)), "cannot take the shape"),
+        (lambda: LayerStack((2, 0)), "is empty"),
+        (lambda: LayerStack((2, 2, 1)).conv2d(np.ones((1, 1, 2, 1))), "a kernel of shape"),
+        (lambda: LayerStack((2,)).dense([[1], [1]]).quantize([Staircase.rounding(0, 3)]), "can be quantized"),
+        (lambda: LayerStack((1,), None).threshold(cut=1e38), "beyond the range of float32"),
+        (lambda: LayerStack((1,), None).quantize([BYTE.then(lambda level: level**2)]), "not evenly spaced"),
+        (lambda: LayerStack((1,), None, single=True).affine(1, -(2**30)).quantize([BYTE]), "too close together"),
+        (lambda: LayerStack((1,), None).affine(1, -(2**40)).quantize([BYTE]), "too close together"),
+        (lambda: Staircase.rounding(0, 3, "up"), "rounding mode"),
     ],
 )
 def test_refusals(build, cause):

@@ -143,3 +143,12 @@ def test_a_disagreement_that_rounding_explains_is_only_noted():
 def test_what_is_not_a_built_model(model):
     with pytest.raises(InputError, match=r"load_network|build"):
         Network.from_keras(model)
+
+
+def test_a_function_that_changes_nothing_is_found_by_probing():
+    assert_same(model_of(layers.Dense(5, sign), layers.Lambda(lambda x: x * 1), layers.Dense(3)))
+
+
+def test_a_function_that_gives_no_number_for_some_probe_is_refused():
+    with pytest.raises(InputError, match="nothing proves"):
+        Network.from_keras(model_of(layers.Dense(5, lambda x: x / ops.abs(x)), layers.Dense(3)), inputs="0/1")
