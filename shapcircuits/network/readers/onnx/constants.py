@@ -150,6 +150,10 @@ def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return (top / bottom).astype(top.dtype)
 
 
+def _where(condition: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.where(condition, first, second)
+
+
 # A bare NumPy function would take a node's spare input for its `out`, so each is wrapped.
 _ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "Add": lambda first, second: first + second,
@@ -168,7 +172,7 @@ _ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "GreaterOrEqual": lambda first, second: first >= second,
     "Less": lambda first, second: first < second,
     "LessOrEqual": lambda first, second: first <= second,
-    "Where": lambda condition, first, second: np.where(condition, first, second),
+    "Where": _where,
     "BipolarQuant": _bipolar,
     "Quant": _quant,
     "IntQuant": _quant,
