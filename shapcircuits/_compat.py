@@ -31,6 +31,10 @@ _RELEASED = {
     "formats.dimacs": "circuit.files.dimacs",
     "formats.networks": "loading",
     "formats.tables": "tables.reader",
+    "network.kernel:Kernel": "network.shared_layer:FilterBank",
+    "network.kernel_layer:KernelLayer": "_compat:_shared_layer",
+    "network.kernel_layer:Tests": _GONE,
+    "network.readers.request:Request": "network.readers.declarations:ReadRequest",
     "shapley.blackbox": "shapley.baselines.blackbox",
     "shapley.comparison": "shapley.baselines.comparison",
     "shapley.estimator": "shapley.estimate.estimator",
@@ -73,6 +77,15 @@ class Relic:
         relic = super().__new__(cls)
         relic.fields = fields
         return relic
+
+
+def _shared_layer(n_inputs: int, tests: Relic) -> object:
+    """A pickled `KernelLayer`, whose units called their bank of filters a kernel."""
+    today = import_module(f"{_PACKAGE}.network.shared_layer")
+    fields = dict(vars(tests))
+    del fields["fields"]
+    fields["bank"] = fields.pop("kernel")
+    return today.SharedLayer(n_inputs, today.SharedUnits(**fields))
 
 
 def explainer_state(old: dict[str, Any]) -> dict[str, Any]:

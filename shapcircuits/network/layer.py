@@ -63,7 +63,7 @@ class Layer:
     weights: np.ndarray
     bias: np.ndarray
 
-    # Only a `KernelLayer` can read real numbers, and only there can firing need a score above 0.
+    # Only a `SharedLayer` can read real numbers, and only there can firing need a score above 0.
     numeric = False
     strict = False
 
@@ -293,3 +293,8 @@ def _score_length(weights: np.ndarray, bias: np.ndarray) -> int:
 
 def _reaches(weights: np.ndarray, bias: np.ndarray) -> np.ndarray:
     return np.abs(weights).sum(axis=1) + np.abs(bias)
+
+
+def longest(values: np.ndarray) -> int:
+    """The most bits above or below the line in any of these fractions or integers."""
+    return max((abs(value.numerator) | value.denominator).bit_length() for value in values)

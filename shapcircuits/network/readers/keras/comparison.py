@@ -13,10 +13,10 @@ from shapcircuits.errors import InputError, note
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.numbers import Quantized
 from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.readers.activations import Activation, applied
 from shapcircuits.network.readers.declarations import BIT_VALUES
 from shapcircuits.network.readers.keras.live import KerasObject, Replacements, as_floats
 from shapcircuits.network.readout import Readout
+from shapcircuits.network.staircase import Activation, applied
 
 _MOST_ROWS = 256
 _FEWEST_ROWS = 16
@@ -34,7 +34,7 @@ _MEND = (
 )
 
 
-class _Network(Protocol):
+class _Comparable(Protocol):
     """What is needed of a `Network`, whose module imports this one."""
 
     @property
@@ -58,7 +58,7 @@ class _Expected(NamedTuple):
 
 
 def compare(
-    model: KerasObject, network: _Network, stack: LayerStack, replacements: Replacements, inputs: str | None
+    model: KerasObject, network: _Comparable, stack: LayerStack, replacements: Replacements, inputs: str | None
 ) -> None:
     """Refuse a network whose outputs on random rows are not the model's, unless rounding can be the reason."""
     count = int(np.clip(_CELLS // max(network.widths), _FEWEST_ROWS, _MOST_ROWS))
@@ -114,7 +114,7 @@ def _ways_to_feed(encoder: Encoder, levels: np.ndarray, inputs: str | None) -> I
             yield np.array(values, float)[levels]
 
 
-def _expected(network: _Network, stack: LayerStack, levels: np.ndarray) -> _Expected:
+def _expected(network: _Comparable, stack: LayerStack, levels: np.ndarray) -> _Expected:
     from scipy import special
 
     step_values = stack.last_step_values()
