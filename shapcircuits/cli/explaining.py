@@ -39,7 +39,7 @@ from shapcircuits.runtime.files import check_writable, format_suffix
 if TYPE_CHECKING:
     from shapcircuits.features.encoder import Encoder
     from shapcircuits.features.players import PlayersArgument
-    from shapcircuits.shapley.estimator import Estimator
+    from shapcircuits.shapley.estimate.estimator import Estimator
 
 _LOOKS_LIKE_NUMBERS = r"[-+\d.,eE ]+"
 
@@ -152,7 +152,7 @@ class Estimating:
             raise InputError("--error goes with --estimate")
 
     def arguments(self) -> dict[str, Any]:
-        from shapcircuits.shapley.estimator import DEFAULT_ERROR
+        from shapcircuits.shapley.estimate.sampling import DEFAULT_ERROR
 
         error = DEFAULT_ERROR if self.error is None else self.error
         return {"error": error, "seed": self.seed}
@@ -296,10 +296,13 @@ def _explainer_maker(
     if not estimating.estimate:
         return partial(sc.Explainer, model, **options, exact=request.exact, method=request.method, route=request.route)
 
-    from shapcircuits.shapley.estimator import DEFAULT_CONFIDENCE, Estimator
+    from shapcircuits.shapley.estimate.estimator import Estimator
+    from shapcircuits.shapley.estimate.sampling import DEFAULT_CONFIDENCE, Goal
+    from shapcircuits.shapley.recipe import Recipe
 
     confidence = DEFAULT_CONFIDENCE if request.confidence is None else request.confidence
-    return partial(Estimator, model, **options, confidence=confidence, **estimating.arguments())
+    goal = Goal(confidence=confidence, **estimating.arguments())
+    return lambda **region: Estimator(Recipe(model, **options, **region), goal)
 
 
 def compare(

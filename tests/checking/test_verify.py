@@ -6,8 +6,10 @@ import pytest
 
 import shapcircuits as sc
 from shapcircuits.checking import decisions, searches
+from shapcircuits.checking.logic import roots
 from shapcircuits.features.columns import Category, Number
 from shapcircuits.features.encoder import Encoder
+from shapcircuits.runtime.budget import Meter
 from tests import oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore::shapcircuits.ShapCircuitsWarning")
@@ -201,10 +203,16 @@ def test_gates_that_are_not_smooth_prove_no_values():
 
 
 def test_a_diagram_that_outgrows_one_order_is_made_in_the_other(monkeypatch):
-    monkeypatch.setattr(searches, "_STEPS_A_SECOND", 0)
     monkeypatch.setattr(decisions, "_STEPS_BETWEEN_CHECKS", 1)
     monkeypatch.setattr(decisions, "_FIRST_STEPS_A_GATE", 0)
     monkeypatch.setattr(decisions, "_FIRST_SPARE_STEPS", 0)
-    network = dense([8, 3, 1])
-    verdict = sc.verify(sc.compile(network), network)
-    assert verdict and check(verdict, "equal to the network").method == "joint walk"
+    gates = sc.compile(sc.Network.from_dense([(np.ones((6, 1)), [-6])])).gates
+    orders = []
+
+    def build(logic, meter):
+        orders.append(logic.order)
+        return roots(gates, logic, meter)
+
+    logic, (root,) = decisions.as_decisions(gates, build, Meter(None))
+    assert orders[1:] == [gates.variable_order()]
+    assert logic.true_input(root).tolist() == [1] * 6

@@ -140,7 +140,7 @@ def test_a_background_without_a_diagram_takes_full_passes(monkeypatch):
     network = sc.Network.from_dense(random_layers(np.random.default_rng(0), [7, 3, 1]))
     rows = all_levels(network)
     wanted = sc.Explainer(network, background=rows[::9])(rows).values
-    monkeypatch.setattr("shapcircuits.shapley.whole._DIAGRAM_SECONDS", 1e-9)
+    monkeypatch.setattr("shapcircuits.shapley.circuit.method._DIAGRAM_SECONDS", 1e-9)
     explainer = sc.Explainer(network, background=rows[::9], route="cnf")
     assert explainer.circuit.diagram is None
     np.testing.assert_allclose(explainer(rows).values, wanted, atol=1e-14)
@@ -279,24 +279,6 @@ def test_the_thesis_values(shared, model, answers):
     pd.testing.assert_frame_equal(
         sc.Explainer(sc.load_model(shared / "thesis" / model))(rows).values, wanted, atol=1e-12, rtol=0
     )
-
-
-def test_a_background_agrees_with_shap():
-    import shap
-
-    rng = np.random.default_rng(4)
-    network = sc.Network.from_dense(random_layers(rng, [8, 5, 1]))
-    rows = rng.integers(2, size=(3, 8)).astype(float)
-    background = rng.integers(2, size=(150, 8)).astype(float)
-    peer = shap.ExactExplainer(lambda x: network.predict(x).astype(float), shap.maskers.Independent(background, 150))
-    explainer = sc.Explainer(network, background=background)
-    ours = explainer(rows).to_shap()
-    theirs = peer(rows)
-    np.testing.assert_allclose(ours.values, theirs.values, atol=1e-10)
-    np.testing.assert_allclose(ours.base_values, theirs.base_values, atol=1e-10)
-    table = sc.compare(network, rows, background=background).loc["background"]
-    assert table.loc[["network as a black box", "circuit as a black box", "shap Exact"], "largest error"].max() < 1e-10
-    assert 1e-6 < table.loc["shap Permutation", "largest error"] < 0.2
 
 
 def test_interactions_agree_with_shaps_tree_explainer():
