@@ -90,19 +90,7 @@ class BudgetError(ShapCircuitsError):
     finished: list[bool] | None = None
 
     def keep(self, partial: object, labels: Iterable[object], finished: list[bool]) -> None:
-        """Attach the work that was done, and name the rows that are missing in the message.
-
-        Args:
-            partial: The result for the finished rows.
-            labels: Each row's label in its table's index.
-            finished: For each row, whether it was finished.
-
-        Examples:
-            >>> error = sc.BudgetError("Time ran out.")
-            >>> error.keep([0.5], ["ann", "bob"], [True, False])
-            >>> print(error)
-            Time ran out. Kept: 1 of 2 rows. Missing: 'bob'.
-        """
+        """Attach the `finished` rows' result, and name the others in the message by their `labels`."""
         self.partial = partial
         self.finished = finished
         missing = quoted(label for label, is_done in zip(labels, finished, strict=True) if not is_done)

@@ -4,6 +4,7 @@ import functools
 import importlib
 import inspect
 import re
+from pathlib import Path
 
 import shapcircuits as sc
 
@@ -69,10 +70,18 @@ def top_level():
     return things | result_types(list(things.values()))
 
 
+def plumbing():
+    """The members that the reference's filters leave out. They keep working, but are not for users."""
+    pages = "\n".join(page.read_text() for page in (Path(__file__).parents[1] / "docs" / "api").glob("*.md"))
+    filters = re.findall(r"^::: (\S+)\n +options:\n.*!\^\((.*)\)\$", pages, re.MULTILINE)
+    return {f"{path}.{name}" for path, names in filters for name in names.split("|")}
+
+
 def everything():
     found = top_level()
     for path, thing in list(found.items()):
         if inspect.isclass(thing):
             inherited = list(found.values())
             found |= {f"{path}.{name}": member for name, member in members(thing).items() if member not in inherited}
-    return found
+    hidden = plumbing()
+    return {path: thing for path, thing in found.items() if path not in hidden}

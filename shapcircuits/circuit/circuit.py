@@ -152,25 +152,8 @@ class Circuit:
     def from_diagram(cls, diagram: Diagram, meter: Meter | None = None, **meaning: Unpack[Meaning]) -> Circuit:
         """A decision diagram as a smooth circuit of fan-in 2. This is the last step of the route `obdd`.
 
-        Args:
-            diagram: A diagram with one terminal for each class, and a last one for inputs outside the region.
-            meter: A budget that is already running, to make the gates now. Without one they wait until needed: counts
-                and SHAP values come from the diagram, and the gates take longer than it does.
-            **meaning: The circuit's `encoder`, `classes` and `region`, and perhaps its `label`, `route` and `training`.
-
-        Returns:
-            The circuit, which keeps the diagram.
-
-        Raises:
-            BudgetError: The gates would pass the budget, or number more than a billion.
-
-        Examples:
-            >>> from shapcircuits.runtime.budget import Meter
-            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
-            >>> old = sc.compile(network)
-            >>> meaning = {"encoder": old.encoder, "classes": ("no", "yes"), "region": old.region}
-            >>> sc.Circuit.from_diagram(old.diagram, Meter(sc.Budget()), **meaning).count("yes")
-            4
+        Without a `meter` the gates wait until they are needed. Counts and SHAP values come from the diagram, and the
+        gates take longer than it does.
         """
         circuit = cls(cast(Gates, None), **meaning)
         del circuit.gates
@@ -251,27 +234,7 @@ class Circuit:
         return properties.wide_gate(self.gates) is None
 
     def normalized(self, meter: Meter | None = None) -> Circuit:
-        """This circuit as a dDBCSFi(2), by Algorithm 1 of León (2023). `to_ddbcsfi2` does the same with a `Budget`.
-
-        Args:
-            meter: A budget that is already running; by default a new `Budget()`.
-
-        Returns:
-            An equal circuit that is smooth with fan-in 2. That is this very one, if it is so already.
-
-        Raises:
-            InputError: The circuit is not decomposable.
-            BudgetError: The rewriting would pass the budget.
-
-        Examples:
-            An AND of three leaves becomes two ANDs:
-
-            >>> builder = sc.GateBuilder([2, 2, 2])
-            >>> all_three = builder.conjoin(builder.leaf(variable, 1) for variable in range(3))
-            >>> circuit = sc.Circuit.from_gates(builder.finish([all_three]))
-            >>> circuit.size, circuit.normalized().size
-            (4, 5)
-        """
+        """This circuit as a dDBCSFi(2), which may be this very one. `to_ddbcsfi2` does the same with a `Budget`."""
         meter = meter or Meter(None)
         if self.diagram is not None and "gates" not in vars(self):
             self._make_gates(self.diagram, meter)
@@ -292,28 +255,7 @@ class Circuit:
             self.stages += (Stage("dDBCSFi(2)", self.size, "gates", meter.elapsed - start),)
 
     def to_diagram(self, meter: Meter) -> Diagram:
-        """The same function as a decision diagram. The queries call this when they need one.
-
-        If the circuit did not come from a diagram, OxiDD builds one in a child process, and the circuit keeps it.
-
-        Args:
-            meter: A budget that is already running.
-
-        Returns:
-            A reduced, ordered diagram with one terminal for each class, and a last one for inputs outside the region.
-
-        Raises:
-            BudgetError: Building it would pass the budget.
-            WorkerError: The child process ended without an answer.
-
-        Examples:
-            A majority of three tests its second variable in two nodes, and the others in one each:
-
-            >>> from shapcircuits.runtime.budget import Meter
-            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
-            >>> sc.compile(network).to_diagram(Meter(sc.Budget())).widths.tolist()
-            [1, 2, 1]
-        """
+        """The same function as a decision diagram. If it came from none, OxiDD builds one, which it then keeps."""
         if self.diagram is None:
             source = GateSource(self.gates, self.region)
             order = self.gates.variable_order()
@@ -321,26 +263,7 @@ class Circuit:
         return self.diagram
 
     def class_of(self, label: object) -> int:
-        """The circuit's class for a label.
-
-        Args:
-            label: A class's number or its name. If the circuit was compiled for one label, it means a class of the
-                source model.
-
-        Returns:
-            The number of that class in this circuit. If it was compiled for one label, that is 1.
-
-        Raises:
-            InputError: There is no such class, the number is another class's name, or the circuit was compiled for
-                another label.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], classes=["no", "yes"])
-            >>> sc.compile(network).class_of("no")
-            0
-            >>> sc.compile(network, label="no").class_of("no")
-            1
-        """
+        """The circuit's class for a label. If it was compiled for one label, that means a class of the source model."""
         if self.label is None:
             return class_index(self.classes, label)
         own_name = self.classes[1]
@@ -370,20 +293,7 @@ class Circuit:
         return self.classify(self.region.levels(self.encoder, rows))
 
     def classify(self, levels: np.ndarray) -> np.ndarray:
-        """`predict` for rows that are already levels. Nothing is checked.
-
-        Args:
-            levels: Integers of shape (rows, features). Every row must lie in the region.
-
-        Returns:
-            The number of each row's class, of shape (rows,).
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
-            >>> levels = np.array([[0, 1, 1], [0, 1, 0]], np.uint8)
-            >>> sc.compile(network).classify(levels).tolist()
-            [1, 0]
-        """
+        """`predict` for rows that are already levels. Nothing is checked."""
         if self.diagram is not None:
             return self.diagram.classify(levels)
         classes = np.empty(len(levels), np.int64)
@@ -443,24 +353,7 @@ class Circuit:
         return self.counts_under(Meter(budget))
 
     def counts_under(self, meter: Meter) -> list[int]:
-        """`counts`, as one step of a longer job.
-
-        Args:
-            meter: A budget that is already running.
-
-        Returns:
-            A count for each class, in the order of `classes`.
-
-        Raises:
-            InputError: The circuit is not decomposable.
-            BudgetError: Counting would pass the budget.
-
-        Examples:
-            >>> from shapcircuits.runtime.budget import Meter
-            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
-            >>> sc.compile(network).counts_under(Meter(sc.Budget(seconds=10)))
-            [4, 4]
-        """
+        """`counts`, as one step of a longer job."""
         if self.diagram is not None:
             return [self.diagram.count(terminal, meter) for terminal in range(len(self.classes))]
         counts = self.normalized(meter).gates.counts(meter)

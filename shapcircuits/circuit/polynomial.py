@@ -30,7 +30,7 @@ def exact_shap(
     values = [Fraction(0)] * len(row)
     base = Fraction(sign < 0)
     for weight, marginals in distribution.products(gates.sizes):
-        game = _Game(gates, root, marginals, row)
+        game = _RootAtRow(gates, root, marginals, row)
         base += sign * weight * game.expectation
         for feature in range(len(row)):
             values[feature] += sign * weight * game.shapley(feature)
@@ -50,7 +50,7 @@ def exact_shap_of_players(
         for size in range(len(players) + 1):
             for coalition in combinations(players, size):
                 given = _given(coalition, marginals, row, owners)
-                worth = sign * weight * _Game(gates, root, given, row).expectation
+                worth = sign * weight * _RootAtRow(gates, root, given, row).expectation
                 if not coalition:
                     base += worth
                 for player in players:
@@ -84,7 +84,7 @@ def _given(coalition: Sequence[int], marginals: Marginals, row: Sequence[int], o
     return given
 
 
-class _Game:
+class _RootAtRow:
     """One root at one row, under independent marginals. Each variable's marginals are integers over its own scale."""
 
     def __init__(self, gates: Gates, root: int, marginals: Marginals, row: Sequence[int]) -> None:

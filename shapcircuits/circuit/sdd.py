@@ -99,15 +99,6 @@ class Sdd:
         """The SDD as deterministic, decomposable gates. `to_ddbc` gives them as a `Circuit`.
 
         A decision becomes an OR and an element an AND. What lies within one variable becomes a set of its levels.
-
-        Returns:
-            Gates over the variables, with one root for each of the SDD's. They need not be smooth or of fan-in 2.
-
-        Examples:
-            >>> both = sc.Network.from_dense([([[1], [1]], [-1])])
-            >>> gates = sc.to_sdd(sc.to_cnf(both)).to_gates()
-            >>> len(gates)  # two leaves and their AND
-            3
         """
         from shapcircuits.circuit.gates import GateBuilder
 
@@ -161,23 +152,7 @@ class Sdd:
 
     @classmethod
     def from_diagram(cls, diagram: Diagram) -> Sdd:
-        """Class 1 of a decision diagram as an SDD. An OBDD is an SDD whose vtree is right-linear.
-
-        Args:
-            diagram: A diagram over bits with two classes, such as `circuit.diagram` on the route `obdd`.
-
-        Returns:
-            An SDD with one root, whose vtree follows the diagram's order.
-
-        Examples:
-            >>> from shapcircuits.circuit.sdd import Sdd
-            >>> both = sc.Network.from_dense([([[1], [1]], [-1])])
-            >>> sdd = Sdd.from_diagram(sc.compile(both).diagram)
-            >>> sdd.size
-            2
-            >>> sc.to_ddbc(sdd).count()
-            1
-        """
+        """Class 1 of a decision diagram as an SDD. An OBDD is an SDD whose vtree is right-linear."""
         order = diagram.order.tolist()
         depths = {variable: depth for depth, variable in enumerate(order)}
         numbers: dict[SddNode, int] = {("F", 0, ()): _FALSE_NODE, ("T", 0, ()): _TRUE_NODE}

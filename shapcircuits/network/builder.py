@@ -115,22 +115,7 @@ class LayerStack:
         return self._lowered.is_constant
 
     def may_be_zero(self) -> bool:
-        """Whether a current signal may be exactly 0, so that it matters which way a step breaks a tie.
-
-        Returns:
-            False only if no current signal is 0, whatever the layer before gives. A search that is too long says True.
-
-        Raises:
-            InputError: The members of a pooling's windows pass the limit on units.
-
-        Examples:
-            Two inputs of -1 or +1 can cancel, and three cannot.
-
-            >>> sc.LayerStack((2,)).dense([[1], [1]]).may_be_zero()
-            True
-            >>> sc.LayerStack((3,)).dense([[1], [1], [1]]).may_be_zero()
-            False
-        """
+        """False only if no current signal can be exactly 0, so that no step has a tie to break."""
         return self._lowered.may_be_zero()
 
     def rearrange(self, move: Callable[[np.ndarray], np.ndarray]) -> LayerStack:
@@ -376,106 +361,34 @@ class LayerStack:
         return self._add(GraphBuilder.quantize, staircases, which)
 
     def encoder(self, feature_names: Iterable[object] | None = None) -> Encoder:
-        """The features: bits, inputs with the levels that the model cuts them into, or real numbers.
-
-        Args:
-            feature_names: A name for each input, in row-major order. By default x0, x1 and so on.
-
-        Returns:
-            The encoder that `Network.from_stack` gives the network.
-
-        Raises:
-            InputError: The names are not distinct or not one for each input, or the features pass their limit.
-
-        Examples:
-            >>> sc.LayerStack((3,)).encoder().names
-            ['x0', 'x1', 'x2']
-        """
+        """The features: bits, inputs with the levels that the model cuts them into, or real numbers."""
         as_bits = Encoder.of_bits(math.prod(self.input_shape), feature_names, self.input_shape)
         return self._lowered.inputs.encoder(as_bits)
 
     def check_output(self) -> None:
-        """Refuse current signals that cannot be a network's output.
-
-        Raises:
-            InputError: They are maxima that need a step, they pass the limit on classes, or the inputs are real numbers
-                and there is no hidden layer.
-
-        Examples:
-            >>> sc.LayerStack((2,), values=None).dense([[1], [1]]).check_output()
-            Traceback (most recent call last):
-            shapcircuits.errors.InputError: a network on real numbers needs a hidden layer: ...
-        """
+        """Refuse current signals that cannot be a network's output."""
         last_layer.check_output(self._lowered)
 
     def layers(self, *, strict: bool = False) -> tuple[Layer, ...]:
-        """All layers, with the current signals as the output: one tested against 0, or several for the argmax.
+        """The hidden layers and the output layer. With `strict`, a lone sum gives class 1 only above 0.
 
         A lone output that has been through `threshold` gives class 1 at the larger of its two values.
-
-        Args:
-            strict: Whether a lone sum gives class 1 only above 0.
-
-        Returns:
-            The hidden layers, then the output layer, in exact integers. Two outputs become one unit, which tests their
-            difference.
-
-        Raises:
-            InputError: `check_output` refuses the signals, or their exact form passes a limit on size.
-
-        Examples:
-            >>> stack = sc.LayerStack((2,)).dense(np.ones((2, 3))).threshold().dense(np.ones((3, 1)))
-            >>> [len(layer) for layer in stack.layers()]
-            [3, 1]
         """
         return last_layer.all_layers(self._lowered, strict=strict)
 
     def readout(self) -> Readout:
-        """The current signals as scores. A lone output that has been through `threshold` gives its sum before that.
-
-        Returns:
-            The readout that `Network.from_stack` gives the network: whole weights in lowest terms, and each output's
-            scale and offset as fractions.
-
-        Raises:
-            InputError: `last_activation` is unknown, or the exact form of the signals passes a limit on size.
-
-        Examples:
-            >>> readout = sc.LayerStack((2,), values=(0, 1)).dense([[2], [4]], bias=0.5).readout()
-            >>> readout.layer.weights.tolist(), readout.scale, readout.offset
-            ([[1, 2]], (Fraction(2, 1),), (Fraction(1, 2),))
-        """
+        """The current signals as scores. A lone output that has been through `threshold` gives its sum before that."""
         return last_layer.readout_of(self._lowered, self.last_activation)
 
     def last_step_values(self) -> list[Fraction] | None:
-        """What the model itself gives for each class, if its output is one unit after its step.
-
-        Returns:
-            The output's value in class 0 and in class 1, or None for any other kind of output.
-
-        Examples:
-            >>> sc.LayerStack((2,)).dense([[1], [1]]).threshold(low=5, high=2).last_step_values()
-            [Fraction(2, 1), Fraction(5, 1)]
-        """
+        """What the model itself gives in class 0 and in class 1, if its output is one unit after its step."""
         if not last_layer.last_step_sign(self._lowered):
             return None
         signals = self._lowered.signals
         return sorted([signals.offset[0], signals.offset[0] + signals.scale[0]])
 
     def may_round_across_a_step(self, inputs: np.ndarray) -> np.ndarray:
-        """Find the rows on which a framework that computes in float32 may disagree with the exact network.
-
-        Args:
-            inputs: Rows of the first layer's inputs, of shape (rows, inputs): 0/1 bits, or real numbers.
-
-        Returns:
-            For each row, whether some sum is so near its step that rounding could flip the unit.
-
-        Examples:
-            >>> stack = sc.LayerStack((2,), values=None).dense([[1], [1]]).threshold(cut=0.3)
-            >>> stack.may_round_across_a_step(np.array([[0.1, 0.2], [1.0, 1.0]])).tolist()
-            [True, False]
-        """
+        """For each row of the first layer's inputs, whether a framework's float32 rounding could flip a unit."""
         may_flip = np.zeros(len(inputs), bool)
         for layer, _, margins in self._lowered.made:
             may_flip |= margins.may_round_across_zero(inputs, numeric=layer.numeric)

@@ -334,22 +334,7 @@ class Network:
         return self.require_readout().probabilities(self.scores(rows))
 
     def classify(self, levels: np.ndarray) -> np.ndarray:
-        """The classes of rows that are already levels, as `encoder.levels` gives them.
-
-        Args:
-            levels: The level of each feature in each row, of shape (rows, features). They are not checked.
-
-        Returns:
-            The number of each row's class.
-
-        Raises:
-            InputError: The network is a regressor.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
-            >>> network.classify(np.array([[1, 1, 0], [0, 0, 1]], np.uint8)).tolist()
-            [1, 0]
-        """
+        """The classes of rows that are already levels, as `encoder.levels` gives them. They are not checked."""
         self.require_classes()
         classes = np.empty(len(levels), np.int64)
         for batch, bits in self.last_hidden(levels):
@@ -357,22 +342,7 @@ class Network:
         return classes
 
     def score_levels(self, levels: np.ndarray) -> np.ndarray:
-        """`scores` for rows that are already levels, as `encoder.levels` gives them.
-
-        Args:
-            levels: The level of each feature in each row, of shape (rows, features). They are not checked.
-
-        Returns:
-            Floats of shape (rows, outputs).
-
-        Raises:
-            InputError: The network has no readout, or its scores are too large for floats.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1], [1]], [0])], ["a", "b", "c"])
-            >>> network.score_levels(np.array([[1, 1, 1], [0, 0, 1]], np.uint8)).tolist()
-            [[3.0], [-1.0]]
-        """
+        """`scores` for rows that are already levels, as `encoder.levels` gives them."""
         readout = self.require_readout()
         scores = np.empty((len(levels), len(readout)))
         for batch, bits in self.last_hidden(levels):
@@ -380,21 +350,7 @@ class Network:
         return scores
 
     def last_hidden(self, levels: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Run the hidden layers on rows of levels, in batches.
-
-        Args:
-            levels: The level of each feature in each row, of shape (rows, features). They are not checked.
-
-        Yields:
-            Which rows are in the batch, and the bits that the output layer reads for them, of shape (rows, units).
-
-        Examples:
-            >>> either_and_both = ([[1, 1], [1, 1]], [1, -1])
-            >>> network = sc.Network.from_dense([either_and_both, ([[1], [-1]], [-1])])
-            >>> for batch, bits in network.last_hidden(np.array([[0, 1], [1, 1]], np.uint8)):
-            ...     print(bits.tolist())
-            [[True, False], [True, True]]
-        """
+        """Run the hidden layers in batches. Yields a batch's rows, and the bits that the output layer reads."""
         size = max(_BATCH_CELLS // max(self.widths), _FEWEST_BATCH_ROWS)
         for start in range(0, len(levels), size):
             batch = slice(start, start + size)
@@ -404,37 +360,12 @@ class Network:
             yield batch, bits
 
     def require_classes(self) -> None:
-        """Refuse a regressor.
-
-        Raises:
-            InputError: The network is a regressor.
-
-        Examples:
-            >>> from dataclasses import replace
-            >>> regressor = replace(sc.Network.from_dense([([[3.5]], [10])]), classes=())
-            >>> regressor.require_classes()
-            Traceback (most recent call last):
-            shapcircuits.errors.InputError: this network is a regressor: ...
-        """
+        """Refuse a regressor."""
         if self.is_regressor:
             raise InputError("this network is a regressor: it has a score, but no classes and no probabilities")
 
     def require_readout(self) -> Readout:
-        """The readout, or an error that says how to get one.
-
-        Returns:
-            The attribute `readout`, which is then not None.
-
-        Raises:
-            InputError: The network comes from a version 1 file or an old pickle, and so has no scores.
-
-        Examples:
-            A weight of 3 on an input of -1/+1 is 6 times its bit, less 3.
-
-            >>> readout = sc.Network.from_dense([([[3]], [0])]).require_readout()
-            >>> readout.scale, readout.offset
-            ((Fraction(6, 1),), (Fraction(-3, 1),))
-        """
+        """The readout, or an error that says how to get one."""
         if self.readout is None:
             raise InputError(
                 "this network has classes but no scores: it comes from a version 1 file or an old pickle, which did "
@@ -566,24 +497,7 @@ class Network:
 
     @classmethod
     def from_dict(cls, document: Json) -> Network:
-        """The network in a parsed file that `save` wrote.
-
-        Args:
-            document: The file's content, as `json.load` gives it. Every part of it is checked.
-
-        Returns:
-            The network.
-
-        Raises:
-            InputError: The document is no network, is damaged, comes from a later release, or passes a limit on size.
-
-        Examples:
-            >>> import json
-            >>> sc.Network.from_dense([([[1], [1], [1]], [0])]).save("majority.json")
-            >>> with open("majority.json") as file:
-            ...     sc.Network.from_dict(json.load(file))
-            <Network 3:1, 3 features, 2 classes>
-        """
+        """The network in a parsed file that `save` wrote. Every part of it is checked."""
         check_version(document, FORMAT, VERSION)
         encoder = Encoder.from_dict(field(document, "encoder", dict))
         layers = _read_layers(field(document, "layers", list), encoder.n_bits)

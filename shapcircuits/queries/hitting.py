@@ -20,7 +20,7 @@ def reasons_of_rows(
     search = NearestSearch(diagram)
     for index, (row, label) in enumerate(zip(levels, diagram.classify(levels), strict=True)):
         tick = row_ticker(report, index, len(levels))
-        oracle = _Oracle(search, row, other_classes(diagram, label))
+        oracle = _Escapes(search, row, other_classes(diagram, label))
         tick(0)
         if kind == "minimal":
             deepest_first = diagram.order[::-1]
@@ -30,7 +30,7 @@ def reasons_of_rows(
             yield list(islice(reasons, count))
 
 
-class _Oracle:
+class _Escapes:
     """One row's question: with these features held, can the others change its class?"""
 
     def __init__(self, search: NearestSearch, row: np.ndarray, rivals: np.ndarray) -> None:

@@ -130,23 +130,7 @@ class ReportData:
         self.count += len(chunk)
 
     def fits(self, encoder: Encoder, distribution: Distribution) -> bool:
-        """Whether the rows so far were explained with these features and this distribution.
-
-        Args:
-            encoder: The features.
-            distribution: What absent features are drawn from.
-
-        Returns:
-            True if both equal those of the rows.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a and b
-            >>> data = sc.ReportData.of(sc.Explainer(network)([[1, 1], [1, 0]]))
-            >>> data.fits(network.encoder, sc.Explainer(network, marginals="uniform").distribution)
-            True
-            >>> data.fits(network.encoder, sc.Explainer(network, marginals=0.9).distribution)
-            False
-        """
+        """Whether the rows so far were explained with these features and this distribution."""
         own = self.distribution
         return (
             encoder == self.encoder
@@ -160,121 +144,39 @@ class ReportData:
         return f"estimated {self.kind}" if self.is_estimate else self.kind
 
     def subject(self, label: int, most: int = 1000) -> str:
-        """What is explained for a label, in words.
-
-        Args:
-            label: The class's number. It is ignored for a regressor.
-            most: The most characters of the class's name that are kept.
-
-        Returns:
-            Words for a heading or a caption.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a and b
-            >>> data = sc.ReportData.of(sc.Explainer(network, output="score")([[1, 1]]))
-            >>> data.subject(1)
-            'the score of class 1'
-        """
+        """What is explained for a label, in words, with at `most` so many characters of the class's name."""
         name = short(self.classes[label], most) if self.classes else None
         return in_words(self.output, name)
 
     def on_features(self, per_player: np.ndarray) -> np.ndarray:
-        """Each player's number at each of its features, as a picture paints it.
-
-        Args:
-            per_player: An array with an entry for each player.
-
-        Returns:
-            An array with an entry for each feature. Where each feature is a player, it is the one given.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a and b
-            >>> data = sc.ReportData.of(sc.Explainer(network, players={"both": ["a", "b"]})([[1, 1]]))
-            >>> data.on_features(np.array([0.75])).tolist()
-            [0.75, 0.75]
-        """
+        """Each player's number at each of its features, as a picture paints it."""
         if self.players is None:
             return per_player
         return per_player[list(self.players.owners)]
 
     def layout(self, shape: Sequence[int] | None) -> Layout | None:
-        """How to draw the values as an image.
+        """How to draw the values as an image, or None if the features are no image.
 
-        Args:
-            shape: The image's: (height, width), with or without channels. With None it is the model's own, or else that
-                of the players' label image.
-
-        Returns:
-            A layout, whose `places` give the feature at each pixel; or None if the features are no image.
-
-        Raises:
-            InputError: The shape does not hold the features, or they differ in their number of levels.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a and b
-            >>> data = sc.ReportData.of(sc.Explainer(network)([[1, 1], [1, 0]]))
-            >>> data.layout((2, 1)).places.tolist()
-            [[0], [1]]
-            >>> data.layout(None) is None
-            True
+        Without a `shape` it takes the model's own, or else that of the players' label image.
         """
         if shape is None and self.players is not None and not self.encoder.shape:
             shape = self.players.shape or None
         return Layout.of(self.encoder, shape, of_bits=False)
 
     def picture(self, row: Row) -> Picture:
-        """A row's values on its pixels. A black-and-white image is drawn over them as an outline.
-
-        Args:
-            row: One of `chosen`.
-
-        Returns:
-            A picture, whose `colours` have one for each feature: red above zero and blue below. Its `ends` are the two
-            ends of that scale in words.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a and b
-            >>> data = sc.ReportData.of(sc.Explainer(network)([[1, 1], [1, 0]]))
-            >>> picture = data.picture(data.chosen()[0])
-            >>> picture.colours.tolist(), picture.ends[1]
-            (['#c8442f', '#c8442f'], '+0.3750')
-        """
+        """A row's values on its pixels. A black-and-white image is drawn over them as an outline."""
         outlined = row.levels if has_two_levels(self.encoder) else None
         return attributions(self.on_features(row.values), outlined)
 
     def caption(self, row: Row, most: int = 1000) -> str:
-        """What a row's picture shows. A picture has no room for error bars, so an estimate gives its largest error.
-
-        Args:
-            row: One of `chosen`.
-            most: The most characters of the class's name that are kept.
-
-        Returns:
-            A line of text.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a and b
-            >>> data = sc.ReportData.of(sc.Explainer(network)([[1, 1], [1, 0]]))
-            >>> data.caption(data.chosen()[0])
-            'SHAP values for class 1'
-        """
+        """What a row's picture shows. A picture has no room for error bars, so an estimate gives its largest error."""
         caption = f"{self.value_name} values for {self.subject(row.label, most)}"
         if self.is_estimate:
             caption += f", \N{PLUS-MINUS SIGN}{row.errors.max():.2g}"
         return caption
 
     def mean_errors(self) -> np.ndarray:
-        """Each player's mean half-width, which also bounds the error of its importance.
-
-        Returns:
-            An array with an entry for each player. Zeros where the values are exact.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a and b
-            >>> data = sc.ReportData.of(sc.Explainer(network)([[1, 1], [1, 0]]))
-            >>> data.mean_errors().tolist()
-            [0.0, 0.0]
-        """
+        """Each player's mean half-width, which also bounds the error of its importance. Zeros for exact values."""
         return self._errors / self.count
 
     def importance(self, label: int | None = None) -> np.ndarray:
@@ -314,43 +216,14 @@ class ReportData:
         return self._sums[label] / self.explained[label]
 
     def by_level(self, feature: int) -> list[tuple[int, float | None]]:
-        """How a feature's value goes with its level.
-
-        This needs features with levels, each of which is a player of its own.
-
-        Args:
-            feature: The feature's position.
-
-        Returns:
-            A pair for each level: how many rows have it, and their mean value for the feature, or None if no row has
-            it.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a and b
-            >>> data = sc.ReportData.of(sc.Explainer(network)([[1, 1], [1, 0]]))
-            >>> [(rows, round(mean, 3)) for rows, mean in data.by_level(1)]
-            [(1, -0.375), (1, 0.375)]
-        """
+        """For each level of a feature that is a player of its own: how many rows have it, and their mean value."""
         levels = slice(*self._firsts[feature : feature + 2])
         counts = self._level_rows[levels].tolist()
         totals = self._level_sums[levels].tolist()
         return [(count, total / count if count else None) for count, total in zip(counts, totals, strict=True)]
 
     def chosen(self) -> list[Row]:
-        """The rows to show in full.
-
-        Returns:
-            The rows in the order asked for; or the default ones, in the table's order.
-
-        Raises:
-            InputError: A position or a label that was asked for is not among the rows so far.
-
-        Examples:
-            >>> network = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a and b
-            >>> data = sc.ReportData.of(sc.Explainer(network)([[1, 1], [1, 0]]), rows=[1, 0])
-            >>> [(row.position, row.prediction) for row in data.chosen()]
-            [(1, 0), (0, 1)]
-        """
+        """The rows to show in full: in the order asked for, or else the default ones in the table's order."""
         if self._wanted is None:
             return sorted(self._kept.values(), key=lambda row: row.position)
         absent = [key for key in self._wanted if key not in self._kept]

@@ -77,7 +77,8 @@ def refuse_other_format(path: PathLike) -> None:
 def unknown_format(path: PathLike, otherwise: str) -> InputError:
     """The error for a file whose content is nothing known: about what its suffix suggests, or `otherwise`."""
     what = _BY_SUFFIX.get(format_suffix(path))
-    return InputError(f"by its name, this is {what}" if what else otherwise, file=path)
+    cause = f"this is no model in a known format. By its name, it is {what}" if what else otherwise
+    return InputError(cause, file=path)
 
 
 def _by_content(path: Path) -> str | None:

@@ -228,46 +228,15 @@ class Explainer:
         return self._explain(rows, INTERACTION)
 
     def game_for(self, rows: Rows) -> Game:
-        """The model, features and distribution that these rows are explained with. Reports use it.
+        """The model, features and distribution that these rows, and all later ones, are explained with.
 
-        Args:
-            rows: A table, or None. It is read only if `groups` or `players` name columns, the model has no feature
-                names, and no earlier table has lent them.
-
-        Returns:
-            The game, which is the same for all later rows.
-
-        Raises:
-            InputError: The names are still needed, and `rows` does not have them.
-            BudgetError: The game waited for these names, and no exact method fits it.
-
-        Examples:
-            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
-            >>> game = sc.Explainer(both).game_for(None)
-            >>> game.output, game.label, game.n_players
-            ('class', 1, 2)
+        `rows` may be None. They are read only if `groups` or `players` name columns, the model has no feature names,
+        and no earlier table has lent them.
         """
         return self.choice_for(rows).game
 
     def choice_for(self, rows: Rows) -> Choice:
-        """The game with its exact methods, among which a call chooses.
-
-        Args:
-            rows: A table, or None, as for `game_for`.
-
-        Returns:
-            The choice, which is the same for all later rows.
-
-        Raises:
-            InputError: Column names are still needed, and `rows` does not have them.
-            BudgetError: The game waited for these names, and no exact method fits it.
-
-        Examples:
-            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
-            >>> choice = sc.Explainer(both).choice_for(None)
-            >>> choice.method_for(np.array([[1, 1]], np.uint8)).name
-            'circuit'
-        """
+        """The game with its exact methods, among which a call chooses."""
         settings = self._settings
         with self._lock:
             if self._choice is None:
@@ -282,24 +251,7 @@ class Explainer:
             return self._choice
 
     def prepare_for_many(self, rows: Rows) -> None:
-        """Compile now. Copies that are sent to workers then take the same method, and bring the class's circuit along.
-
-        Args:
-            rows: A table, or None, as for `game_for`. It needs only its columns.
-
-        Raises:
-            InputError: Column names are still needed, and `rows` does not have them.
-            BudgetError: Compiling passes the budget, and enumeration cannot take over.
-
-        Examples:
-            >>> import pickle
-            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
-            >>> explainer = sc.Explainer(both)
-            >>> explainer.prepare_for_many(None)
-            >>> copy = pickle.loads(pickle.dumps(explainer))
-            >>> copy([[1, 1]]).values.iloc[0].tolist()
-            [0.375, 0.375]
-        """
+        """Compile now. Copies that go to workers then take the same method, and bring the class's circuit along."""
         choice = self.choice_for(rows)
         choice.prepare(choice.meter(), however_long=True)
 

@@ -117,34 +117,9 @@ class Explanation:
         values: np.ndarray,
         bases: np.ndarray,
     ) -> Explanation:
-        """The result for a table, from what was found for its distinct rows. `Explainer` and `estimate` call this.
+        """The result for all rows of `frame` and `levels`, without targets or intervals.
 
-        Args:
-            game: What was explained, as `Explainer.game_for` gives it.
-            kind: "SHAP", "Banzhaf" or "interaction".
-            method: The name of the method that found the values.
-            frame: The cells that the model read, for all rows.
-            levels: The levels of all rows.
-            inverse: For each row, its position among the distinct rows.
-            outcomes: The predictions and explained values of the distinct rows.
-            values: Their attributions: shape (rows, players), or (rows, players, players) for interactions.
-            bases: Their base values.
-
-        Returns:
-            The explanation of all rows, without targets or intervals.
-
-        Examples:
-            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
-            >>> game = sc.Explainer(both).game_for(None)
-            >>> frame, levels = game.read([[1, 1], [1, 1]])  # One distinct row, twice.
-            >>> inverse = np.array([0, 0])
-            >>> outcomes = game.outcomes(levels[:1])
-            >>> values = np.array([[0.375, 0.375]])
-            >>> bases = np.array([0.25])
-            >>> sc.Explanation.of(game, "SHAP", "circuit", frame, levels, inverse, outcomes, values, bases).values
-                   a      b
-            0  0.375  0.375
-            1  0.375  0.375
+        `outcomes`, `values` and `bases` are those of the distinct rows, and `inverse` is each row's place among them.
         """
         frame = frame.copy()  # It may be the caller's own table, or a view of it.
         names = game.names_for(frame)
@@ -210,22 +185,7 @@ class Explanation:
         return f"the {self.output}" if self.classes else "the prediction"
 
     def subject(self, position: int) -> str:
-        """What is explained for one row, in words.
-
-        Args:
-            position: The row's position, counted from 0. It is not a label of the index.
-
-        Returns:
-            Words such as "class 1" or "the score of class 3"; for a regressor, "the prediction".
-
-        Raises:
-            IndexError: A classifier's explanation has no such row.
-
-        Examples:
-            >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
-            >>> sc.Explainer(both, label=0)([[1, 1]]).subject(0)
-            'class 0'
-        """
+        """What is explained for the row at a position, in words such as "the score of class 3"."""
         class_name = None
         if self.classes:
             class_name = self.classes[self.labels.iloc[position]]

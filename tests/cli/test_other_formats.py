@@ -66,7 +66,7 @@ def test_the_content_names_the_format_under_any_name(tmp_path, name):
 def test_else_the_suffix_does(tmp_path, name, message):
     (tmp_path / name).write_bytes(pickle.dumps([1], 0))
     for load in LOADERS:
-        with pytest.raises(sc.InputError, match=f"{name}: by its name, this is .*{message}"):
+        with pytest.raises(sc.InputError, match=f"{name}: this is no model.* By its name, it is .*{message}"):
             load(tmp_path / name)
 
 
