@@ -208,7 +208,7 @@ class _ColumnSums:
         for start in range(0, len(frame) - 1, self._slice_rows):
             self._add(frame.iloc[start : min(start + self._slice_rows, len(frame) - 1)])
         numeric, (last,) = _numbers(frame.iloc[-1:])
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             is_sum = np.isclose(last, self._sums[numeric], rtol=_TOLERANCE, atol=0) & np.isfinite(last)
         is_sum &= np.abs(last) > self._peaks[numeric]  # Cells of -1 and +1 often add up to one of them.
         if is_sum.any() and self._is_beyond_chance(frame, int(is_sum.sum())):

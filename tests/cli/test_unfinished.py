@@ -33,14 +33,14 @@ def hard_row(monkeypatch):
     """The budget ends as soon as the search for reasons comes to the row 1, 1, 1, 1, 1, 1."""
     from shapcircuits.queries import hitting
 
-    escape = hitting._Oracle.escape
+    escape = hitting._Escapes.escape
 
     def escape_or_stop(oracle, held):
         if oracle._row.all():
             raise sc.BudgetError("the time ran out.")
         return escape(oracle, held)
 
-    monkeypatch.setattr(hitting._Oracle, "escape", escape_or_stop)
+    monkeypatch.setattr(hitting._Escapes, "escape", escape_or_stop)
     rows = ROWS.iloc[[5, 9, 63, 5, 20]].reset_index(drop=True)
     rows.to_csv("some.csv", index=False)
     return rows
