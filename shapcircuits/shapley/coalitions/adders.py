@@ -9,10 +9,8 @@ import numpy as np
 
 from shapcircuits.runtime.jit import kernel, subroutine
 from shapcircuits.runtime.simd import full_adder, has_avx512, of_width, store
+from shapcircuits.shapley.coalitions.evaluator import WORDS
 
-BLOCK_BITS = 10
-BLOCK = 2**BLOCK_BITS
-WORDS = BLOCK // 64
 HELD_PLANES = 3
 GROUP = 2**HELD_PLANES
 FEWEST_LINK_PLANES = 7  # Enough for 63 sources. The loops over these planes are unrolled.

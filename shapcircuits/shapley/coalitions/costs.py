@@ -1,10 +1,8 @@
 """About how long a program takes, so that a method can be chosen or refused before it starts."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from shapcircuits.shapley.coalitions.adders import BLOCK_BITS
+from shapcircuits.shapley.coalitions.evaluator import BLOCK_BITS, Costs
 from shapcircuits.shapley.coalitions.program import FIRST_SHARE, LiteralSums, Outputs, SliceProgram
 
 # Nanoseconds on one core with AVX2, rounded up.
@@ -18,34 +16,21 @@ _FIRST_CONNECTION = 2.5
 _PAIR = 1500.0
 
 
-class Costs(NamedTuple):
-    """Nanoseconds on one core: to start a pair of rows, for a block in full, and for one after one player changed."""
-
-    pair: float
-    full_block: float
-    next_block: float
-
-    @classmethod
-    def of(cls, program: SliceProgram, outputs: Outputs) -> "Costs":
-        first = program.first
-        players = _players_reaching(program)
-        # A player's step is a sum of weights times inputs; about half of its bits are set.
-        step_bits = 1 + np.log2(1 + np.abs(first.weights).max(initial=0)) / 2
-        first_adders = np.minimum(players[: len(first.needs)], BLOCK_BITS) * step_bits
-        units = _UNIT + np.concatenate([first_adders * 2 * _ADDER, _adding(program.later)])
-        exponentials = _EXPONENTIALS * (outputs.kind == FIRST_SHARE)
-        ending = _adding(outputs.sums).sum() + len(outputs.scales) * (_OUTPUT + exponentials)
-        redone = players / min(program.n_players, 64)
-        return cls(
-            pair=_PAIR + _FIRST_CONNECTION * (len(first.inputs) + len(program.spelling.features)),
-            full_block=units.sum() + ending,
-            next_block=units @ redone + _SKIPPED_UNIT * len(units) + ending,
-        )
-
-    def of_pairs(self, players: np.ndarray) -> np.ndarray:
-        """The cost of enumerating pairs of rows in which so many players differ."""
-        later_blocks = np.exp2(np.clip(players - BLOCK_BITS, 0, 500)) - 1
-        return np.where(players > 0, self.pair + self.full_block + later_blocks * self.next_block, 0)
+def program_costs(program: SliceProgram, outputs: Outputs) -> Costs:
+    first = program.first
+    players = _players_reaching(program)
+    # A player's step is a sum of weights times inputs; about half of its bits are set.
+    step_bits = 1 + np.log2(1 + np.abs(first.weights).max(initial=0)) / 2
+    first_adders = np.minimum(players[: len(first.needs)], BLOCK_BITS) * step_bits
+    units = _UNIT + np.concatenate([first_adders * 2 * _ADDER, _adding(program.later)])
+    exponentials = _EXPONENTIALS * (outputs.kind == FIRST_SHARE)
+    ending = _adding(outputs.sums).sum() + len(outputs.scales) * (_OUTPUT + exponentials)
+    redone = players / min(program.n_players, 64)
+    return Costs(
+        pair=_PAIR + _FIRST_CONNECTION * (len(first.inputs) + len(program.spelling.features)),
+        full_block=units.sum() + ending,
+        next_block=units @ redone + _SKIPPED_UNIT * len(units) + ending,
+    )
 
 
 def _players_reaching(program: SliceProgram) -> np.ndarray:

@@ -6,12 +6,12 @@ import numpy as np
 
 from shapcircuits.runtime.aligned import aligned_zeros
 from shapcircuits.runtime.jit import kernel
-from shapcircuits.shapley.coalitions.adders import BLOCK, GROUP, HELD_PLANES, WORDS
+from shapcircuits.shapley.coalitions.adders import GROUP, HELD_PLANES
+from shapcircuits.shapley.coalitions.evaluator import BLOCK, MOST_PLAYERS, WORDS
 from shapcircuits.shapley.coalitions.program import (
     COUNT,
     DENSE_COUNT,
     MOST_DENSE,
-    MOST_PLAYERS,
     SUM_BITS,
     WEIGHTED,
     LiteralSums,

@@ -18,7 +18,6 @@ from shapcircuits.network.outputs import CLASS, SCORE, hidden_layers, score_of
 from shapcircuits.shapley.coalitions.chains import MOST_LINKED, Chains, Link, links_of
 from shapcircuits.shapley.game import Game
 
-MOST_PLAYERS = 48  # To enumerate. It is far past any budget, and block numbers still fit 64 bits.
 SUM_BITS = 51  # Sums stay within this, so that floats hold them exactly. Longer weights are cut, with a slack.
 _FAR = 2 ** (SUM_BITS + 2)  # A threshold that no sum reaches.
 _WORD_BITS = 62  # What an int64 holds, with room for the sign and a carry.

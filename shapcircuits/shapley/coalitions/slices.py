@@ -17,10 +17,8 @@ import numpy as np
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import any_bits, of_width, store
 from shapcircuits.shapley.coalitions.adders import (
-    BLOCK,
     GROUP,
     HELD_PLANES,
-    WORDS,
     Slice,
     add_listed,
     add_twice,
@@ -30,6 +28,7 @@ from shapcircuits.shapley.coalitions.adders import (
     top_bit_with,
 )
 from shapcircuits.shapley.coalitions.chains import Chains
+from shapcircuits.shapley.coalitions.evaluator import BLOCK, WORDS
 from shapcircuits.shapley.coalitions.pairs import KEPT_PLANES, MOST_PLANES, SliceScratch
 from shapcircuits.shapley.coalitions.program import (
     CHAINED,

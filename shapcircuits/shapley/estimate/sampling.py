@@ -21,10 +21,8 @@ from shapcircuits.errors import InputError
 from shapcircuits.network.outputs import SCORE, score_of
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.progress import progress
-from shapcircuits.runtime.threads import in_parallel
-from shapcircuits.shapley.coalitions.adders import BLOCK
-from shapcircuits.shapley.coalitions.costs import Costs
-from shapcircuits.shapley.coalitions.program import build_program
+from shapcircuits.shapley.coalitions.choosing import evaluator_for
+from shapcircuits.shapley.coalitions.evaluator import BLOCK
 from shapcircuits.shapley.estimate.orders import Draws, Sampler
 from shapcircuits.shapley.game import Game
 
@@ -92,10 +90,9 @@ class Sampling:
         self._goal = goal
         self._meter = meter
         draws = Draws.of(game.distribution)
-        real_inputs = np.vstack([levels, draws.rows]) if levels.dtype.kind == "f" else None
-        self._program = build_program(game, real_inputs)
-        self._samplers = {label: Sampler(game, label, self._program, draws, int(goal.seed)) for label in set(labels)}
-        self._spans = {label: _span(game, label) for label in self._samplers}
+        self._evaluator = evaluator_for(game).for_rows(levels)
+        self._sampler = Sampler(game, self._evaluator, draws, int(goal.seed))
+        self._spans = {label: _span(game, label) for label in set(labels)}
         if outcomes.explained is None:
             self._outputs = 1.0 * (outcomes.predictions == labels)
         else:
@@ -137,8 +134,7 @@ class Sampling:
 
     def _sample_nanoseconds(self) -> float:
         """About how long a sample takes. An order and its reverse have two coalitions for each player."""
-        sampler = self._samplers[self._labels[0]]
-        costs = Costs.of(self._program, sampler.outputs)
+        costs = self._evaluator.costs
         n_blocks = 1 + 2 * self._game.n_players // BLOCK
         return costs.pair + costs.full_block * n_blocks
 
@@ -152,12 +148,11 @@ class Sampling:
         def work(task: tuple[int, int]) -> np.ndarray:
             row, start = task
             stop = min(start + starts.step, starts.stop)
-            sampler = self._samplers[self._labels[row]]
-            return sampler.moments(self._levels[row], start, stop)
+            return self._sampler.moments(self._levels[row], self._labels[row], start, stop)
 
         tasks = [(row, start) for row in rows for start in starts]
         n_left = len(tasks)
-        with closing(in_parallel(work, tasks, "Estimating")) as results:
+        with closing(self._evaluator.run(work, tasks, "Estimating")) as results:
             for (row, start), moments in zip(tasks, results, strict=True):
                 self._moments[row] += moments
                 if start == starts[-1]:

@@ -11,6 +11,7 @@ import shapcircuits as sc
 from shapcircuits.shapley.coalitions import enumeration
 from shapcircuits.shapley.coalitions.chains import MOST_LINKED
 from shapcircuits.shapley.coalitions.pairs import KEPT_PLANES
+from shapcircuits.shapley.coalitions.plain import RowsEvaluator
 from shapcircuits.shapley.coalitions.program import CHAINED, FEWEST_DENSE, SUM_BITS, build_program
 from tests.oracles import all_levels, random_layers, random_network
 from tests.shapley.games import DISTRIBUTIONS, Case, assert_as_defined, definition, random_case
@@ -90,8 +91,8 @@ def test_a_tie_that_only_long_weights_settle(monkeypatch, place, output):
     same = np.eye(12, dtype=int), [0] * 12
     layers = {"first": [close, ([[1]], [0])], "later": [same, close, ([[1]], [0])], "last": [same, close]}[place]
     redone = []
-    plainly = enumeration._Runner._add_plainly
-    monkeypatch.setattr(enumeration._Runner, "_add_plainly", lambda *given: redone.append(plainly(*given)))
+    plainly = RowsEvaluator.add_blocks
+    monkeypatch.setattr(RowsEvaluator, "add_blocks", lambda *given: redone.append(plainly(*given)))
     assert_as_defined(against_opposite(sc.Network.from_dense(layers), 12), output, "enumeration", exact=False)
     assert redone
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import shapcircuits as sc
-from shapcircuits.shapley.estimate import orders
+from shapcircuits.shapley.coalitions.plain import RowsEvaluator
 from tests.oracles import all_rows, random_layers, random_network
 from tests.shapley.coalitions.test_enumeration import OUTPUTS, against_opposite, dense
 from tests.shapley.games import DISTRIBUTIONS, definition, random_case, worths
@@ -68,8 +68,8 @@ def test_orders_of_any_length_give_the_exact_values_in_the_end(inputs, flips):
 def test_a_tie_that_only_long_weights_settle(monkeypatch):
     network = sc.Network.from_dense([([[2**80], [-(2**80)], [1], [2]], [0]), ([[1]], [0])])
     redone = []
-    plainly = orders.Sampler._walk_plainly
-    monkeypatch.setattr(orders.Sampler, "_walk_plainly", lambda *given: redone.append(plainly(*given)))
+    plainly = RowsEvaluator.worths
+    monkeypatch.setattr(RowsEvaluator, "worths", lambda *given: redone.append(given) or plainly(*given))
     options = {"background": [[0, 0, 0, 0]]}
     result = sc.estimate(network, [1] * 4, error=0.2, **options)
     exact = sc.Explainer(network, **options)([1] * 4)
