@@ -15,7 +15,7 @@ from shapcircuits.circuit.files.nnf import read_nnf, variable_count
 from shapcircuits.circuit.files.sdd import read_sdd
 from shapcircuits.compilers.routes import compile
 from shapcircuits.errors import InputError, located, note
-from shapcircuits.network.network import FORMAT, Network
+from shapcircuits.network.network import FORMAT, GATE_COUNT, Network
 from shapcircuits.network.readers.bnnquanalyst import folder_graph
 from shapcircuits.network.readers.declarations import Declarations, ReadRequest
 from shapcircuits.network.readers.keras import hdf5
@@ -23,6 +23,7 @@ from shapcircuits.network.readers.keras.files import architecture_graph, archive
 from shapcircuits.network.readers.models import ModelGraph, stack_of
 from shapcircuits.network.readers.neuron import neuron_graph
 from shapcircuits.network.readers.onnx.files import onnx_graph
+from shapcircuits.network.readers.torchlogix import read_gates
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.documents import parse_json
 from shapcircuits.runtime.files import ZIP_START, PathLike, format_suffix, open_decompressed, read_text, reading
@@ -42,6 +43,14 @@ def _own_network(request: ReadRequest) -> Network:
     return Network.from_dict(document)
 
 
+def _gate_network(request: ReadRequest) -> Network:
+    """What torchlogix wrote. A lone output gives class 1 above 0, as a gate does where it is true."""
+    encoder, hidden, outputs, n_gates = read_gates(request.path)
+    last = Network.from_stack(outputs, strict=True)
+    layers = (*hidden, *last.layers)
+    return Network(encoder, layers, last.classes, training={GATE_COUNT: n_gates}, readout=last.readout)
+
+
 # The network formats.
 _OWN = NetworkFormat(read=_own_network, options=())
 _KERAS_H5 = NetworkFormat(read=h5_graph, options=("inputs", "activations", "kernels"))
@@ -49,6 +58,7 @@ _KERAS_ARCHIVE = NetworkFormat(read=archive_graph, options=("inputs", "activatio
 _KERAS_JSON = NetworkFormat(read=architecture_graph, options=("inputs", "activations", "kernels", "weights"))
 _ONNX = NetworkFormat(read=onnx_graph, options=("inputs", "activations"))
 _NEURON = NetworkFormat(read=neuron_graph, options=())
+_TORCHLOGIX = NetworkFormat(read=_gate_network, options=())
 _BNNQUANALYST = NetworkFormat(read=folder_graph, options=())
 
 _NETWORK_FORMAT_BY_SUFFIX = {
@@ -61,7 +71,7 @@ _NETWORK_FORMAT_BY_SUFFIX = {
 }
 
 # The messages that name the formats.
-_NETWORK_FORMATS = ".json from Network.save or from Keras, .keras, .h5, .onnx, .neuron, or a BNNQuanalyst folder"
+_NETWORK_FORMATS = ".json from Network.save, Keras or torchlogix, .keras, .h5, .onnx, .neuron, or a BNNQuanalyst folder"
 _UNKNOWN_NETWORK = f"this is not a network in a known format: {_NETWORK_FORMATS}. Export a PyTorch model to ONNX"
 _UNKNOWN_MODEL = (
     f"this is no model in a known format. Circuits: .circuit, .cnf, .nnf, .sdd. Networks: {_NETWORK_FORMATS}"
@@ -77,6 +87,7 @@ _OPTION_IS_FOR = {
 _START_BYTES = 256
 # Keras has put these keys first at one time or another. Our own files have none of them at the top.
 _KERAS_JSON_START = re.compile(rb'\W*\{\s*"(class_name|module|config|backend|keras_version|build_config)"')
+_TORCHLOGIX_START = re.compile(rb'\W*\{\s*"(n_inputs|input_shape|outputs|output_shape|gates|sum_nodes)"')
 
 # The circuit formats. A file that is no CNF and has no reader of gates is taken to be in the package's own.
 CNF_SUFFIXES = (".cnf", ".dimacs")
@@ -96,7 +107,7 @@ def load_network(
 
     Args:
         path: What `Network.save` wrote; a Keras, Larq or QKeras model, whole or as its architecture in JSON; an ONNX
-            or QONNX graph; a .neuron file; or a BNNQuanalyst folder.
+            or QONNX graph; a logic-gate network as torchlogix's JSON; a .neuron file; or a BNNQuanalyst folder.
         inputs: `"numbers"` if rows are what the model itself was fed. `"0/1"` or `"-1/+1"` if it is only ever fed
             bits, as those numbers. For Keras and ONNX files.
         activations: What the model's own functions, and its layers without weights, compute: `{"my_sign": "sign"}`.
@@ -155,6 +166,8 @@ def _network_format(path: PathLike) -> NetworkFormat | None:
         return None
     if by_suffix is _OWN and _KERAS_JSON_START.match(text):
         return _KERAS_JSON
+    if _TORCHLOGIX_START.match(text):
+        return _TORCHLOGIX
     if start.startswith(hdf5.MAGIC):  # Keras 2 writes HDF5 under the name .keras too.
         return _KERAS_H5
     if by_suffix is _KERAS_H5 and start.startswith(ZIP_START):

@@ -39,21 +39,25 @@ class Claim:
 
     def classes(self, levels: np.ndarray) -> np.ndarray:
         """The network's class for rows of levels, in integers throughout."""
-        widest = max(self.encoder.n_bits, *map(len, self.layers))
+        widest = max(max(layer.n_inputs, len(layer)) for layer in self.layers)
         batch = max(_BATCH_CELLS // widest, _LEAST_BATCH)
         return np.concatenate([self._classes(levels[start : start + batch]) for start in range(0, len(levels), batch)])
 
     def _classes(self, levels: np.ndarray) -> np.ndarray:
         """A forward pass of its own, in arrays of shape (units, rows)."""
-        bits = self.encoder.bits(levels).T
+        bits = np.ascontiguousarray(self.encoder.bits(levels).T, np.uint8)
+        fired = np.empty((sum(map(len, self.layers)), len(levels)), np.uint8)
+        n_before = 0
         for layer in self.layers:
-            bits = np.ascontiguousarray(bits, np.uint8)
+            if n_before:
+                bits = fired[n_before - layer.n_inputs : n_before]
             scores = np.repeat(layer.bias[:, None], len(levels), axis=1)
             for sources, weights in zip(layer.sources.T, layer.weights.T, strict=True):
                 scores += weights[:, None] * bits[sources]
-            bits = scores >= 0
+            fired[n_before : n_before + len(layer)] = scores >= 0
+            n_before += len(layer)
         if len(scores) == 1:
-            return bits[0].astype(np.int64)
+            return fired[-1].astype(np.int64)
         return scores.argmax(axis=0)
 
 

@@ -84,6 +84,8 @@ class Searches:
             WALK: partial(walk.find_difference, claim),
             SAT: partial(sat.find_difference, claim),
         }
+        if not self._network.is_chain:
+            del methods[WALK]  # It hands bounds from each layer to the next alone.
         steps = steps_an_input * claim.region.size(claim.gates.sizes)
         return self._decide(EQUAL, methods, steps, self._disagreement)
 

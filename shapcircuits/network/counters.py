@@ -5,7 +5,7 @@ auxiliary variable is defined by an equivalence, so every input extends to exact
 """
 
 from collections.abc import Sequence
-from itertools import accumulate, combinations
+from itertools import accumulate, combinations, pairwise
 
 from shapcircuits.network.layer import Layer
 from shapcircuits.runtime.budget import Meter
@@ -73,9 +73,11 @@ class CounterEncoding:
 
     def classes(self, layers: Sequence[Layer], inputs: Sequence[int]) -> list[int]:
         """A literal for each class, given one for each input bit of the network."""
-        for number, layer in enumerate(layers[:-1], 1):
+        fired: list[int] = []
+        for number, (layer, following) in enumerate(pairwise(layers), 1):
             self._meter.stage = f"encoding layer {number} with counters"
-            inputs = [self._fires(layer, inputs, unit) for unit in range(len(layer))]
+            fired += [self._fires(layer, inputs, unit) for unit in range(len(layer))]
+            inputs = fired[-following.n_inputs :]
         self._meter.stage = "encoding the output layer with counters"
         output = layers[-1]
         if len(output) == 1:

@@ -56,6 +56,9 @@ class Layer:
 
     A hidden or lone output unit fires when its score is >= 0; several output units elect the first largest score.
     `weights` and `bias` are int64 where no score can pass 2**61, and Python integers otherwise.
+
+    The first layer reads the input bits. A later one reads the last `n_inputs` hidden units before it: as a rule the
+    layer before, but in a network of logic gates all of them.
     """
 
     n_inputs: int
@@ -128,12 +131,24 @@ class Layer:
 
     def fire(self, bits: np.ndarray) -> np.ndarray:
         """Which units fire, for 0/1 rows of shape (rows, inputs)."""
+        if self.gate_tables is not None:
+            first, second = bits.T[self.sources.T].astype(np.uint8, copy=False)
+            return (self.gate_tables[:, None] >> (first + 2 * second) & 1).view(bool).T
         scores, slack = self._float_scores(bits)
         fired = scores >= 0
         if slack:
             for row, unit in np.argwhere(np.abs(scores) <= slack):
                 fired[row, unit] = self._exact_score(bits[row], unit) >= 0
         return fired
+
+    @cached_property
+    def gate_tables(self) -> np.ndarray | None:
+        """If each unit has two sources, its truth table: bit a + 2 * b says whether it fires where they are a and b."""
+        if type(self) is not Layer or self.sources.shape[1] != 2:
+            return None
+        corners = np.array([[0, 1, 0, 1], [0, 0, 1, 1]])
+        fires = self.weights @ corners + self.bias[:, None] >= 0
+        return np.packbits(fires, axis=1, bitorder="little").ravel()
 
     def elect(self, bits: np.ndarray) -> np.ndarray:
         """The class of each row when this is the output layer."""

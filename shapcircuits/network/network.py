@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from numbers import Integral
 from typing import TYPE_CHECKING
 
@@ -33,7 +34,8 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 FORMAT = "shapcircuits-network"
-VERSION = 2
+VERSION = 3
+GATE_COUNT = "logic gates"  # In the record of a network that was read from them.
 _BATCH_CELLS = 2**18
 _FEWEST_BATCH_ROWS = 32
 _MAX_DIGITS = 18
@@ -86,6 +88,8 @@ class Network:
         if isinstance(self.layers[-1], SharedLayer):
             raise InputError("the last layer must list its weights unit by unit, and read bits")
         output = self.layers[-1]
+        if len(self.layers) > 1 and output.n_inputs != len(self.layers[-2]):
+            raise InputError("the last layer must read just the layer before it")
         n_classes = _class_count(len(output))
         readout = self.readout
         if readout is not None:
@@ -254,6 +258,16 @@ class Network:
         )
         return all(len(set(features)) <= _WIDE_TESTS for features in read)
 
+    @cached_property
+    def is_chain(self) -> bool:
+        """Whether each layer reads just the one before it. In a network of logic gates, it reads all earlier ones."""
+        return all(layer.n_inputs == len(before) for before, layer in pairwise(self.layers))
+
+    @property
+    def is_of_gates(self) -> bool:
+        """Whether it was read from a file of logic gates. Like a wide network, it sums many small functions."""
+        return GATE_COUNT in self.training
+
     @property
     def is_regressor(self) -> bool:
         """Whether it predicts a number, and so has no classes."""
@@ -351,13 +365,26 @@ class Network:
 
     def last_hidden(self, levels: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Run the hidden layers in batches. Yields a batch's rows, and the bits that the output layer reads."""
-        size = max(_BATCH_CELLS // max(self.widths), _FEWEST_BATCH_ROWS)
+        widest = max(max(layer.n_inputs, len(layer)) for layer in self.layers)
+        size = max(_BATCH_CELLS // widest, _FEWEST_BATCH_ROWS)
         for start in range(0, len(levels), size):
             batch = slice(start, start + size)
-            bits = self.encoder.bits(levels[batch])
-            for layer in self.layers[:-1]:
+            yield batch, self._fired(self.encoder.bits(levels[batch]))
+
+    def _fired(self, bits: np.ndarray) -> np.ndarray:
+        """The last hidden layer's bits for rows of input bits."""
+        hidden = self.layers[:-1]
+        if self.is_chain:
+            for layer in hidden:
                 bits = layer.fire(bits)
-            yield batch, bits
+            return bits
+        fired = np.empty((sum(map(len, hidden)), len(bits)), np.uint8)
+        n_before = 0
+        for layer, following in pairwise(self.layers):
+            fired[n_before : n_before + len(layer)] = layer.fire(bits).T
+            n_before += len(layer)
+            bits = fired[n_before - following.n_inputs : n_before].T
+        return bits
 
     def require_classes(self) -> None:
         """Refuse a regressor."""
@@ -490,7 +517,7 @@ class Network:
             "classes": self.classes,
             "training": dict(training),
             "encoder": self.encoder.to_dict(),
-            "layers": [layer.to_dict() for layer in self.layers],
+            "layers": [layer.to_dict() | {"inputs": layer.n_inputs} for layer in self.layers],
             "readout": None if self.readout is None else self.readout.to_dict(),
         }
         return json.dumps(document, separators=(",", ":")) + "\n"
@@ -524,14 +551,19 @@ def _read_layers(entries: list[Json], n_inputs: int) -> tuple[Layer, ...]:
     """The layers of a saved network, of which the first has `n_inputs` inputs."""
     layers = []
     stored = 0
+    n_before = 0
     for number, entry in enumerate(entries, 1):
         with located(place=f"layer {number}"):
+            n_read = field(entry, "inputs", int, n_inputs)
+            if not n_inputs <= n_read <= max(n_inputs, n_before):
+                raise InputError(f"it reads {n_read:,} inputs, where {max(n_inputs, n_before):,} lie before it")
             is_shared = field(entry, "kernel", dict, None) is not None
             kind = SharedLayer if is_shared else Layer
-            layer = kind.from_dict(entry, n_inputs)
+            layer = kind.from_dict(entry, n_read)
             stored += layer.stored
             if stored > _MAX_STORED:
                 raise InputError(f"the layers hold more than the limit of {_MAX_STORED:,} numbers")
         layers.append(layer)
         n_inputs = len(layer)
+        n_before += len(layer)
     return tuple(layers)

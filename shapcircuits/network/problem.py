@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, pairwise
+from itertools import accumulate, combinations, pairwise
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
@@ -26,7 +26,7 @@ class Unit(NamedTuple):
     """A score: `bias` plus `table[i, level of sources[i]]` over all i. Columns past a source's levels hold 0.
 
     The sources of a first-layer unit are features, and the centre's level adds 0; later ones are units of the layer
-    before, at level 1 when they fire.
+    before, at level 1 when they fire. But until `_as_chain`, hidden units are numbered through all the layers.
     """
 
     sources: np.ndarray
@@ -69,8 +69,9 @@ class Unit(NamedTuple):
         return _unit(sources, table, self.bias - other.bias)
 
 
-# Fires where the one unit before it does.
-_REPEATED = Unit(sources=np.array([0]), table=np.array([[0, 1]]), bias=-1)
+def _repeater(source: int) -> Unit:
+    """It fires where that unit does."""
+    return Unit(sources=np.array([source]), table=np.array([[0, 1]]), bias=-1)
 
 
 @dataclass(frozen=True)
@@ -92,23 +93,25 @@ class Problem:
         if len(layers[-1]) == 1:
             layers[-1] = _as_two_classes(layers[-1][0])
         layers = without_constants(layers, region, meter)
-        *hidden, scores = _without_unused(layers)
+        *hidden, scores = _as_chain(layers, meter)
         encoder = network.encoder
         return cls(sizes=encoder.sizes, shape=encoder.shape, region=region, hidden=hidden, scores=scores)
 
     @classmethod
-    def of_unit(cls, layers: list[list[Unit]], sizes: np.ndarray, region: Region) -> tuple[Problem, np.ndarray]:
+    def of_unit(
+        cls, layers: list[list[Unit]], sizes: np.ndarray, region: Region, meter: Meter
+    ) -> tuple[Problem, np.ndarray]:
         """Whether the one unit of the last layer fires, over just the features that it reads; and those features.
 
         The units of a convolution thus give equal problems.
         """
-        first, *later = _without_unused(layers)
+        first, *later = _as_chain(layers, meter)
         features = _sources(first)
         hidden = [_renumbered(first, features), *later]
         centre = np.array(region.centre)[features]
         cube = Region.around(centre, range(len(features)))
-        problem = cls(sizes=sizes[features], shape=(), region=cube, hidden=hidden, scores=_as_two_classes(_REPEATED))
-        return problem, features
+        scores = _as_two_classes(_repeater(0))
+        return cls(sizes=sizes[features], shape=(), region=cube, hidden=hidden, scores=scores), features
 
     @cached_property
     def variables(self) -> list[int]:
@@ -154,29 +157,42 @@ class Problem:
 
 def as_units(layers: Sequence[Layer], encoder: Encoder, region: Region) -> list[list[Unit]]:
     """Each layer's units. Those of the first read the region's free features."""
-    return [_on_features(layers[0], encoder, region), *map(_on_bits, layers[1:])]
+    n_before = accumulate(map(len, layers))
+    return [_on_features(layers[0], encoder, region), *map(_on_bits, layers[1:], n_before)]
 
 
 def without_constants(layers: list[list[Unit]], region: Region, meter: Meter) -> list[list[Unit]]:
     """The layers, with each unit that bounds show to be constant folded into the biases of the next."""
     layers = list(layers)
+    starts = _starts(layers)
+    on = np.zeros(starts[-1], bool)
+    off = np.zeros(starts[-1], bool)
     for depth in range(len(layers) - 1):
         changes = region.radius if depth == 0 else None  # One changed feature can change any number of units.
         bounds = [unit.bounds(changes) for unit in _watched(layers[depth], meter)]
-        on = np.array([low >= 0 for low, _ in bounds])
-        off = np.array([high < 0 for _, high in bounds])
+        own = slice(starts[depth], starts[depth + 1])
+        on[own] = [low >= 0 for low, _ in bounds]
+        off[own] = [high < 0 for _, high in bounds]
         layers[depth + 1] = [_without(unit, on, off) for unit in _watched(layers[depth + 1], meter)]
     return layers
 
 
-def _without_unused(layers: list[list[Unit]]) -> list[list[Unit]]:
-    """The layers, with only those units that the last layer depends on."""
+def _as_chain(layers: list[list[Unit]], meter: Meter) -> list[list[Unit]]:
+    """Just the units that the last layer depends on. One that is read from further on is repeated up to there."""
     layers = list(layers)
+    starts = _starts(layers)
     for depth in reversed(range(len(layers) - 1)):
+        meter.reserve(0)
         used = _sources(layers[depth + 1])
-        layers[depth] = [layers[depth][index] for index in used]
+        start = starts[depth]
+        layers[depth] = [layers[depth][unit - start] if unit >= start else _repeater(unit) for unit in used.tolist()]
         layers[depth + 1] = _renumbered(layers[depth + 1], used)
     return layers
+
+
+def _starts(layers: list[list[Unit]]) -> list[int]:
+    """The number of each layer's first unit."""
+    return [0, *accumulate(map(len, layers[:-1]))]
 
 
 def _renumbered(units: list[Unit], used: np.ndarray) -> list[Unit]:
@@ -215,14 +231,14 @@ def _unit(sources: np.ndarray, table: np.ndarray, bias: int) -> Unit:
     return Unit(sources[matters], table.compress(matters, axis=0), int(bias))
 
 
-def _on_bits(layer: Layer) -> list[Unit]:
-    """A later layer's units: a source adds its weight when it fires."""
+def _on_bits(layer: Layer, n_before: int) -> list[Unit]:
+    """A later layer's units: a source adds its weight when it fires. So many hidden units lie before the layer."""
     tables = np.stack([np.zeros_like(layer.weights), layer.weights], axis=-1)
-    return list(map(_unit, layer.sources, tables, layer.bias))
+    return list(map(_unit, layer.sources + (n_before - layer.n_inputs), tables, layer.bias))
 
 
 def _as_layer(units: list[Unit], n_inputs: int) -> Layer:
-    """The inverse of `_on_bits`. A unit with few sources is filled up with weights of 0."""
+    """Units of a chain as a layer. A unit with few sources is filled up with weights of 0."""
     shape = (len(units), max(len(unit.sources) for unit in units))
     sources = np.zeros(shape, np.int32)
     weights = np.zeros(shape, object)
@@ -254,7 +270,7 @@ def _on_features(layer: Layer, encoder: Encoder, region: Region) -> list[Unit]:
 def _with_hidden_layer(outputs: list[Unit], meter: Meter) -> list[list[Unit]]:
     """A perceptron as two layers. With several classes, units compare pairs, and a score counts a class's wins."""
     if len(outputs) == 1:
-        return [outputs, [_REPEATED]]
+        return [outputs, [_repeater(0)]]
     pairs = np.array(list(combinations(range(len(outputs)), 2)))
     meter.stage = f"comparing {len(pairs):,} pairs of classes"
     output_bytes = sum(unit.table.nbytes + unit.sources.nbytes for unit in outputs)
@@ -271,7 +287,7 @@ def _with_hidden_layer(outputs: list[Unit], meter: Meter) -> list[list[Unit]]:
 
 
 def _without(unit: Unit, on: np.ndarray, off: np.ndarray) -> Unit:
-    """The unit with its constant sources folded into the bias. `on` and `off` mark those in the layer before."""
-    is_live = ~(on | off)[unit.sources]
+    """The unit with its constant sources folded into the bias. `on` and `off` mark those among all hidden units."""
+    is_live = ~(on[unit.sources] | off[unit.sources])
     always_added = int(unit.table[on[unit.sources], 1].sum())
     return Unit(unit.sources[is_live], unit.table[is_live], unit.bias + always_added)

@@ -41,8 +41,8 @@ class Subject:
 
     @property
     def is_wide(self) -> bool:
-        """Whether it was trained wide, so that no time should be spent on compiling its class."""
-        return isinstance(self.model, Network) and self.model.is_wide
+        """Whether it was trained wide or is of logic gates, so that no time should be spent on compiling its class."""
+        return isinstance(self.model, Network) and (self.model.is_wide or self.model.is_of_gates)
 
     def named(self, rows: Rows) -> Rows:
         """Rows that an estimator would match by position, under the names that its network knows."""

@@ -82,12 +82,11 @@ def _features_read(network: Network) -> list[set[int]]:
         for bit in inputs:
             read[bit].add(feature)
     for layer in network.layers[:-1]:
-        by_source = read
-        read = []
+        first = len(read) - layer.n_inputs
         for sources, weights in zip(layer.sources, layer.weights, strict=True):
-            used = [by_source[source] for source in sources[weights != 0]]
+            used = [read[first + source] for source in sources[weights != 0].tolist()]
             read.append(set().union(*used))
-    return read
+    return read[-network.layers[-1].n_inputs :]
 
 
 def _of_worths(

@@ -43,6 +43,8 @@ def to_keras(network: Network) -> Model:
     network = getattr(network, "network_", network)
     if not isinstance(network, Network):
         raise InputError(f"expected a Network or a fitted estimator, not {type(network).__name__}")
+    if not network.is_chain:
+        raise InputError("a Keras model of dense layers cannot hold logic gates, which read all earlier layers")
     readout = network.require_readout()
     arrays = _kernels_and_biases(network, readout)  # First, so that a refusal does not wait for TensorFlow.
     from shapcircuits.training.narrow.backend import keras

@@ -37,10 +37,11 @@ class Matrix(NamedTuple):
 class Arithmetic:
     """`tables[j][v, u]` is what level v of feature j adds to first-layer unit u.
 
-    `lows` and `highs`, of shape (features, units), are each table's extremes over the levels.
+    `lows` and `highs`, of shape (features, units), are each table's extremes over the levels. `bias` is that layer's.
     """
 
-    layers: list[Matrix]
+    bias: np.ndarray
+    later: tuple[Layer, ...]
     tables: list[np.ndarray]
     lows: np.ndarray
     highs: np.ndarray
@@ -48,29 +49,41 @@ class Arithmetic:
 
     @classmethod
     def of(cls, network: Network) -> Arithmetic:
-        layers = [Matrix.exact(layer) for layer in network.layers]
-        weights = layers[0].weights
+        weights, bias = Matrix.exact(network.layers[0])
         tables = [
             feature.code.astype(weights.dtype) @ weights[inputs]
             for feature, inputs in zip(network.encoder, network.encoder.inputs, strict=True)
         ]
         return cls(
-            layers=layers,
+            bias=bias,
+            later=network.layers[1:],
             tables=tables,
-            lows=np.array([table.min(axis=0) for table in tables], layers[0].bias.dtype),
-            highs=np.array([table.max(axis=0) for table in tables], layers[0].bias.dtype),
+            lows=np.array([table.min(axis=0) for table in tables], bias.dtype),
+            highs=np.array([table.max(axis=0) for table in tables], bias.dtype),
             is_ordered=[feature.ranked > 0 or len(feature.levels) == 2 for feature in network.encoder],
         )
 
     def influences(self) -> np.ndarray:
         """For each feature, a rough measure of how far it can move the outputs."""
         reach = _in_proportion(self.highs - self.lows)
-        for layer in self.layers[1:]:
-            # A feature inherits a unit's weights by its share of all that moves the unit.
-            totals = reach.sum(axis=0)
-            shares = reach / np.where(totals > 0, totals, 1)
-            reach = shares @ _in_proportion(np.abs(layer.weights))
-        return reach.sum(axis=1)
+        if not self.later:
+            return reach.sum(axis=1)
+        # A hidden unit is worth its weights in the outputs. It hands that down to its sources, each by its share.
+        *hidden, output = self.later
+        n_before = len(self.bias) + sum(map(len, hidden))
+        worths = np.zeros(n_before)
+        np.add.at(worths[-output.n_inputs :], output.sources, _in_proportion(np.abs(output.weights)))
+        for layer in reversed(hidden):
+            n_before -= len(layer)
+            handed = _shares(_in_proportion(np.abs(layer.weights)).T) * worths[n_before : n_before + len(layer)]
+            np.add.at(worths[n_before - layer.n_inputs :], layer.sources.T, handed)
+        return _shares(reach) @ worths[:n_before]
+
+
+def _shares(sizes: np.ndarray) -> np.ndarray:
+    """Each entry's share of its column."""
+    totals = sizes.sum(axis=0)
+    return sizes / np.where(totals > 0, totals, 1)
 
 
 def _in_proportion(sizes: np.ndarray) -> np.ndarray:

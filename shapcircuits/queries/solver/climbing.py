@@ -29,7 +29,7 @@ class Climber:
         self._network = network
         self._output = Matrix.rough(network.layers[-1])
         features_read = (arithmetic.lows != arithmetic.highs).sum(axis=0)
-        is_dense = features_read.mean() > _FEW_FEATURES
+        is_dense = features_read.mean() > _FEW_FEATURES and network.is_chain
         self._softened = list(map(Matrix.rough, network.layers[:-1])) if is_dense else []
         # Every literal, as its feature and its level.
         sizes = network.encoder.sizes

@@ -16,8 +16,9 @@ from ortools.sat.python import cp_model
 from ortools.sat.python.cp_model import IntVar, LinearExpr
 
 from shapcircuits.errors import WorkerError
+from shapcircuits.network.layer import Layer
 from shapcircuits.network.network import Network
-from shapcircuits.queries.solver.arithmetic import Arithmetic, Matrix
+from shapcircuits.queries.solver.arithmetic import Arithmetic
 from shapcircuits.queries.solver.question import NO_ANSWER, Outcome, Question
 from shapcircuits.queries.solver.variables import Linear, Variable
 
@@ -31,6 +32,13 @@ class _Scores(NamedTuple):
     lows: np.ndarray
     highs: np.ndarray
     sum_of: Callable[[int], Linear]
+
+
+class _HiddenUnit(NamedTuple):
+    """The scores of a unit's layer, and its place among them."""
+
+    scores: _Scores
+    place: int
 
 
 class _LongSum(NamedTuple):
@@ -56,8 +64,13 @@ class Program:
             feature: Variable(self._model, len(arithmetic.tables[feature]), is_ordered=arithmetic.is_ordered[feature])
             for feature in np.flatnonzero(question.free).tolist()
         }
+        # All hidden units so far: which are surely on, which are open, and the Booleans of those that are read.
+        self._hidden: list[_HiddenUnit] = []
+        self._is_on = np.zeros(0, bool)
+        self._is_open = np.zeros(0, bool)
+        self._fired: dict[int, IntVar] = {}
         scores = self._first_scores(arithmetic)
-        for layer in arithmetic.layers[1:]:
+        for layer in arithmetic.later:
             scores = self._next_scores(scores, layer)
         self._require_class(scores)
         if question.region.radius is not None:
@@ -148,8 +161,7 @@ class Program:
         """The first layer. What held features add to a unit is fixed, and so is what it gets from one it ignores."""
         row = self._question.row
         free = self._question.free
-        layer = arithmetic.layers[0]
-        fixed = layer.bias.copy()
+        fixed = arithmetic.bias.copy()
         for feature in np.flatnonzero(~free):
             fixed += arithmetic.tables[feature][row[feature]]
         is_read = (arithmetic.highs != arithmetic.lows) & free[:, None]
@@ -170,21 +182,25 @@ class Program:
         highs = fixed + (arithmetic.highs * is_read).sum(axis=0)
         return _Scores(lows=lows, highs=highs, sum_of=sum_of)
 
-    def _next_scores(self, before: _Scores, layer: Matrix) -> _Scores:
+    def _next_scores(self, before: _Scores, layer: Layer) -> _Scores:
         """A later layer. Of the units before it, only those that it reads and bounds leave open get a Boolean."""
-        is_on = before.lows >= 0
-        is_read = (layer.weights != 0).any(axis=1)
-        is_open = ~is_on & (before.highs >= 0) & is_read
-        fired = [self._fires(before.sum_of(unit)) for unit in np.flatnonzero(is_open).tolist()]
-        weights = layer.weights[is_open].astype(layer.bias.dtype)
-        fixed = layer.bias + layer.weights[is_on].sum(axis=0, dtype=layer.bias.dtype)
-        lows = fixed + np.minimum(weights, 0).sum(axis=0)
-        highs = fixed + np.maximum(weights, 0).sum(axis=0)
+        self._hidden += [_HiddenUnit(before, place) for place in range(len(before.lows))]
+        self._is_on = np.append(self._is_on, before.lows >= 0)
+        self._is_open = np.append(self._is_open, (before.lows < 0) & (before.highs >= 0))
+        sources = layer.sources + (len(self._hidden) - layer.n_inputs)
+        weights = np.where(self._is_open[sources], layer.weights, 0)
+        for source in np.unique(sources[weights != 0]).tolist():
+            if source not in self._fired:
+                scores, place = self._hidden[source]
+                self._fired[source] = self._fires(scores.sum_of(place))
+        fixed = layer.bias + np.where(self._is_on[sources], layer.weights, 0).sum(axis=1)
+        lows = fixed + np.minimum(weights, 0).sum(axis=1)
+        highs = fixed + np.maximum(weights, 0).sum(axis=1)
 
         def sum_of(unit: int) -> Linear:
-            read = np.flatnonzero(weights[:, unit]).tolist()
-            variables = [fired[source] for source in read]
-            return Linear(variables=variables, weights=weights[read, unit].tolist(), constant=int(fixed[unit]))
+            read = np.flatnonzero(weights[unit])
+            variables = [self._fired[source] for source in sources[unit, read].tolist()]
+            return Linear(variables=variables, weights=weights[unit, read].tolist(), constant=int(fixed[unit]))
 
         return _Scores(lows=lows, highs=highs, sum_of=sum_of)
 

@@ -95,7 +95,7 @@ def build_program(game: Game, inputs: np.ndarray | None = None) -> SliceProgram:
     parts = []
     links: dict[int, Link] = {}
     for depth, layer in enumerate(later):
-        sums, _ = _sums(layer, first_nodes[depth])
+        sums, _ = _sums(layer, first_nodes[depth + 1] - layer.n_inputs)
         needs = _with_constants_settled(layer, sums.needs)
         kinds = np.where(_can_chain(layer, needs), CHAINED, sums.kinds).astype(np.uint8)
         parts.append(sums._replace(needs=needs, kinds=kinds))

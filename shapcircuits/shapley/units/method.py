@@ -77,7 +77,8 @@ class UnitsPlan:
                 engine = CIRCUITS if earlier else self._engine_for(unit)
                 self.members[engine].append(number)
                 if engine == CIRCUITS:
-                    self.cones.append(UnitCone(*Problem.of_unit([*earlier, [unit]], game.encoder.sizes, game.region)))
+                    cone = Problem.of_unit([*earlier, [unit]], game.encoder.sizes, game.region, meter)
+                    self.cones.append(UnitCone(*cone))
 
     def _engine_for(self, unit: Unit) -> str:
         game = self.game
