@@ -2,13 +2,19 @@
 
 import math
 import os
+import threading
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TYPE_CHECKING, TypeVar
 
 from shapcircuits.runtime.limits import address_limit, group_cores
 from shapcircuits.runtime.progress import progress
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -66,3 +72,38 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item], title
         finally:
             for future in pending:
                 future.cancel()
+
+
+class _BlasLimit:
+    """The limit is the whole process's. So the first thread to ask sets it, and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_holders = 0
+        self._restoring = ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._n_holders:
+                self._restoring.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._n_holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._n_holders -= 1
+                if not self._n_holders:
+                    self._restoring.close()
+
+
+@cache
+def _libraries() -> "ThreadpoolController":
+    """Finding them takes milliseconds. NumPy's own is loaded by the time that anything is multiplied."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+one_blas_thread = _BlasLimit()
+"""Within `with one_blas_thread():` NumPy's products stay on their own thread, and round the same on any number."""
