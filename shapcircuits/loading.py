@@ -13,6 +13,7 @@ from shapcircuits.circuit.files.archive import is_zip, starts_archive
 from shapcircuits.circuit.files.dimacs import load_cnf
 from shapcircuits.circuit.files.nnf import read_nnf, variable_count
 from shapcircuits.circuit.files.sdd import read_sdd
+from shapcircuits.circuit.properties import refuse_evident_overlap
 from shapcircuits.compilers.routes import compile
 from shapcircuits.errors import InputError, located, note
 from shapcircuits.network.network import FORMAT, GATE_COUNT, Network
@@ -216,6 +217,8 @@ def load_circuit(
             return _compiled_cnf(path, variables, budget)
         if suffix not in _GATE_READERS:
             circuit = _own_circuit(path, variables, budget)
+            if rewritten and circuit.is_of_a_score:
+                refuse_evident_overlap(circuit.gates)
             return circuit.normalized(meter) if rewritten else circuit
         gates = _GATE_READERS[suffix](path, variables, meter)
         circuit = replace(Circuit.from_gates(gates), route=f"read from {suffix}")

@@ -79,6 +79,12 @@ def wanted_classes(circuit: Circuit, network: Network, label: object) -> tuple[i
     return wanted
 
 
+def require_same_classes(circuit: Circuit, network: Network) -> None:
+    """Refuse a score's circuit whose classes have other names than the network's."""
+    if circuit.classes and len(circuit.classes) == len(network.classes):  # Else their weights differ.
+        _require_same_names(circuit, network, tuple(range(len(network.classes))))
+
+
 def _class_of_lone_root(chosen: int | None, n_classes: int) -> int:
     if chosen is None:
         if n_classes > 2:

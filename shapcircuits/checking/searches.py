@@ -1,8 +1,9 @@
 """The checks that search for a bad input: which methods are tried, in what order, and how a find is confirmed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from shapcircuits.checking.claim import Claim, as_row, levels_of, same_variables
 from shapcircuits.checking.logic import GateQuestion, doubtful_gates, overlaps, strays
 from shapcircuits.checking.verdict import EQUAL, PROVED, REFUTED, STRUCTURE, UNKNOWN, Check
 from shapcircuits.errors import BudgetError, WorkerError, quoted
+from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.regions import Region
 from shapcircuits.network.layer import Layer
-from shapcircuits.network.network import Network
 from shapcircuits.runtime.budget import Budget, Meter
 
 Search = Callable[[Meter], np.ndarray | None]
@@ -46,11 +47,15 @@ _ENUMERATION_SHARE = 0.3  # Enumeration is planned only if it should take no mor
 
 
 class Searches:
-    """The three checks of one claim that may need a search. They share a meter."""
+    """The three checks of one claim that may need a search. They share a meter.
 
-    def __init__(self, claim: Claim, network: Network, meter: Meter) -> None:
+    A refutation is put in the network's terms: its `encoder`, and the names of its `classes`.
+    """
+
+    def __init__(self, claim: Claim, encoder: Encoder, classes: Sequence[str], meter: Meter) -> None:
         self._claim = claim
-        self._network = network
+        self._encoder = encoder
+        self._classes = classes
         self._meter = meter
         self._gate_steps = len(claim.gates) // _GATES_A_STEP + _STEPS_A_FEATURE * len(claim.encoder)
 
@@ -84,7 +89,7 @@ class Searches:
             WALK: partial(walk.find_difference, claim),
             SAT: partial(sat.find_difference, claim),
         }
-        if not self._network.is_chain:
+        if any(layer.n_inputs != len(before) for before, layer in pairwise(claim.layers)):
             del methods[WALK]  # It hands bounds from each layer to the next alone.
         steps = steps_an_input * claim.region.size(claim.gates.sizes)
         return self._decide(EQUAL, methods, steps, self._disagreement)
@@ -137,7 +142,7 @@ class Searches:
         reason = confirm(levels, unlimited)
         if not reason:
             return Check(name, UNKNOWN, method, "it gave an input that direct evaluation does not confirm")
-        witness = as_row(self._claim.encoder, self._network.encoder, levels)
+        witness = as_row(self._claim.encoder, self._encoder, levels)
         return Check(name, REFUTED, method, reason, witness)
 
     def _plan(self, methods: dict[str, Search], steps: int) -> list[str]:
@@ -153,7 +158,7 @@ class Searches:
     def _samples(self, region: Region, steps_an_input: int) -> np.ndarray:
         """Inputs of the region. Rows that the network can read come first, since they make the best evidence."""
         ours = self._claim.encoder
-        theirs = self._network.encoder
+        theirs = self._encoder
         count = min(max(_SAMPLE_STEPS // steps_an_input, _LEAST_SAMPLES), _MOST_SAMPLES)
         levels = enumeration.sample(ours.sizes, region, count)
         if same_variables(ours, theirs):
@@ -173,7 +178,7 @@ class Searches:
         due = claim.classes(rows)[0]
         wanted = claim.wanted[wrong_roots[0]]
         truth = "false" if due == wanted else "true"
-        names = self._network.classes
+        names = self._classes
         return (
             f"the network gives class {quoted([names[due]])}, but the circuit's root for class "
             f"{quoted([names[wanted]])} is {truth}"

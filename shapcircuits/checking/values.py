@@ -12,16 +12,19 @@ import numpy as np
 
 from shapcircuits.checking.claim import Claim, require_same_bits, same_variables
 from shapcircuits.checking.verdict import NO_PROOF, PROVED, REFUTED, UNKNOWN, Check
+from shapcircuits.circuit.circuit import Circuit
 from shapcircuits.circuit.gates import Gates
 from shapcircuits.circuit.polynomial import exact_shap
+from shapcircuits.circuit.roots import Roots
 from shapcircuits.errors import BudgetError, InputError, WorkerError, located, quoted
 from shapcircuits.explanation_file import REGRESSOR_LABEL, SavedExplanation, read_explanation
 from shapcircuits.features.distribution import Distribution
 from shapcircuits.features.regions import Region
 from shapcircuits.network.network import Network
-from shapcircuits.network.outputs import CLASS, PROBABILITY, SCORE
+from shapcircuits.network.outputs import CLASS, PROBABILITY, SCORE, exact_score
 from shapcircuits.reference.coalitions import enumerated_shap
 from shapcircuits.reference.question import Answer, ShapQuestion
+from shapcircuits.reference.roots import shap_by_roots
 from shapcircuits.reference.units import shap_by_units
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.child import Report, run_here, run_in_child
@@ -56,6 +59,7 @@ class Chosen(NamedTuple):
     tasks: dict[int, _RowTask]
     method: str = _METHOD
     tolerance: float = _TOLERANCE
+    needs_gates: bool = False
 
 
 def read(explanation: GivenExplanation) -> SavedExplanation:
@@ -74,18 +78,13 @@ def read(explanation: GivenExplanation) -> SavedExplanation:
 
 
 def is_of_a_circuit(saved: SavedExplanation) -> bool:
-    """Whether gates can give these values again. Any others need the network itself."""
+    """Whether the gates of a class's circuit can give these values again."""
     return saved.output == CLASS and saved.players is None and saved.intervals is None
 
 
 def from_gates(saved: SavedExplanation, rows: Positions, claim: Claim, classes: dict[str, int]) -> Chosen:
     """The rows from the circuit's gates. Refuses an explanation that they cannot give. `classes` numbers the names."""
-    require_same_bits(claim.encoder, saved.encoder, "the explanation")
-    if not same_variables(claim.encoder, saved.encoder):
-        raise InputError(
-            "the explanation groups the input bits into other features than the circuit does: compile "
-            "network.grouped(...) or network.on_bits() to match it"
-        )
+    _require_same_features(saved, claim)
     is_quick = _steps_a_row(claim.gates, saved.distribution) < _QUICK_STEPS
     tasks = {}
     for row in _positions(rows, len(saved.index)):
@@ -94,7 +93,53 @@ def from_gates(saved: SavedExplanation, rows: Positions, claim: Claim, classes: 
             _require_inside(claim.region, saved.distribution, saved.levels[row])
         arguments = (claim.gates, saved.distribution, saved.levels[row].tolist(), label)
         tasks[row] = _RowTask(function=_of_gates, arguments=arguments, is_quick=is_quick)
-    return Chosen(saved=saved, tasks=tasks)
+    return Chosen(saved=saved, tasks=tasks, needs_gates=True)
+
+
+def from_roots(saved: SavedExplanation, rows: Positions, claim: Claim, circuit: Circuit) -> Chosen:
+    """The rows of a score's explanation, from the gates and the weights of a score's circuit."""
+    _require_same_features(saved, claim)
+    roots = Roots(claim.gates)
+    tasks = {}
+    for row in _positions(rows, len(saved.index)):
+        with located(place=f"row {row}"):
+            label = _label(saved, row, _class_numbers(circuit), "circuit")
+            _require_inside(claim.region, saved.distribution, saved.levels[row])
+        arguments = (roots, exact_score(circuit, label), saved.distribution, saved.levels[row], _owners(saved))
+        tasks[row] = _RowTask(function=_of_roots, arguments=arguments, is_quick=False)
+    method = f"{_METHOD}, root by root"
+    return Chosen(saved=saved, tasks=tasks, method=method, tolerance=_tolerance(circuit, SCORE), needs_gates=True)
+
+
+def _of_roots(
+    roots: Roots,
+    score: tuple[np.ndarray, Fraction, Fraction],
+    distribution: Distribution,
+    row: np.ndarray,
+    owners: np.ndarray,
+    report: Report,
+) -> Answer:
+    weights, scale, offset = score
+    weighted = [(scale * weight, roots[number]) for number, weight in enumerate(weights.tolist()) if weight]
+    values, base = shap_by_roots(weighted, distribution, row, owners, report)
+    return values, base + offset
+
+
+def _require_same_features(saved: SavedExplanation, claim: Claim) -> None:
+    require_same_bits(claim.encoder, saved.encoder, "the explanation")
+    if not same_variables(claim.encoder, saved.encoder):
+        raise InputError(
+            "the explanation groups the input bits into other features than the circuit does: compile "
+            "network.grouped(...) or network.on_bits() to match it"
+        )
+
+
+def _class_numbers(model: Network | Circuit) -> dict[str, int]:
+    return {name: number for number, name in enumerate(model.classes)} or {REGRESSOR_LABEL: 0}
+
+
+def _owners(saved: SavedExplanation) -> np.ndarray:
+    return np.arange(len(saved.encoder)) if saved.players is None else np.array(saved.players.owners)
 
 
 def _steps_a_row(gates: Gates, distribution: Distribution) -> int:
@@ -116,8 +161,6 @@ def from_network(saved: SavedExplanation, rows: Positions, network: Network) -> 
     if saved.output != SCORE:
         network.require_classes()
     tolerance = _tolerance(network, saved.output)
-    classes = {name: number for number, name in enumerate(network.classes)} or {REGRESSOR_LABEL: 0}
-    owners = np.arange(len(saved.encoder)) if saved.players is None else np.array(saved.players.owners)
     if saved.output == SCORE and len(network.layers) <= 2 and saved.method == "units":
         function: Callable[..., Answer] = shap_by_units
         method = f"{_METHOD}, unit by unit"
@@ -130,17 +173,17 @@ def from_network(saved: SavedExplanation, rows: Positions, network: Network) -> 
     tasks = {}
     for row in _positions(rows, len(saved.index)):
         with located(place=f"row {row}"):
-            label = _label(saved, row, classes, "network")
-        question = ShapQuestion(network, saved.output, label, owners, saved.distribution)
+            label = _label(saved, row, _class_numbers(network), "network")
+        question = ShapQuestion(network, saved.output, label, _owners(saved), saved.distribution)
         tasks[row] = _RowTask(function=function, arguments=(question, saved.levels[row]), is_quick=False)
     return Chosen(saved=saved, tasks=tasks, method=method, tolerance=tolerance)
 
 
-def _tolerance(network: Network, output: str) -> float:
-    """How far a float may be off. Refuses any output but the class, if the network has no scores."""
+def _tolerance(model: Network | Circuit, output: str) -> float:
+    """How far a float may be off. Refuses any output but the class, if the model has no scores."""
     if output == CLASS:
         return _TOLERANCE
-    weights, scales, offsets = network.require_readout().floats
+    weights, scales, offsets = model.require_readout().floats
     if output != SCORE:
         return _TOLERANCE
     # Rounding grows with the size of the numbers, as with prices in dollars.

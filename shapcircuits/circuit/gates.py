@@ -136,6 +136,22 @@ class Gates:
         )
         return np.column_stack([unpack(column, len(levels)) for column in columns])
 
+    def under(self, root: int) -> Gates:
+        """Just the gates of one root, numbered anew."""
+        is_kept = np.zeros(len(self), bool)
+        stack = [self.roots[root]]
+        while stack:
+            gate = stack.pop()
+            if not is_kept[gate] and self.kinds[gate] != LEAF:
+                stack += self.args[self.starts[gate] : self.starts[gate + 1]].tolist()
+            is_kept[gate] = True
+        arity = np.diff(self.starts)
+        args = self.args[np.repeat(is_kept, arity)]
+        is_child = np.repeat(self.kinds[is_kept] != LEAF, arity[is_kept])
+        args[is_child] = (np.cumsum(is_kept) - 1)[args[is_child]]
+        starts = np.append(0, np.cumsum(arity[is_kept]))
+        return Gates(self.sizes, self.kinds[is_kept], starts, args, np.array([len(starts) - 2], np.int32))
+
     def variable_order(self) -> list[int]:
         """All variables, as a walk from the roots meets them when it takes shallow children first."""
         gates = list(self)

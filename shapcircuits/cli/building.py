@@ -125,6 +125,10 @@ def compile(
         Path | None,
         Option("--output", "-o", help="Write the circuit: .circuit, .nnf, .sdd or .dot; or the clauses: .cnf."),
     ] = None,
+    of: Annotated[
+        str | None, Option(help="class, or score: a root for each last hidden unit, which suits wide networks.")
+    ] = None,
+    root: Annotated[int | None, Option(min=0, help="For .dot: draw only this root, counted from 0.")] = None,
     route: Annotated[str, Option(help="auto, cnf, sdd or obdd.")] = "auto",
     method: Annotated[str | None, Option(help="Within obdd: neuron, direct or apply.")] = None,
     vtree: Annotated[str | None, Option(help="Within cnf and sdd: right, left, balanced or vertical.")] = None,
@@ -138,7 +142,7 @@ def compile(
 ) -> None:
     """Compile a model to a circuit.
 
-    Prints each stage's size and time.
+    Prints each stage's size and time. For a score, -o NAME.nnf writes a folder, with a file for each root.
     """
     check_writable(output, model)
     budget = model_file.budget
@@ -149,6 +153,10 @@ def compile(
         raise InputError("a region needs both its centre, --around, and --radius or --free")
     if (auxiliary and not is_cnf) or (is_cnf and (around or digits)):
         raise InputError("--auxiliary needs -o FILE.cnf, and a .cnf takes neither a region nor --digits")
+    if is_cnf and of not in (None, "class"):
+        raise InputError("a .cnf holds one class. For a score, write a .circuit, or the folder NAME.nnf")
+    if root is not None and (output is None or format_suffix(output) not in (".dot", ".gv")):
+        raise InputError("--root chooses what to draw, so it needs -o FILE.dot")
     loaded = model_file.load(model, compiled=has_centre)  # A centre is read with the features, which a CNF lacks.
     region = None
     if around is not None:
@@ -162,10 +170,19 @@ def compile(
             say(f"Wrote {output}: {len(cnf.clauses):,} clauses over {cnf.nv:,} variables.")
             return
         circuit = sc.compile(
-            loaded, route, chosen, region, budget=budget, method=method, vtree=vtree, minimize=minimize, digits=digits
+            loaded,
+            route,
+            chosen,
+            region,
+            output=of,
+            budget=budget,
+            method=method,
+            vtree=vtree,
+            minimize=minimize,
+            digits=digits,
         )
     if output is not None:
-        circuit.save(output)
+        circuit.save(output, root=root)
     emit(stage_table(circuit), None)
 
 

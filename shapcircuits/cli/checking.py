@@ -13,7 +13,7 @@ _EXIT_CODES = {"proved": 0, "refuted": 1, "unknown": 3}
 
 
 def verify(
-    model: Annotated[Path, Argument(help="The network.", show_default=False)],
+    model: Annotated[Path, Argument(help="The network; or with --explanation, a circuit alone.", show_default=False)],
     model_file: ModelFile,
     circuit: Annotated[
         Path | None, Argument(help="The circuit that should equal it. An explanation needs none.", show_default=False)

@@ -20,7 +20,7 @@ from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.budget import Meter
 
-_BYTES_AN_ELEMENT = 1000  # What reading an SDD as gates takes, in Python's objects.
+BYTES_AN_ELEMENT = 1000  # What reading an SDD as gates takes, in Python's objects.
 
 
 @dataclass
@@ -81,7 +81,7 @@ class Compilation:
             outcomes = np.append(is_chosen, 2)
             diagram, _ = relabel(diagram, outcomes[None, :], terminals=3, meter=self.meter)
         self.record("OBDD", len(diagram) - diagram.terminals, "nodes")
-        circuit = Circuit.from_diagram(diagram, **self._meaning(f"obdd, {method}"))
+        circuit = Circuit.from_diagram(diagram, **self.meaning(f"obdd, {method}"))
         circuit.stages = tuple(self.stages)
         return circuit
 
@@ -89,15 +89,15 @@ class Compilation:
         """The result, from an SDD with one root for each of `root_classes`."""
         self.record("SDD", sdd.size, "elements")
         self.meter.stage = f"reading an SDD of {sdd.size:,} elements as gates"
-        self.meter.reserve(_BYTES_AN_ELEMENT * sdd.size)
-        circuit = sdd_to_ddbc(sdd, self._meaning(route))
+        self.meter.reserve(BYTES_AN_ELEMENT * sdd.size)
+        circuit = sdd_to_ddbc(sdd, self.meaning(route))
         self.record("dDBC", circuit.size, "gates")
         circuit = circuit.normalized(self.meter)
         self.record("dDBCSFi(2)", circuit.size, "gates")
         circuit.stages = tuple(self.stages)
         return circuit
 
-    def _meaning(self, route: str) -> Meaning:
+    def meaning(self, route: str) -> Meaning:
         classes = self.classes
         if self.chosen is not None:
             name = self.classes[self.chosen]

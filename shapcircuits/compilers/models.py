@@ -45,6 +45,7 @@ def diagram_of(model: Network | Circuit, region: Region, meter: Meter) -> Diagra
         problem = Problem.of(model, region, meter)
         diagram, _ = obdd.to_diagram(problem, obdd.best_method(problem), meter)
         return diagram
+    model.require_class_roots()
     if region == model.region:
         return model.to_diagram(meter)
     source = GateSource(model.gates, region)

@@ -18,6 +18,8 @@ from shapcircuits.runtime.budget import Budget, Meter
 
 def regroup(circuit: Circuit, groups: Mapping[str, Sequence[object]], budget: Budget | None) -> Circuit:
     """The circuit over the features that `Encoder.grouped` makes of its own."""
+    if circuit.is_of_a_score:
+        raise InputError("a score's circuit cannot be grouped: compile network.grouped(groups)")
     if not circuit.region.is_whole:
         raise InputError("a circuit that was compiled in a region cannot be grouped: compile network.grouped(groups)")
     encoder = circuit.encoder.grouped(groups)

@@ -16,11 +16,13 @@ from shapcircuits.compilers.composition import NetworkSource
 from shapcircuits.compilers.diagram import obdd
 from shapcircuits.compilers.diagram.size import HOPELESS_BITS, refuse_wide_frontier
 from shapcircuits.compilers.models import diagram_of, order_of
+from shapcircuits.compilers.scores import compile_score
 from shapcircuits.compilers.thesis.cnf import class_formulas
 from shapcircuits.compilers.thesis.sdd import CnfSource, SddOptions, cnf_encoder, cnf_to_sdd, compile_sdd
 from shapcircuits.errors import BudgetError, InputError, quoted
 from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
+from shapcircuits.network.outputs import CLASS, SCORE
 from shapcircuits.network.problem import Problem
 from shapcircuits.runtime.budget import Budget, Meter
 
@@ -34,6 +36,7 @@ _APPLY_SHARE = 0.5  # Of the time, where an SDD can be tried after it.
 class _Tuning(NamedTuple):
     """The arguments of `compile` that tune a route."""
 
+    output: str | None = None
     method: str | None = None
     vtree: str | None = None
     minimize: bool = False
@@ -46,6 +49,7 @@ def compile(
     label: object = None,
     region: Ball | Subcube | Region | None = None,
     *,
+    output: str | None = None,
     budget: Budget | None = None,
     method: str | None = None,
     vtree: str | None = None,
@@ -61,6 +65,9 @@ def compile(
             half the time.
         label: A class, by its number or its name. The circuit then has two classes, and class 1 is that one.
         region: A `Ball` or a `Subcube`. The circuit then covers only those inputs.
+        output: `"class"`, the default, or `"score"`. A score's circuit has a root for each last hidden unit, and their
+            exact weights. Each unit takes the route on its own, so this suits wide networks and logic gates, whose
+            class has no small circuit. It takes no `label`, and no `Ball`.
         budget: Limits on time and memory; by default `Budget()`.
         method: How the route `"obdd"` builds a network's diagram: `"neuron"`, `"table"`, `"direct"` or `"apply"`. By
             default, the one that suits the network.
@@ -75,7 +82,7 @@ def compile(
 
     Raises:
         InputError: An option is unknown or does not go with the others, the label or the region does not fit the
-            model, or the model has no circuit, as with a regressor or inputs that are real numbers.
+            model, or the model has no circuit, as with a regressor's class or inputs that are real numbers.
         BudgetError: The work would pass the budget or a fixed limit. The message says what to try.
         WorkerError: The child process that runs OxiDD or PySDD ended without an answer.
 
@@ -91,18 +98,27 @@ def compile(
 
         >>> sc.compile(network, region=sc.Ball([1, 1, 0], radius=1)).counts()
         [2, 2]
+
+        The score of an exclusive or is a sum of two hidden units, "either" and "both":
+
+        >>> network = sc.Network.from_dense([([[1, 1], [1, 1]], [1, -1]), ([[1], [-1]], [-1])])
+        >>> circuit = sc.compile(network, "cnf", output="score")
+        >>> len(circuit.gates.roots), circuit.scores([[0, 1], [1, 1]]).tolist()
+        (2, [[1.0], [-1.0]])
     """
-    meter = Meter(budget, compiling_advice(network, route))
-    options = _Tuning(method=method, vtree=vtree, minimize=minimize, digits=digits)
+    meter = Meter(budget, compiling_advice(network, route, output))
+    options = _Tuning(output=output, method=method, vtree=vtree, minimize=minimize, digits=digits)
     circuit = _compiled(network, route, label, region, options, meter).normalized(meter)
     if circuit is not network:
         _log(f"{circuit.size:,} gates", circuit, meter)
     return circuit
 
 
-def compile_under(meter: Meter, network: Network | Circuit, route: str = "auto", *, region: Region | None) -> Circuit:
+def compile_under(
+    meter: Meter, network: Network | Circuit, route: str = "auto", output: str = CLASS, *, region: Region | None
+) -> Circuit:
     """`compile` as one step of a longer job, which may never need gates. Those of a diagram wait until then."""
-    circuit = _compiled(network, route, None, region, _Tuning(), meter)
+    circuit = _compiled(network, route, None, region, _Tuning(output), meter)
     if circuit is not network:
         diagram = circuit.diagram
         size = f"{circuit.size:,} gates" if diagram is None else f"{len(diagram) - diagram.terminals:,} nodes"
@@ -126,10 +142,12 @@ def _compiled(
     if options.digits is not None and not isinstance(model, Network):
         raise InputError("digits rounds a network's weights, and this is no network")
     sdd_options = SddOptions(vtree=options.vtree or "right", minimize=options.minimize)
+    _check_output(model, options.output, label)
 
     if isinstance(model, Network):
         network = model if options.digits is None else model.rounded(options.digits)
-        return _from_network(network, Compilation.of(network, label, region, meter), route, options.method, sdd_options)
+        follow_route = compile_score if options.output == SCORE else _from_network
+        return follow_route(network, Compilation.of(network, label, region, meter), route, options.method, sdd_options)
     if isinstance(model, Circuit):
         circuit = model.normalized(meter)
     else:
@@ -139,6 +157,22 @@ def _compiled(
     if route == "auto" and label is None and region is None:
         return circuit
     return _from_circuit(circuit, Compilation.of(circuit, label, region, meter), route, sdd_options)
+
+
+def _check_output(model: Network | Circuit | CNF, output: str | None, label: object) -> None:
+    """Refuse an output that is unknown, or that this model has no circuit of."""
+    if output is not None and output not in (CLASS, SCORE):
+        raise InputError(f"a circuit holds the class or the score, not {quoted([output])}")
+    if isinstance(model, Circuit) and output == CLASS:
+        model.require_class_roots()
+    if isinstance(model, Network) and model.is_regressor and output != SCORE:
+        raise InputError('this network is a regressor, with no classes. Compile its score: output="score" (--of score)')
+    if output != SCORE:
+        return
+    if label is not None:
+        raise InputError("a score's circuit holds the scores of all classes: leave the label out")
+    if not isinstance(model, Network) and not (isinstance(model, Circuit) and model.is_of_a_score):
+        raise InputError("only a network has a score to compile; a CNF and a class's circuit have just classes")
 
 
 def _route_for(route: str, method: str | None, *, has_sdd_options: bool) -> str:
@@ -214,6 +248,8 @@ def _from_cnf(cnf: CNF, options: SddOptions, meter: Meter) -> Circuit:
 
 
 def _from_circuit(circuit: Circuit, compilation: Compilation, route: str, options: SddOptions) -> Circuit:
+    if circuit.is_of_a_score:
+        raise InputError("a score's circuit is not compiled again: for a route, a label or a region, pass its network")
     if route == "cnf":
         raise InputError("a circuit can take the routes 'sdd' and 'obdd', not 'cnf'")
     if route != "sdd":

@@ -139,16 +139,6 @@ class Distribution:
         shares = background.counts / background.counts.sum()
         return background.rows, shares.astype(np.float64)
 
-    def of_features(self, features: np.ndarray) -> Distribution:
-        """The distribution of these features alone."""
-        if self.rows is None or self.counts is None:
-            marginals = self.marginals or []
-            return Distribution(self.description, [marginals[feature] for feature in features])
-        rows, inverse = np.unique(self.rows[:, features], axis=0, return_inverse=True)
-        counts = np.zeros(len(rows), self.counts.dtype)
-        np.add.at(counts, inverse.ravel(), self.counts)
-        return Distribution(self.description, rows=rows, counts=counts)
-
     def products(self, sizes: np.ndarray) -> Iterator[tuple[Fraction, Marginals]]:
         """The distribution as a weighted sum of independent ones: itself, or one certainty for each background row."""
         if self.rows is None or self.counts is None:

@@ -12,7 +12,7 @@ from shapcircuits.errors import BudgetError
 from shapcircuits.features.distribution import Distribution
 from shapcircuits.features.regions import Region
 from shapcircuits.network.network import Network
-from shapcircuits.network.outputs import CLASS, SCORE, explained_values
+from shapcircuits.network.outputs import CLASS, SCORE, exact_score, explained_values
 from shapcircuits.reference.question import Answer, ShapQuestion
 from shapcircuits.reference.threshold_game import joining_weights
 from shapcircuits.runtime.child import Report
@@ -42,7 +42,7 @@ def enumerated_shap(question: ShapQuestion, row: np.ndarray, report: Report) -> 
 
 def _of_score(question: ShapQuestion, row: np.ndarray, report: Report) -> Answer:
     """The score is a sum over its last hidden units, so groups of them are explained apart, with the rest held."""
-    weights, scale, offset = question.score()
+    weights, scale, offset = exact_score(question.network, question.label)
     values = np.full(question.n_players, Fraction(0))
     base = Fraction(0)
     for features, units in _unit_groups(question, weights, len(row)).items():

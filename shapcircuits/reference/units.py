@@ -15,7 +15,7 @@ from gmpy2 import mpq
 
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.layer import Layer
-from shapcircuits.network.outputs import hidden_layers
+from shapcircuits.network.outputs import exact_score, hidden_layers
 from shapcircuits.reference.question import Answer, ShapQuestion
 from shapcircuits.reference.threshold_game import Amounts, Outcomes, PlayerKind, product, shapley_values
 from shapcircuits.runtime.child import Report
@@ -29,7 +29,7 @@ def shap_by_units(
 ) -> Answer:
     """The score's SHAP values on a row of levels. With `units`, only their part of the score, and its offset."""
     (layer,) = hidden_layers(question.network)
-    weights, scale, offset = question.score()
+    weights, scale, offset = exact_score(question.network, question.label)
     if units is None:
         units = range(len(layer))
     weighted = [unit for unit in units if weights[unit]]

@@ -78,9 +78,10 @@ def ask(model: Circuit | Network, region: Region, rows: np.ndarray, protected: l
     """Every answer for rows of levels. Quick queries come first, and each leaves the time it does not use."""
     with progress("Answering the report's questions", meter.budget.seconds) as update:
         asker = _Asker(model, meter, update)
-        if isinstance(model, Network) and not _compiles_quickly(model, region):
+        is_of_a_score = isinstance(model, Circuit) and model.is_of_a_score
+        if is_of_a_score or (isinstance(model, Network) and not _compiles_quickly(model, region)):
             # The solver is quick on the sparse units of a wide network. On dense ones it would use up the whole budget.
-            if model.is_wide and not region.held:
+            if isinstance(model, Network) and model.is_wide and not region.held:
                 return Answers(flips=asker.flips(rows), reasons=asker.minimal_reasons(rows, share=1))
             return Answers(flips=[_NO_CIRCUIT] * len(rows), reasons=[_NO_CIRCUIT] * len(rows))
         asker.narrow(region)

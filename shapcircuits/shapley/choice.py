@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapcircuits.circuit.circuit import Circuit
+from shapcircuits.circuit.netlist import Netlist
 from shapcircuits.compilers.advice import explaining_instead
 from shapcircuits.compilers.routes import compile_under
 from shapcircuits.errors import BudgetError, InputError, quoted
@@ -45,9 +46,13 @@ class _MethodLine(NamedTuple):
 
 
 def _units_plan(choice: Choice, meter: Meter) -> MethodPlan:
-    from shapcircuits.shapley.units.method import UnitsPlan  # Kernels take half a second to load.
+    from shapcircuits.shapley.units.method import GatesPlan, RootsPlan, UnitsPlan  # Kernels take half a second to load.
 
-    return UnitsPlan(choice.game, meter)
+    game = choice.game
+    if choice.compiled_output == SCORE:
+        return RootsPlan(game, choice.circuit)
+    netlist = Netlist.of_network(game.network)
+    return UnitsPlan(game, meter) if netlist is None else GatesPlan(game, netlist)
 
 
 def _enumeration_plan(choice: Choice, meter: Meter) -> MethodPlan:
@@ -86,7 +91,7 @@ _TABLE = {
 class Choice:
     """A game's methods, each planned and built when it is first needed. Threads may share it.
 
-    `compiled` is the class's circuit, once there is one. `advice` ends the message of any `BudgetError`.
+    `compiled` is the circuit of the `compiled_output`, once there is one. `advice` ends any `BudgetError`'s message.
     """
 
     def __init__(self, game: Game, method: str, route: str, budget: Budget | None, compiled: Circuit | None) -> None:
@@ -110,6 +115,12 @@ class Choice:
     def is_prepared(self) -> bool:
         """Whether the first method is built."""
         return self._names[0] in self._built
+
+    @property
+    def compiled_output(self) -> str:
+        """A score is explained from a circuit only if the model is one, or a route was asked for."""
+        is_from_circuit = isinstance(self.game.model, Circuit) or self._route != AUTO
+        return self.game.output if is_from_circuit else CLASS
 
     def meter(self) -> Meter:
         """A new meter, with the whole budget and this game's advice."""
@@ -140,33 +151,35 @@ class Choice:
         return self._built.get(best) or self.method_for(levels, passes, meter)
 
     def circuit(self, meter: Meter) -> Circuit:
-        """The class's circuit, whatever is explained. It may hold only its diagram so far."""
+        """The circuit of the `compiled_output`. It may hold only its diagram so far."""
         game = self.game
         # A circuit serves as it is in any part of its region, since the distribution holds the other features.
         serves_as_it_is = isinstance(game.model, Circuit) and self._route == "auto"
         with self._lock:
             if self.compiled is None:
                 region = None if serves_as_it_is else game.region
-                self.compiled = compile_under(meter, game.model, self._route, region=region)
+                self.compiled = compile_under(meter, game.model, self._route, self.compiled_output, region=region)
             return self.compiled
 
     def outcomes(self, levels: np.ndarray, meter: Meter) -> Outcomes:
         """The game's outcomes, by a quicker way than the network's own where there is one."""
         if self.game.output == CLASS and self.compiled is not None and self.compiled.diagram is not None:
             return Outcomes(predictions=self.compiled.diagram.classify(levels), explained=None)
-        if self.game.output == SCORE and len(levels) >= _MANY_ROWS and self._sparse_pass is not None:
+        model = self.game.model
+        has_gates = isinstance(model, Circuit) or model.is_of_gates
+        if self.game.output == SCORE and (has_gates or len(levels) >= _MANY_ROWS) and self._sparse_pass is not None:
             return self._sparse_pass(levels)
         return self.game.outcomes(levels, meter)
 
     @cached_property
     def _sparse_pass(self) -> Callable[[np.ndarray], Outcomes] | None:
-        from shapcircuits.shapley.units.sparse_pass import SparsePass, fits
+        from shapcircuits.shapley.units.sparse_pass import pass_for
 
-        return SparsePass(self.game.network) if fits(self.game.network) else None
+        return pass_for(self.game.model)
 
     def _is_slow_to_plan(self) -> bool:
         """Whether each deep unit's cone is still to be found, and that takes as long as a quick enumeration."""
-        if self._names != [UNITS, ENUMERATION] or UNITS in self._plans:
+        if self._names != [UNITS, ENUMERATION] or UNITS in self._plans or self.game.network.is_of_gates:
             return False
         *earlier, last = hidden_layers(self.game.network)
         return sum(map(len, earlier)) * len(last) > _MANY_UNITS
@@ -223,9 +236,13 @@ def _candidates(game: Game, method: str, route: str) -> list[str]:
         raise InputError(f"unknown method {quoted([method])}; choose from {quoted(known)}. sc.estimate estimates")
     possible = [name for name, line in _TABLE.items() if line.applies(game)]
     if route != "auto":
-        if method not in (AUTO, CIRCUIT) or CIRCUIT not in possible:
-            raise InputError("a route compiles the class's circuit, so it goes with the class and the method 'circuit'")
-        method = CIRCUIT
+        from_circuit = UNITS if game.output == SCORE else CIRCUIT
+        if method not in (AUTO, from_circuit) or from_circuit not in possible:
+            raise InputError(
+                "a route compiles a circuit, so it goes with the class and the method 'circuit', or the score and "
+                "the method 'units', on inputs with levels"
+            )
+        method = from_circuit
     if method != AUTO:
         if method not in possible:
             raise InputError(f"the method {method!r} needs {_TABLE[method].needs}")

@@ -55,7 +55,7 @@ class Explainer:
 
     An explainer takes the cheapest exact method, which `result.method` names. It never estimates: where nothing fits
     the budget it raises `BudgetError`, and says what would fit. What it compiles serves all later calls. It may be
-    shared by threads, or pickled. A pickle holds the model, the arguments, and the class's circuit if there is one.
+    shared by threads, or pickled. A pickle holds the model, the arguments, and the circuit if there is one.
 
     Args:
         model: A `Network`, a `Circuit`, a pysat CNF, or a fitted estimator of this package.
@@ -68,7 +68,7 @@ class Explainer:
         label: The class that the output is about, by number or name: by default class 1 of two, or each row's own of
             more.
         output: "class" (1 where the class is `label`, else 0), "score" or "probability". The default is the class; but
-            for a regressor, or a network that was trained wide, it is the score.
+            for a regressor, a network that was trained wide, logic gates or a score's circuit, it is the score.
         players: Sets of features that are present or absent as a whole: a dict of feature lists, or an integer array
             with a label for each feature, such as `patches` or a segmenter gives.
         region: A `Subcube`, whose free features are explained with the rest held. Held features get 0.
@@ -76,7 +76,7 @@ class Explainer:
         exact: Gives SHAP values as Fractions, by the slow reference methods. Without it they are floats, whose only
             error is rounding.
         method: "circuit", "units" or "enumeration", to leave no choice.
-        route: How the class's circuit is compiled, as in `compile`.
+        route: How the circuit is compiled, as in `compile`. With a route, a score too is explained from its circuit.
         budget: Limits on compiling, and on each call. The default is `Budget()`.
 
     Raises:
@@ -138,7 +138,7 @@ class Explainer:
 
     @property
     def circuit(self) -> Circuit:
-        """The circuit of the model's class. It is compiled now if the explanation has not needed it."""
+        """The circuit that is explained: the class's or a score's. Where none is, the class's is compiled now."""
         choice = self.choice_for(None)
         meter = choice.meter()
         return choice.circuit(meter).normalized(meter)
@@ -251,7 +251,7 @@ class Explainer:
             return self._choice
 
     def prepare_for_many(self, rows: Rows) -> None:
-        """Compile now. Copies that go to workers then take the same method, and bring the class's circuit along."""
+        """Compile now. Copies that go to workers then take the same method, and bring any circuit along."""
         choice = self.choice_for(rows)
         choice.prepare(choice.meter(), however_long=True)
 

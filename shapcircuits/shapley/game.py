@@ -106,9 +106,6 @@ class Game:
 
     def explained_values(self, levels: np.ndarray) -> np.ndarray:
         """Each row's explained value for each label: floats of shape (rows, labels)."""
-        if isinstance(self.model, Circuit):
-            one_hot = np.eye(len(self.model.classes))
-            return one_hot[self.model.classify(levels)]
         network = self._centred_network if self.output == PROBABILITY else self.model
         return explained_values(network, self.output, levels)
 
@@ -118,8 +115,8 @@ class Game:
         return self if self.output == CLASS else replace(self, model=self._centred_network)
 
     @cached_property
-    def _centred_network(self) -> Network:
-        readout = self.network.require_readout()
+    def _centred_network(self) -> Network | Circuit:
+        readout = self.model.require_readout()
         offset = readout.offset
         if self.output == SCORE:
             offset = (Fraction(0),) * len(readout)
@@ -127,15 +124,15 @@ class Game:
             largest = max(offset)  # A softmax can lose only what all its scores share.
             offset = tuple(own - largest for own in offset)
         if offset == readout.offset:
-            return self.network
-        return replace(self.network, readout=replace(readout, offset=offset))
+            return self.model
+        return replace(self.model, readout=replace(readout, offset=offset))
 
     @property
     def offsets(self) -> np.ndarray:
         """For each label, what `centred` leaves out of its explained value."""
         if self.output != SCORE:
             return np.zeros(len(self.model.classes))
-        return np.array(self.network.require_readout().offset, np.float64) @ label_scores(self.network)
+        return np.array(self.model.require_readout().offset, np.float64) @ label_scores(self.model)
 
     def mean_values(self, meter: Meter) -> np.ndarray:
         """Each label's base value, under a distribution of few enough rows to list."""

@@ -197,13 +197,18 @@ def _needs_names(model: object, keys: set[str], table: Rows) -> bool:
 def _output_of(model: Network | Circuit, output: str | None) -> str:
     """The output that was asked for, if the model has it; or the model's default."""
     if output is None:
-        is_wide = isinstance(model, Network) and (model.is_regressor or model.is_wide)
-        return SCORE if is_wide else CLASS
+        if isinstance(model, Circuit):
+            return SCORE if model.is_of_a_score else CLASS
+        return SCORE if model.is_regressor or model.is_wide or model.is_of_gates else CLASS
     if not isinstance(output, str) or output not in OUTPUTS:
         raise InputError(f"unknown output {quoted([output])}; choose from {quoted(OUTPUTS)}")
     if isinstance(model, Circuit):
-        if output != CLASS:
-            raise InputError(f"a circuit has only classes. For the {output}, pass the network that it came from")
+        if output == CLASS:
+            model.require_class_roots()
+        elif output == SCORE:
+            model.require_readout()
+        else:
+            raise InputError("a circuit explains no probability: pass the network that it came from")
         return output
     if output != SCORE:
         model.require_classes()

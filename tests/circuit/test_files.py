@@ -159,11 +159,11 @@ def rezipped(source, target, change):
 
 def test_later_versions_and_bombs_are_refused(tmp_path):
     source = SAMPLES / "circuit_version_1_diagram.circuit"
-    later = rezipped(source, tmp_path / "a", lambda _, data: data.replace(b'"version": 1', b'"version": 2'))
+    later = rezipped(source, tmp_path / "a", lambda _, data: data.replace(b'"version": 1', b'"version": 3'))
     bomb = rezipped(source, tmp_path / "b", lambda name, data: bytes(2**26) if name == "children" else data)
     (tmp_path / "c.cnf.gz").write_bytes(gzip.compress(b" " * (2**27 + 1), 1))
     for path, message in (
-        (later, "version 2 is unknown"),
+        (later, "version 3 is unknown"),
         (bomb, "expands past"),
         (tmp_path / "c.cnf.gz", "larger than"),
     ):

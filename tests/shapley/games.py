@@ -128,9 +128,9 @@ def definition(worth):
     return Attributions(shap=shap, banzhaf=banzhaf, interactions=pairs + np.diag(shap - pairs.sum(axis=1)))
 
 
-def assert_as_defined(case, output, method, *, exact=True, label=None):
-    """Every kind of value that an explainer with this method gives for the case."""
-    explainer = sc.Explainer(case.network, label=label, output=output, method=method, **case.options)
+def assert_as_defined(case, output, method, *, exact=True, label=None, model=None):
+    """Every kind of value that an explainer with this method gives for the case's network, or a `model` of it."""
+    explainer = sc.Explainer(model or case.network, label=label, output=output, method=method, **case.options)
     result = explainer(case.rows)
     banzhaf = explainer.banzhaf(case.rows)
     pairs = explainer.interactions(case.rows)
@@ -147,3 +147,4 @@ def assert_as_defined(case, output, method, *, exact=True, label=None):
         assert all(type(value) is Fraction for value in [*rational.values.iloc[0], *rational.base_values])
         np.testing.assert_allclose(rational.values.astype(float), result.values[:1], rtol=0, atol=1e-10)
         np.testing.assert_allclose(rational.base_values.astype(float), result.base_values[:1], rtol=0, atol=1e-10)
+    return explainer

@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 import shapcircuits as sc
 from shapcircuits.cli.main import app
 from shapcircuits.shapley import partitions
-from shapcircuits.shapley.units import circuits
+from shapcircuits.shapley.units import method
 from tests.oracles import all_rows, random_layers
 
 distributed = pytest.importorskip("distributed")
@@ -91,7 +91,7 @@ def test_a_worker_killed_mid_run_changes_nothing(client, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("output", "step", "most"), [("class", "choice.compile_under", 0), ("score", "units.circuits._diagrams_of", 1)]
+    ("output", "step", "most"), [("class", "choice.compile_under", 0), ("score", "units.method.diagrams_of", 1)]
 )
 def test_workers_do_not_compile_for_each_partition(client, output, step, most):
     """The class's circuit travels with the explainer. Each worker compiles a score's units, once."""
@@ -119,7 +119,7 @@ def test_a_process_that_gets_a_copy_with_each_partition_compiles_once():
     # Tasks are pickled as for other processes, but run in this one, which first forgets the original.
     with (
         patch.dict(partitions._latest_explainer, clear=True),
-        patch.object(circuits, "_diagrams_of", wraps=circuits._diagrams_of) as compiling,
+        patch.object(method, "diagrams_of", wraps=method.diagrams_of) as compiling,
         ThreadPoolExecutor(1) as pool,
     ):
         assert len(lazy.compute(scheduler="processes", pool=pool)) == len(ROWS)

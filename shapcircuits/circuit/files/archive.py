@@ -13,7 +13,7 @@ from shapcircuits.runtime.files import ZIP_FAULTS, ZIP_START, PathLike, reading,
 from shapcircuits.runtime.other_formats import refuse_other_format, unknown_format
 
 FORMAT = "shapcircuits-circuit"
-VERSION = 1
+VERSION = 2  # Version 1 had no score's circuits.
 _HEADER = "header.json"
 _KERAS_PART = "model.weights.h5"
 _FIRST_NAME_AT = 30  # Where a zip holds the name of its first member.

@@ -1,21 +1,42 @@
 """A circuit as a drawing in Graphviz's language, DOT."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
 
-from shapcircuits.circuit.gates import AND, LEAF, NOT, OR, Gates
+import numpy as np
+
+from shapcircuits.circuit.gates import AND, LEAF, NOT, OR, GateBuilder, Gates
+from shapcircuits.circuit.roots import Root
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import Bit, Feature
 
 _OPERATORS = {NOT: "NOT", AND: "AND", OR: "OR"}
 _CONSTANTS = {AND: "true", OR: "false"}  # Gates without children.
+_MOST_LISTED = 4
 
 
 def dot_lines(gates: Gates, encoder: Encoder, root_names: Sequence[str]) -> Iterator[str]:
+    return _lines(gates, lambda variable, level: _test_text(encoder.features[variable], [level]), root_names)
+
+
+def root_lines(root: Root, encoder: Encoder, name: str) -> Iterator[str]:
+    """One root, with a box for each set of levels that it cannot tell apart."""
+    scope, gates = root
+
+    def text(variable: int, level: int) -> str:
+        feature = encoder.features[scope.features[variable]]
+        return _test_text(feature, np.flatnonzero(scope.groups[variable] == level).tolist())
+
+    builder = GateBuilder(gates.sizes)  # It drops the ORs that have one child.
+    tops = gates.fold(builder.leaf, builder.negate, builder.conjoin, builder.disjoin)
+    return _lines(builder.finish(tops), text, [name])
+
+
+def _lines(gates: Gates, leaf_text: Callable[[int, int], str], root_names: Sequence[str]) -> Iterator[str]:
     yield "digraph circuit {"
     for gate, (kind, args) in enumerate(gates):
         if kind == LEAF:
-            variable, level = gates.literals[args[0]]
-            text = _literal_text(encoder.features[variable], level)
+            text = leaf_text(*gates.literals[args[0]])
             yield f"  g{gate} [shape=box, label={_dot_string(text)}];"
         else:
             labels = _OPERATORS if args else _CONSTANTS
@@ -27,10 +48,25 @@ def dot_lines(gates: Gates, encoder: Encoder, root_names: Sequence[str]) -> Iter
     yield "}"
 
 
-def _literal_text(feature: Feature, level: int) -> str:
-    if not isinstance(feature, Bit):
-        return f"{feature.name}: {feature.levels[level]}"
-    return feature.name if level else f"not {feature.name}"
+def _test_text(feature: Feature, levels: list[int]) -> str:
+    """The words for: the feature has one of these levels."""
+    if isinstance(feature, Bit):
+        return feature.name if levels == [1] else f"not {feature.name}"
+    own = _runs(feature, levels)
+    others = _runs(feature, sorted(set(range(len(feature.levels))) - set(levels)))
+    if len(own) > max(len(others), _MOST_LISTED):
+        return f"{feature.name}: none of {', '.join(others)}"
+    return f"{feature.name}: {', '.join(own)}"
+
+
+def _runs(feature: Feature, levels: list[int]) -> list[str]:
+    """Each of these levels in words; but of a run of ordered ones, only the first and the last."""
+    texts = []
+    ranked = [level for level in levels if level < feature.ranked]
+    for _, run in groupby(enumerate(ranked), key=lambda pair: pair[1] - pair[0]):
+        labels = [feature.levels[level] for _, level in run]
+        texts.append(labels[0] if len(labels) == 1 else f"{labels[0]} ... {labels[-1]}")
+    return texts + [feature.levels[level] for level in levels[len(ranked) :]]
 
 
 def _dot_string(text: str) -> str:

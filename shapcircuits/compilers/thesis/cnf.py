@@ -91,8 +91,8 @@ def class_formulas(problem: Problem, labels: list[int], meter: Meter) -> list[li
     bits = coding.bits_of(order)
     if len(bits) > MAX_CNF_BITS:
         raise BudgetError(
-            f"a CNF without auxiliary variables is limited to {MAX_CNF_BITS} input bits, and this network uses "
-            f"{len(bits)}. Take the route 'obdd' or a Subcube, or export with auxiliary variables"
+            f"a CNF without auxiliary variables is limited to {MAX_CNF_BITS} input bits, and this uses "
+            f"{len(bits)}. {meter.advice}"
         )
     tables = _truth_tables(problem, coding, order, meter)
     held = []

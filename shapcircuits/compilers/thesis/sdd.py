@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from shapcircuits.circuit.algebra import Algebra, Coding, Function
 from shapcircuits.circuit.files.dimacs import is_cnf
@@ -43,6 +43,14 @@ class SddOptions:
     def __post_init__(self) -> None:
         if self.vtree not in VTREES:
             raise InputError(f"unknown vtree {self.vtree!r}; choose from {quoted(VTREES)}")
+
+
+class SddJob(NamedTuple):
+    """What to compile, over which bits, and all its variables from the top down."""
+
+    source: Source
+    coding: Coding
+    order: Sequence[int]
 
 
 @dataclass(frozen=True)
@@ -166,16 +174,34 @@ def cnf_encoder(cnf: CNF) -> Encoder:
 
 def compile_sdd(source: Source, coding: Coding, order: Sequence[int], options: SddOptions, meter: Meter) -> Sdd:
     """An SDD with one root for each class, or just class 1's where there are two."""
-    if options.minimize and max(coding.sizes) > 2:
+    (sdd,) = compile_sdds([SddJob(source, coding, order)], options, meter)
+    return sdd
+
+
+def compile_sdds(jobs: Sequence[SddJob], options: SddOptions, meter: Meter) -> list[Sdd]:
+    """`compile_sdd` for each job, in one child."""
+    if options.minimize and any(max(job.coding.sizes) > 2 for job in jobs):
         raise InputError("minimizing would split the bits of a feature with more than two levels; leave it off")
     meter.stage = "starting PySDD"
-    return run_in_child(_compile, (source, coding, order, options), meter, "Compiling to an SDD")
+    return run_in_child(_compile_all, (jobs, options), meter, "Compiling to an SDD")
 
 
-def _compile(source: Source, coding: Coding, order: Sequence[int], options: SddOptions, report: Report) -> Sdd:
+def _compile_all(jobs: Sequence[SddJob], options: SddOptions, report: Report) -> list[Sdd]:
     """The child's work."""
+    sdds: list[Sdd] = []
+
+    def report_of_all(stage: str, share: float) -> None:
+        report(stage, (len(sdds) + share) / len(jobs))
+
+    for job in jobs:
+        sdds.append(_compile(job, options, report_of_all))
+    return sdds
+
+
+def _compile(job: SddJob, options: SddOptions, report: Report) -> Sdd:
     from pysdd.sdd import SddManager
 
+    source, coding, order = job
     manager = SddManager.from_vtree(_vtree(coding, order, options.vtree))
     if options.minimize:
         manager.auto_gc_and_minimize_on()

@@ -116,7 +116,7 @@ def _gates(entries: list[Json], n_inputs: int) -> dict[int, _LogicGate]:
 
 
 def _gate(entry: Json) -> _LogicGate:
-    op = field(entry, "op", str)
+    op: str = field(entry, "op", str)
     if op not in _THRESHOLDS and op not in _PARITIES:
         raise InputError(f"unknown op {quoted([op])}; the known ones are {', '.join([*_THRESHOLDS, *_PARITIES])}")
     weights = _THRESHOLDS[_PARITIES.get(op, op)]

@@ -64,14 +64,14 @@ class WholeCircuit:
 
     def __init__(
         self,
-        source: Circuit | Diagram,
+        source: Circuit | Diagram | Gates,
         distribution: Distribution,
         labels: list[int],
         n_free: int,
         owners: np.ndarray | None,
         meter: Meter,
     ) -> None:
-        self._source: Circuit | Diagram | Gates = source
+        self._source = source
         self._distribution = distribution
         self._owners = owners
         engine: Engine | None
@@ -89,15 +89,16 @@ class WholeCircuit:
         self.base_value = engine.base_value
 
     def exact(self, row: np.ndarray, label: int) -> Answer:
-        if not isinstance(self._source, Gates):
-            self._source = _gates_of(self._source, Meter(None))
+        self._source = gates_of(self._source, Meter(None))
         if self._owners is None:
             return exact_shap(self._source, self._distribution, row.tolist(), label)
         return exact_shap_of_players(self._source, self._distribution, row.tolist(), label, self._owners.tolist())
 
 
-def _quick_engine(source: Circuit | Diagram, distribution: Distribution, meter: Meter) -> Engine | None:
+def _quick_engine(source: Circuit | Diagram | Gates, distribution: Distribution, meter: Meter) -> Engine | None:
     """An engine that takes less than a pass over the whole circuit for each row, if there is one."""
+    if isinstance(source, Gates):
+        return None
     if distribution.rows is None or distribution.counts is None:
         diagram = _diagram_of(source)
         if diagram is not None and has_few_inputs(diagram):
@@ -113,21 +114,25 @@ def _quick_engine(source: Circuit | Diagram, distribution: Distribution, meter: 
     return None
 
 
-def _to_sweep(source: Circuit | Diagram, meter: Meter) -> Diagram | Gates:
+def _to_sweep(source: Circuit | Diagram | Gates, meter: Meter) -> Diagram | Gates:
     """A diagram on bits is swept as it is. With more levels, gates are less work: nodes share their sets of levels."""
     diagram = _diagram_of(source)
     if diagram is not None and (diagram.sizes == 2).all():
         return diagram
-    return _gates_of(source, meter)
+    return gates_of(source, meter)
 
 
-def _diagram_of(source: Circuit | Diagram) -> Diagram | None:
-    return source if isinstance(source, Diagram) else source.diagram
+def _diagram_of(source: Circuit | Diagram | Gates) -> Diagram | None:
+    if isinstance(source, Circuit):
+        return source.diagram
+    return source if isinstance(source, Diagram) else None
 
 
-def _gates_of(source: Circuit | Diagram, meter: Meter) -> Gates:
+def gates_of(source: Circuit | Diagram | Gates, meter: Meter) -> Gates:
     if isinstance(source, Circuit):
         return source.normalized(meter).gates
+    if isinstance(source, Gates):
+        return source
     from shapcircuits.circuit.lowering import to_gates
 
     return to_gates(source, meter)

@@ -38,14 +38,14 @@ LANES = 8
 load, splat = of_width(LANES)
 
 _NO_SLOT, _MISS, _HIT, _TOP = range(4)  # The first slots.
-_X, _Z = range(2)  # The lines of `_PairScratch.pair`.
-_OWN, _LOW, _HIGH, _VARIABLE = range(4)  # The columns of `_PairScratch.steps`.
+_X, _Z = range(2)  # The lines of `PairScratch.pair`.
+_OWN, _LOW, _HIGH, _VARIABLE = range(4)  # The columns of `PairScratch.steps`.
 
 _PAIR_NANOSECONDS = 100
 _NODE_NANOSECONDS = 10  # For each vector of points.
 
 
-class _DiagramArrays(NamedTuple):
+class DiagramArrays(NamedTuple):
     """What the kernels need of a `Diagram`, under the same names."""
 
     order: np.ndarray
@@ -56,7 +56,7 @@ class _DiagramArrays(NamedTuple):
     root: int
 
 
-class _PairScratch(NamedTuple):
+class PairScratch(NamedTuple):
     """One thread's memory.
 
     Terminals share the slots _MISS and _HIT, by whether they are the label. Remaining nodes get slots from _TOP on.
@@ -77,13 +77,12 @@ class Traverser:
     """Attributions of each class of a diagram, against distinct background rows that occur `counts` times."""
 
     def __init__(self, diagram: Diagram, rows: np.ndarray, counts: np.ndarray) -> None:
-        self._graph = _DiagramArrays(*(getattr(diagram, name) for name in _DiagramArrays._fields))
+        self._graph = DiagramArrays(*(getattr(diagram, name) for name in DiagramArrays._fields))
         self._rows = np.ascontiguousarray(rows[:, diagram.order])
         self._weights = counts / counts.sum()
         self._bases = np.bincount(diagram.classify(rows), counts, diagram.terminals) / counts.sum()
         self._degree = int(np.count_nonzero(diagram.widths))
-        most_remaining = min(len(diagram), 2**self._degree)
-        self._slots = _TOP + most_remaining + 1  # `_follow` writes to the slot after the last.
+        self._most_remaining = min(len(diagram), 2**self._degree)
 
     def base_value(self, label: int) -> float:
         return float(self._bases[label])
@@ -97,44 +96,47 @@ class Traverser:
         pin_depth = NO_PIN
         if rule.pin >= 0:
             pin_depth = int(np.flatnonzero(graph.order == rule.pin)[0])
-        own_scratch = per_thread(lambda: self._new_scratch(label))
+        shape = len(graph.depths), self._most_remaining, len(graph.order), graph.terminals
+        own_scratch = per_thread(lambda: new_pair_scratch(*shape, label))
 
         def work(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
             ordered = np.ascontiguousarray(rows[:, graph.order])
             part = np.zeros(rows.shape)
             scratch = own_scratch()
-            _traverse(graph, scratch, ordered, background, shares, start, stop, rules, pin_depth, rule.pinned, part)
+            traverse(graph, scratch, ordered, background, shares, start, stop, rules, pin_depth, rule.pinned, part)
             return part
 
-        typical_nodes = min(self._slots, 2 ** (self._degree // 2))  # Two rows differ in about half of their bits.
+        typical_nodes = min(
+            self._most_remaining, 2 ** (self._degree // 2)
+        )  # Two rows differ in about half of their bits.
         nanoseconds = _PAIR_NANOSECONDS + _NODE_NANOSECONDS * typical_nodes * len(rules.ranges)
         return sum_of_tasks(work, levels, meter, tasks_a_row=len(background), nanoseconds=nanoseconds)
 
-    def _new_scratch(self, label: int) -> _PairScratch:
-        n_slots = self._slots
-        n_depths = len(self._graph.order)
-        scratch = _PairScratch(
-            slot_of=np.zeros(len(self._graph.depths), np.uint32),
-            nodes=np.zeros(n_slots, np.uint32),
-            links=np.zeros(n_slots, np.uint32),
-            heads=np.zeros(n_depths + 1, np.uint32),
-            steps=np.zeros((n_slots, 4), np.uint32),
-            pair=np.zeros((2, n_depths + 1), np.uint8),
-            values=aligned_zeros(n_slots * LANES),
-            reach=aligned_zeros(n_slots * LANES),
-            slopes=aligned_zeros(n_depths * LANES),
-        )
-        scratch.slot_of[: self._graph.terminals] = _MISS
-        scratch.slot_of[label] = _HIT
-        scratch.values[_HIT * LANES : (_HIT + 1) * LANES] = 1
-        scratch.pair[_X, -1] = 1  # So `_follow` stops at a terminal with no test of its own.
-        return scratch
+
+def new_pair_scratch(n_nodes: int, most_remaining: int, n_depths: int, terminals: int, label: int) -> PairScratch:
+    """It serves any diagram with these terminals, and at most so many nodes and depths."""
+    n_slots = _TOP + most_remaining + 1  # `_follow` writes to the slot after the last.
+    scratch = PairScratch(
+        slot_of=np.zeros(n_nodes, np.uint32),
+        nodes=np.zeros(n_slots, np.uint32),
+        links=np.zeros(n_slots, np.uint32),
+        heads=np.zeros(n_depths + 1, np.uint32),
+        steps=np.zeros((n_slots, 4), np.uint32),
+        pair=np.zeros((2, n_depths + 1), np.uint8),
+        values=aligned_zeros(n_slots * LANES),
+        reach=aligned_zeros(n_slots * LANES),
+        slopes=aligned_zeros(n_depths * LANES),
+    )
+    scratch.slot_of[:terminals] = _MISS
+    scratch.slot_of[label] = _HIT
+    scratch.values[_HIT * LANES : (_HIT + 1) * LANES] = 1
+    return scratch
 
 
 @kernel
-def _traverse(
-    graph: _DiagramArrays,
-    scratch: _PairScratch,
+def traverse(
+    graph: DiagramArrays,
+    scratch: PairScratch,
     levels: np.ndarray,
     background: np.ndarray,
     shares: np.ndarray,
@@ -148,6 +150,9 @@ def _traverse(
     # Task i is row i // len(background) against background row i % len(background). The columns of both are in the
     # diagram's order, and those of `out` in the variables' own.
     pair = scratch.pair
+    # The two differ at the terminals' depth, so `_follow` stops there with no test of its own.
+    pair[_X, levels.shape[1]] = 1
+    pair[_Z, levels.shape[1]] = 0
     values = scratch.values
     reach = scratch.reach
     slopes = scratch.slopes
@@ -202,7 +207,7 @@ def _traverse(
 
 
 @kernel
-def _remaining_nodes(graph: _DiagramArrays, scratch: _PairScratch) -> tuple[int, int]:
+def _remaining_nodes(graph: DiagramArrays, scratch: PairScratch) -> tuple[int, int]:
     # Fills `steps` from the top down. Returns their number, and the number of depths among them.
     # A depth's nodes wait in a linked list. Lists and `slot_of` are cleared as they are read, for the next pair.
     _, n_slots = _follow(graph, scratch, np.uint32(graph.root), np.int64(_TOP))
@@ -231,7 +236,7 @@ def _remaining_nodes(graph: _DiagramArrays, scratch: _PairScratch) -> tuple[int,
 
 
 @kernel
-def _follow(graph: _DiagramArrays, scratch: _PairScratch, node: np.uint32, n_slots: int) -> tuple[np.int64, int]:
+def _follow(graph: DiagramArrays, scratch: PairScratch, node: np.uint32, n_slots: int) -> tuple[np.int64, int]:
     # Follows the edges on which x and z agree. Returns the slot of the node where that ends, and the slots in use.
     depth = np.uint32(graph.depths[node])
     while scratch.pair[_X, depth] == scratch.pair[_Z, depth]:

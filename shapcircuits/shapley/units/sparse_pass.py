@@ -1,6 +1,6 @@
-"""The classes and scores of many rows on a sparse network, which NumPy would take longer over than their SHAP values.
+"""The classes and scores of many rows, where NumPy would take longer over them than their SHAP values do.
 
-The network has one hidden layer, whose units have a few short weights each. So a kernel adds just those:
+`SparsePass` takes a network with one hidden layer, whose units have a few short weights each. A kernel adds just those:
 
     bit[b]   = codes[b, the row's level of features[b]]
     fired[u] = 1 if bias[u] + sum over u's connections c of weights[c] * bit[sources[c]] >= 0, else 0
@@ -9,13 +9,19 @@ The network has one hidden layer, whose units have a few short weights each. So 
 The first sums are the output layer's. With its bias, the largest gives the class; a lone one gives class 1 from 0 up.
 The others are the readout's, and a score is `scale * sum + offset`. All sums are whole numbers, and none is rounded.
 Each SIMD lane takes one row.
+
+`GatePass` takes a score's circuit or a logic-gate network. Its roots are the units, and a word's bits are rows.
 """
 
 import math
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
+from shapcircuits.circuit.circuit import Circuit
+from shapcircuits.circuit.netlist import Netlist
+from shapcircuits.network.layer import Layer
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import label_scores
 from shapcircuits.runtime.jit import kernel
@@ -28,7 +34,11 @@ _MOST_WEIGHTS = 32  # For the mean unit.
 _SHORT_SUM = 2**15  # A hidden unit's sum is an int16.
 _EXACT_FLOATS = 2**53
 _BIT_NANOSECONDS = 0.3  # For one row. A weight of the last layer takes a quarter of that.
+_WORD_BITS = 64
+_WORDS = 8  # In a block of `GatePass`.
+_GATE_NANOSECONDS = 5  # For such a block.
 load, splat = of_width(_ROWS)
+load_words, splat_words = of_width(_WORDS)
 
 
 class _Sparse(NamedTuple):
@@ -43,27 +53,73 @@ class _Sparse(NamedTuple):
     last: np.ndarray  # (units, sums) whole numbers: the output layer's weights, and then the readout's
 
 
-def fits(network: Network) -> bool:
-    """Whether the network has one hidden layer, of few weights, and the kernel's numbers hold every sum exactly."""
-    if len(network.layers) != 2 or network.readout is None or network.encoder.is_numeric:
-        return False
-    hidden, last = network.layers
-    return bool(
-        np.count_nonzero(hidden.weights) <= _MOST_WEIGHTS * len(hidden)
-        and hidden.reaches.max() < _SHORT_SUM
-        and last.reaches.max() < _EXACT_FLOATS
-        and network.readout.layer.reaches.max() < _EXACT_FLOATS
-    )
+class OutcomePass(ABC):
+    """Gives what `Game.outcomes` does for the score. `last` is the layer that picks the class."""
+
+    def __init__(self, model: Network | Circuit, last: Layer) -> None:
+        readout_weights, self._scale, self._offset = model.require_readout().floats
+        self._model = model
+        self._bias = last.bias.astype(np.float64)
+        self._weights = np.hstack([last.dense().astype(np.float64), readout_weights])
+
+    @abstractmethod
+    def _sums(self, levels: np.ndarray) -> np.ndarray:
+        """The sums of `_weights` over the units that fire, of shape (rows, sums)."""
+
+    def __call__(self, levels: np.ndarray) -> Outcomes:
+        n_outputs = len(self._bias)
+        output_sums, readout_sums = np.split(self._sums(levels), [n_outputs], axis=1)
+        outputs = output_sums + self._bias
+        classes = outputs.argmax(axis=1) if n_outputs > 1 else outputs[:, 0] >= 0
+        scores = readout_sums * self._scale + self._offset
+        predictions = classes.astype(np.int64) if self._model.classes else scores[:, 0]
+        return Outcomes(predictions=predictions, explained=scores @ label_scores(self._model))
 
 
-class SparsePass:
-    """A network that `fits`, ready for the kernel."""
+def pass_for(model: Network | Circuit) -> OutcomePass | None:
+    """The pass that suits a model with scores, if any does, and its numbers hold every sum exactly."""
+    last = model.layers[-1] if isinstance(model, Network) else model.decision
+    if last is None or max(last.reaches.max(), model.require_readout().layer.reaches.max()) >= _EXACT_FLOATS:
+        return None
+    if isinstance(model, Circuit):
+        return GatePass(model, last, Netlist.of_gates(model.normalized().gates))
+    netlist = Netlist.of_network(model)
+    if netlist is not None:
+        return GatePass(model, last, netlist)
+    if len(model.layers) != 2 or model.encoder.is_numeric:
+        return None
+    hidden = model.layers[0]
+    is_sparse = np.count_nonzero(hidden.weights) <= _MOST_WEIGHTS * len(hidden)
+    return SparsePass(model) if is_sparse and hidden.reaches.max() < _SHORT_SUM else None
 
+
+class GatePass(OutcomePass):
+    def __init__(self, model: Network | Circuit, last: Layer, netlist: Netlist) -> None:
+        super().__init__(model, last)
+        self._netlist = netlist
+        self._whole_weights = self._weights.astype(np.int64)
+
+    def _sums(self, levels: np.ndarray) -> np.ndarray:
+        netlist = self._netlist
+        levels = np.ascontiguousarray(levels)
+        block_rows = _WORDS * _WORD_BITS
+        n_blocks = math.ceil(len(levels) / block_rows)
+        sums = np.zeros((self._weights.shape[1], n_blocks * block_rows), np.int64)
+
+        def work(span: tuple[int, int]) -> None:
+            signals = np.empty((netlist.offsets[-1] + len(netlist.tables)) * _WORDS, np.int64)
+            _add_roots(netlist, self._whole_weights, levels, *span, signals, sums)
+
+        nanoseconds = _GATE_NANOSECONDS * len(netlist.tables) + block_rows * (levels.shape[1] + len(netlist.roots))
+        for _ in in_parallel(work, spans(n_blocks, nanoseconds), "Predicting"):
+            pass  # Each span writes its own part of `sums`.
+        return sums[:, : len(levels)].T
+
+
+class SparsePass(OutcomePass):
     def __init__(self, network: Network) -> None:
         hidden, last = network.layers
-        readout_weights, self._scale, self._offset = network.require_readout().floats
-        self._network = network
-        self._bias = last.bias.astype(np.float64)
+        super().__init__(network, last)
         features, codes = network.encoder.bit_codes()
         is_used = hidden.weights != 0
         self._sparse = _Sparse(
@@ -73,21 +129,11 @@ class SparsePass:
             sources=hidden.sources[is_used].astype(np.int64),
             weights=hidden.weights[is_used].astype(np.int16),
             bias=hidden.bias.astype(np.int16),
-            last=np.hstack([last.dense().astype(np.float64), readout_weights]),
+            last=self._weights,
         )
 
-    def __call__(self, levels: np.ndarray) -> Outcomes:
-        """What `Game.outcomes` gives for the score."""
-        n_outputs = len(self._bias)
-        output_sums, readout_sums = np.split(self._sums(levels), [n_outputs], axis=1)
-        outputs = output_sums + self._bias
-        classes = outputs.argmax(axis=1) if n_outputs > 1 else outputs[:, 0] >= 0
-        scores = readout_sums * self._scale + self._offset
-        predictions = classes.astype(np.int64) if self._network.classes else scores[:, 0]
-        return Outcomes(predictions=predictions, explained=scores @ label_scores(self._network))
-
     def _sums(self, levels: np.ndarray) -> np.ndarray:
-        """The kernel's result, of shape (rows, sums). It works on whole blocks, with the rows along the last axis."""
+        """The kernel works on whole blocks, with the rows along the last axis."""
         sparse = self._sparse
         n_rows, n_features = levels.shape
         n_blocks = math.ceil(n_rows / _ROWS)
@@ -129,3 +175,43 @@ def _add_units(
                 own_sums = sums[output, first_row:]
                 for row in range(_ROWS):
                     own_sums[row] += weight * fired[row]
+
+
+@kernel
+def _add_roots(
+    netlist: Netlist,
+    weights: np.ndarray,
+    levels: np.ndarray,
+    start: int,
+    stop: int,
+    signals: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    # Adds the blocks from `start` to `stop` to `sums`. `signals` is room for one block: a few words for each signal.
+    n_literals = netlist.offsets[-1]
+    for block in range(start, stop):
+        first_row = block * _WORDS * _WORD_BITS
+        for literal in range(n_literals):
+            store(signals, literal * _WORDS, splat_words(signals, 0))
+        for row in range(min(_WORDS * _WORD_BITS, len(levels) - first_row)):
+            for feature in range(levels.shape[1]):
+                literal = netlist.offsets[feature] + levels[first_row + row, feature]
+                signals[np.uint64(literal * _WORDS + row // _WORD_BITS)] |= 1 << row % _WORD_BITS
+
+        # With each bit of the truth table spread over a word, the first operand picks in each half, and the second one.
+        for gate in range(len(netlist.tables)):
+            table = np.int64(netlist.tables[gate])
+            first = load_words(signals, netlist.operands[gate, 0] * _WORDS)
+            second = load_words(signals, netlist.operands[gate, 1] * _WORDS)
+            if_off = first & -((table ^ table >> 1) & 1) ^ -(table & 1)
+            if_on = first & -((table >> 2 ^ table >> 3) & 1) ^ -(table >> 2 & 1)
+            store(signals, (n_literals + gate) * _WORDS, second & (if_off ^ if_on) ^ if_off)
+
+        for root in range(len(netlist.roots)):
+            for output in range(len(sums)):
+                weight = weights[root, output]
+                for word in range(_WORDS if weight else 0):
+                    truths = signals[netlist.roots[root] * _WORDS + word]
+                    own_sums = sums[output, first_row + word * _WORD_BITS :]
+                    for bit in range(_WORD_BITS):
+                        own_sums[bit] += weight & -(truths >> bit & 1)

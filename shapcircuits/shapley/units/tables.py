@@ -1,17 +1,19 @@
 """Units on a few features. Each has a table of values, and a row costs a look-up for each of the unit's players.
 
-A row matters to a unit only through its *pattern*: which of its distinct steps each feature adds. The distribution
+A row matters to a unit only through its *pattern*: the merged level of each feature of its scope. The distribution
 matters only as a histogram of patterns, so a large background costs nothing once the tables are built.
 
 A pattern is a number in mixed radix, with a digit for each feature. A player's features are neighbouring digits.
 """
 
 import math
+from collections.abc import Iterable
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from shapcircuits.circuit.roots import Scope
 from shapcircuits.features.distribution import Distribution
 from shapcircuits.network.problem import Unit
 from shapcircuits.runtime.budget import Meter
@@ -42,20 +44,36 @@ class _TableIndex(NamedTuple):
     fires: np.ndarray  # per pattern
 
 
-def table_work(unit: Unit, owners: np.ndarray) -> float:
-    """Patterns times coalitions: the steps that it takes to build this unit's table."""
-    if len(unit.sources) > MOST_FEATURES:
+class TabledUnit(NamedTuple):
+    """Whether a unit `fires`, with an axis for each variable of its scope."""
+
+    scope: Scope
+    fires: np.ndarray
+
+    @classmethod
+    def of(cls, unit: Unit, sizes: np.ndarray) -> "TabledUnit":
+        """That of a first-layer unit. Levels that add the same step are merged."""
+        sums = np.array([unit.bias], unit.table.dtype)
+        groups = []
+        for feature, by_level in zip(unit.sources.tolist(), unit.table, strict=True):
+            steps, choices = np.unique(by_level[: sizes[feature]], return_inverse=True)
+            groups.append(choices)
+            sums = np.add.outer(sums, steps)
+        return cls(Scope(unit.sources, groups), sums[0] >= 0)
+
+
+def table_work(features: np.ndarray, n_levels: Iterable[int], owners: np.ndarray) -> float:
+    """Patterns times coalitions: the steps that it takes to build a unit's table. It tells so many levels apart."""
+    if len(features) > MOST_FEATURES:
         return math.inf
-    n_patterns = math.prod(len(set(steps)) for steps in unit.table.tolist())
-    n_players = len(set(owners[unit.sources]))
-    return n_patterns * 2**n_players
+    return math.prod(n_levels) * 2 ** len(set(owners[features]))
 
 
 class Tables:
     """A `UnitGroup` of the units. Tables of Shapley values are kept; those of another rule are built for each call."""
 
     def __init__(
-        self, units: list[Unit], sizes: np.ndarray, owners: np.ndarray, distribution: Distribution, meter: Meter
+        self, units: list[TabledUnit], sizes: np.ndarray, owners: np.ndarray, distribution: Distribution, meter: Meter
     ) -> None:
         meter.stage = f"making tables for {len(units):,} units"
         self._index = _index_of(units, sizes, owners)
@@ -134,30 +152,29 @@ class Tables:
         return tables
 
 
-def _index_of(units: list[Unit], sizes: np.ndarray, owners: np.ndarray) -> _TableIndex:
+def _index_of(units: list[TabledUnit], sizes: np.ndarray, owners: np.ndarray) -> _TableIndex:
     features: list[int] = []
     players: list[int] = []
     axis_sizes: list[int] = []
     fires = []
-    n_tests = [len(unit.sources) for unit in units]
+    n_tests = [unit.fires.ndim for unit in units]
     digits = np.zeros((sum(n_tests), sizes.max()), np.uint32)
     axes = [0]
-    for unit in units:
-        # The unit's sum at each pattern of the tests so far. Their number is the next digit's worth.
-        sums = [unit.bias]
+    for scope, truth_table in units:
+        worth = 1  # Of the next digit.
         size_of: dict[int, int] = {}  # For each of the unit's players.
-        for test in np.argsort(owners[unit.sources], kind="stable").tolist():
-            feature = int(unit.sources[test])
-            steps, choices = np.unique(unit.table[test, : sizes[feature]], return_inverse=True)
-            digits[len(features), : len(choices)] = choices * len(sums)
+        lowest_first = np.argsort(owners[scope.features], kind="stable")
+        for test in lowest_first.tolist():
+            feature = int(scope.features[test])
+            digits[len(features), : sizes[feature]] = scope.groups[test].astype(np.uint32) * worth
             features.append(feature)
-            sums = [earlier + step for step in steps.tolist() for earlier in sums]
+            worth *= truth_table.shape[test]
             player = owners[feature]
-            size_of[player] = size_of.get(player, 1) * len(steps)
+            size_of[player] = size_of.get(player, 1) * truth_table.shape[test]
         players += size_of.keys()
         axis_sizes += size_of.values()
         axes.append(len(players))
-        fires.append(np.array([total >= 0 for total in sums], np.uint8))
+        fires.append(truth_table.transpose(lowest_first[::-1]).ravel().astype(np.uint8))
     n_patterns = np.array(list(map(len, fires)))
     n_cells = n_patterns * np.diff(axes)
     return _TableIndex(

@@ -187,7 +187,7 @@ def test_every_published_network_with_one_hidden_layer(shared):
         ({"output": "score", "label": 3}, "no class 3"),
         ({"output": "score", "background": [[0, 1]]}, "background: the model takes 7 columns"),
         ({"output": "score", "method": "circuit"}, "needs the class"),
-        ({"output": "score", "route": "cnf"}, "goes with the class"),
+        ({"output": "probability", "route": "cnf", "background": [[0] * 7]}, "goes with the class"),
         ({"method": "estimate"}, "unknown method"),
     ],
 )
