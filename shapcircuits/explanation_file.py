@@ -18,8 +18,11 @@ from shapcircuits.runtime.documents import check_version, field, fraction, items
 from shapcircuits.runtime.files import PathLike, read_text, write_text
 
 FORMAT = "shapcircuits-explanation"
-VERSION = 2
+VERSION = 3
 ESTIMATE = "estimate"
+PROVED = "proved"
+NORMAL = "normal"
+INTERVALS = (PROVED, NORMAL)
 REGRESSOR_LABEL = "prediction"  # It stands where a classifier has a class.
 _METHODS = ("circuit", "units", "enumeration", ESTIMATE)
 _COUNT_LIMIT = 2**32  # On how often a background has one row.
@@ -29,11 +32,12 @@ Value: TypeAlias = float | Fraction
 
 
 class Intervals(NamedTuple):
-    """An estimate's half-widths, shaped as its base values and values are."""
+    """An estimate's half-widths, shaped as its base values and values are. Their `kind` came with version 3."""
 
     confidence: float
     base_errors: list[Value]
     errors: list[list[Value]]
+    kind: str = PROVED
 
 
 class SavedExplanation(NamedTuple):
@@ -108,7 +112,7 @@ def read_explanation(path: PathLike) -> SavedExplanation:
             values=_lines_of_numbers(document, "values"),
         )
         if version > 1:
-            saved = _with_meaning(saved, document)
+            saved = _with_meaning(saved, document, version)
         _require_matching_sizes(saved)
     return saved
 
@@ -125,7 +129,7 @@ def _require_matching_sizes(saved: SavedExplanation) -> None:
         raise InputError("its rows, labels and values differ in size")
 
 
-def _with_meaning(saved: SavedExplanation, document: Json) -> SavedExplanation:
+def _with_meaning(saved: SavedExplanation, document: Json, version: int) -> SavedExplanation:
     """The fields that say what was explained, and how."""
     output = field(document, "output", str)
     method = field(document, "method", str)
@@ -140,7 +144,10 @@ def _with_meaning(saved: SavedExplanation, document: Json) -> SavedExplanation:
         errors = _lines_of_numbers(intervals, "errors")
         confidence = field(intervals, "confidence", float)
         base_errors = _numbers(field(intervals, "base_errors", list))
-        saved = saved._replace(intervals=Intervals(confidence, base_errors, errors))
+        kind = field(intervals, "kind", str) if version > 2 else PROVED
+        if kind not in INTERVALS:
+            raise InputError(f"unknown kind of intervals: {quoted([kind])}")
+        saved = saved._replace(intervals=Intervals(confidence, base_errors, errors, kind))
     return saved
 
 

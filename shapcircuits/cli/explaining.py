@@ -145,17 +145,23 @@ class Estimating:
     error: Annotated[
         float | None, Option(help="With --estimate: the largest half-width, in the output's units. Default: 0.01.")
     ] = None
+    intervals: Annotated[
+        str | None,
+        Option(help="With --estimate: proved, or normal, which is quicker and for a score needs no --error."),
+    ] = None
     seed: Seed = 0
 
     def __post_init__(self) -> None:
         if self.error is not None and not self.estimate:
             raise InputError("--error goes with --estimate")
+        if self.intervals is not None and not self.estimate:
+            raise InputError("--intervals goes with --estimate")
 
     def arguments(self) -> dict[str, Any]:
-        from shapcircuits.shapley.estimate.sampling import DEFAULT_ERROR
+        from shapcircuits.explanation_file import PROVED
 
-        error = DEFAULT_ERROR if self.error is None else self.error
-        return {"error": error, "seed": self.seed}
+        intervals = PROVED if self.intervals is None else self.intervals
+        return {"error": self.error, "intervals": intervals, "seed": self.seed}
 
 
 def _probabilities(text: str) -> float | list[float]:

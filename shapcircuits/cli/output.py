@@ -153,7 +153,9 @@ def _heading(result: sc.Explanation, position: int) -> str:
         subject += f", which is {_text(result.outputs.iloc[position])}"
     values = "Estimated values" if result.is_estimate else "Values"
     base = _text(result.base_values.iloc[position])
-    return f"Row {result.rows.index[position]} is {verdict}. {values} for {subject}, from a base value of {base}:"
+    intervals = f", with {result.intervals} intervals" if result.is_estimate else ""
+    row = result.rows.index[position]
+    return f"Row {row} is {verdict}. {values} for {subject}, from a base value of {base}{intervals}:"
 
 
 def _print_table(header: Sequence[object], lines: Sequence[Sequence[object]]) -> None:

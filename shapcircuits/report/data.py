@@ -172,7 +172,7 @@ class ReportData:
         """What a row's picture shows. A picture has no room for error bars, so an estimate gives its largest error."""
         caption = f"{self.value_name} values for {self.subject(row.label, most)}"
         if self.is_estimate:
-            caption += f", \N{PLUS-MINUS SIGN}{row.errors.max():.2g}"
+            caption += f", \N{PLUS-MINUS SIGN}{row.errors.max():.2g} ({self.intervals})"
         return caption
 
     def mean_errors(self) -> np.ndarray:
@@ -244,6 +244,7 @@ class ReportData:
         self.explained_words = chunk.explained
         self.is_estimate = chunk.is_estimate
         self.confidence = chunk.confidence
+        self.intervals = chunk.intervals
         self.players = chunk.players
         self.region = chunk.region or Region.whole(chunk.encoder)
         self.names = list(map(str, chunk.values.columns))
@@ -253,8 +254,8 @@ class ReportData:
         self.has_levels = chunk.players is None and chunk.levels.dtype.kind != "f"
 
     def _is_like(self, chunk: Explanation) -> bool:
-        way = chunk.kind, chunk.output, chunk.players, chunk.confidence
-        is_same_way = way == (self.kind, self.output, self.players, self.confidence)
+        way = chunk.kind, chunk.output, chunk.players, chunk.confidence, chunk.intervals
+        is_same_way = way == (self.kind, self.output, self.players, self.confidence, self.intervals)
         return is_same_way and self.fits(chunk.encoder, chunk.distribution)
 
     def _start_totals(self) -> None:

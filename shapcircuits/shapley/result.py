@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from shapcircuits.errors import InputError, note
-from shapcircuits.explanation_file import ESTIMATE, REGRESSOR_LABEL, Intervals, SavedExplanation, write_explanation
+from shapcircuits.explanation_file import (
+    ESTIMATE,
+    PROVED,
+    REGRESSOR_LABEL,
+    Intervals,
+    SavedExplanation,
+    write_explanation,
+)
 from shapcircuits.features.distribution import Distribution
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.players import Players
@@ -65,6 +72,7 @@ class Explanation:
         confidence: For an estimate, the probability that all of a row's true values lie within `errors`. Else 1.
         region: The inputs that were covered: all of them, or a subcube.
         targets: The rows' true labels, if the table had the column that the model was trained to predict.
+        interval_kind: The kind of an estimate's intervals. `intervals` serves exact values too.
 
     Examples:
         >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
@@ -103,6 +111,7 @@ class Explanation:
     confidence: float = 1.0
     region: Region | None = None
     targets: pd.Series | None = None
+    interval_kind: str = PROVED
 
     @classmethod
     def of(
@@ -116,8 +125,9 @@ class Explanation:
         outcomes: Outcomes,
         values: np.ndarray,
         bases: np.ndarray,
+        intervals: str | None = None,
     ) -> Explanation:
-        """The result for all rows of `frame` and `levels`, without targets or intervals.
+        """The result for all rows of `frame` and `levels`, without targets or half-widths.
 
         `outcomes`, `values` and `bases` are those of the distinct rows, and `inverse` is each row's place among them.
         """
@@ -147,11 +157,12 @@ class Explanation:
             players=game.players,
             region=game.region,
             real_outputs=real_outputs,
+            interval_kind=intervals or PROVED,
         )
         if result.needs_details:
             # pandas hands this on to each line, so that a picture of one can still say what it shows.
-            prefix = "Estimated " if result.is_estimate else ""
-            result.values.attrs[CAPTION] = f"{prefix}{kind} values of {result.explained}"
+            caption = f"{kind} values of {result.explained}"
+            result.values.attrs[CAPTION] = f"Estimated {caption}, {intervals} intervals" if intervals else caption
         return result
 
     def __len__(self) -> int:
@@ -168,7 +179,7 @@ class Explanation:
         """What was explained and how, in a line.
 
         Returns:
-            The kind of values and the output, with the method, or an estimate's confidence.
+            The kind of values and the output, with the method, or an estimate's intervals.
 
         Examples:
             >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
@@ -177,7 +188,8 @@ class Explanation:
         """
         if not self.is_estimate:
             return f"Exact {self.kind} values of {self.explained} (method: {self.method})"
-        return f"Estimated {self.kind} values of {self.explained} (intervals at {100 * self.confidence:g}% confidence)"
+        intervals = f"{self.intervals} intervals at {100 * self.confidence:g}% confidence"
+        return f"Estimated {self.kind} values of {self.explained} ({intervals})"
 
     @property
     def explained(self) -> str:
@@ -195,6 +207,11 @@ class Explanation:
     def is_estimate(self) -> bool:
         """Whether the values came from `estimate`, and so are not exact."""
         return self.method == ESTIMATE
+
+    @property
+    def intervals(self) -> str | None:
+        """The kind of an estimate's intervals: "proved" or "normal". None for exact values."""
+        return self.interval_kind if self.is_estimate else None
 
     @property
     def outputs(self) -> pd.Series:
@@ -236,8 +253,8 @@ class Explanation:
 
         Returns:
             A table with the rows' index, in which classes go by their names. A regressor has no explained class. A
-            score or a probability adds its value and the method. An estimate adds the method, the confidence and the
-            base value's error.
+            score or a probability adds its value and the method. An estimate adds the method, the kind of its
+            intervals, their confidence and the base value's error.
 
         Examples:
             >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
@@ -259,6 +276,7 @@ class Explanation:
         if self.needs_details:
             columns["method"] = np.full(len(self), self.method, object)
         if self.is_estimate:
+            columns["intervals"] = np.full(len(self), self.intervals, object)
             columns["confidence"] = np.full(len(self), self.confidence)
             columns["error of base value"] = self.base_errors.to_numpy()
         return pd.DataFrame(columns, self.rows.index)
@@ -328,7 +346,7 @@ class Explanation:
         plain = plot_explanation(values, bases, self.data, self.encoder, self.levels if has_levels else None)
         if not self.is_estimate:
             return plain
-        note("These values are estimates. Of shap's plots, only the waterfall shows their intervals.")
+        note(f"These values are estimates. Of shap's plots, only the waterfall shows their {self.intervals} intervals.")
         errors = self.errors.to_numpy()
         return BoundedExplanation.of(plain, values - errors, values + errors)
 
@@ -358,6 +376,7 @@ class Explanation:
                 confidence=self.confidence,
                 base_errors=self.base_errors.tolist(),
                 errors=self.errors.to_numpy().tolist(),
+                kind=self.interval_kind,
             )
         label_names = self.classes or (REGRESSOR_LABEL,)  # A regressor's one label is 0.
         saved = SavedExplanation(

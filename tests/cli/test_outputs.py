@@ -31,6 +31,14 @@ def test_an_estimate_is_marked_in_a_table_and_on_the_screen(run, monkeypatch):
     monkeypatch.setattr("shapcircuits.cli.explaining.on_screen", lambda _: True)
     shown = run("explain model.json rows.csv --estimate --error 0.2 --of probability")
     assert "Estimated values for the probability of class yes, which is 0." in shown and "+/-" in shown
+    assert "with proved intervals" in shown and set(found["intervals"]) == {"proved"}
+
+
+def test_a_score_with_normal_intervals(run):
+    found = table(run("explain model.json rows.csv --estimate --intervals normal --of score"))
+    values = found[list("abcdef")].abs().max(axis=1)
+    errors = found[[f"error of {name}" for name in "abcdef"]].max(axis=1)
+    assert set(found["intervals"]) == {"normal"} and (errors <= np.maximum(0.05 * values, 0.01)).all()
 
 
 def test_players_by_name_and_as_patches(run):

@@ -38,17 +38,20 @@ def test_a_regressor(tmp_path):
     assert part(page, "behaviour") is None and part(page, "classes") is None
 
 
-def test_an_estimate_has_its_errors_everywhere(tmp_path):
-    result = sc.estimate(NETWORK, ROWS, background=ROWS, output="score", error=0.3)
+@pytest.mark.parametrize("intervals", ["proved", "normal"])
+def test_an_estimate_has_its_errors_everywhere(tmp_path, intervals):
+    result = sc.estimate(NETWORK, ROWS, background=ROWS, output="score", error=0.3, intervals=intervals)
     page = report(tmp_path, NETWORK, result, rows=[1])
+    assert all(f"{intervals} intervals" in text(part(page, name)) for name in ("estimate", "model"))
     assert "are estimates" in text(part(page, "estimate")) and "Exact" not in text(page.find(".//header"))
     shown = [float(line[-1].partition("±")[2]) for line in lines(part(page, "rows")) if "±" in line[-1]]
     assert max(shown) == pytest.approx(result.errors.iloc[1].max(), abs=1e-4)
     assert len(part(page, "rows").findall(".//i[@class='error']")) == len(shown)
     for plot in (sc.plots.waterfall, sc.plots.importance):
         axes = plot(result)
-        assert "estimated" in axes.get_xlabel() and axes.containers[-1].has_xerr
-    assert "Estimated" in sc.plots.shap_grid(NETWORK, result.values.iloc[0], shape=(2, 3)).get_title("left")
+        assert "estimated" in axes.get_xlabel() and intervals in axes.get_xlabel() and axes.containers[-1].has_xerr
+    title = sc.plots.shap_grid(NETWORK, result.values.iloc[0], shape=(2, 3)).get_title("left")
+    assert "Estimated" in title and intervals in title
 
 
 def test_results_of_different_ways_do_not_mix(tmp_path):

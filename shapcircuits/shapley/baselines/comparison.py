@@ -81,6 +81,7 @@ def compare(
     output: str | None = None,
     players: PlayersArgument | None = None,
     error: float | None = None,
+    intervals: str | None = None,
     seconds: float = 5.0,
     seed: int = 0,
     budget: Budget | None = None,
@@ -103,6 +104,7 @@ def compare(
         output: "class", "score" or "probability", with the same default as for `Explainer`.
         players: Sets of features that are present or absent as a whole, as for `Explainer`.
         error: Adds `estimate` at this error. Where no exact method fits, it is the first line, and a note says so.
+        intervals: Adds `estimate` with intervals of this kind, even without an `error`.
         seconds: A slow method does as many rows as fit in about this time, and at least one.
         seed: For the methods that sample.
         budget: Limits on the exact method and on the estimate.
@@ -132,7 +134,8 @@ def compare(
     records = []
     for own_background in backgrounds:
         recipe = Recipe(model, marginals, own_background, groups, label, output, players, budget=budget)
-        estimator = None if error is None else Estimator(recipe, Goal(error, seed=seed))
+        goal = Goal(error, seed=seed, intervals=intervals)
+        estimator = None if error is None and intervals is None else Estimator(recipe, goal)
         new_explainer = partial(
             Explainer, model, marginals, own_background, groups, label, output=output, players=players, budget=budget
         )

@@ -40,14 +40,17 @@ class Costs(NamedTuple):
         return np.where(players > 0, first_block + later_blocks * self.next_block, 0)
 
 
-class Blocks(NamedTuple):
-    """Any coalitions of one row, against some background rows. Pair i has the blocks from `starts[i]` on."""
+class Deals(NamedTuple):
+    """One list of coalitions of *places*, for several samples of one row. Each deals its active players to places."""
 
     row: np.ndarray
-    others: np.ndarray  # (pairs, features)
-    starts: np.ndarray  # per pair, and one more
-    lanes: np.ndarray  # per pair: its coalitions, which fill its blocks in order
-    slices: np.ndarray  # (blocks, room, WORDS) of int64: those of the pair's active players come first, in order
+    others: np.ndarray  # (samples, features)
+    places: np.ndarray  # (samples, places): those of the active players come first, in the players' order
+    slices: np.ndarray  # (blocks, places, WORDS) of int64
+    lanes: int  # the coalitions, which fill the blocks in order
+
+    def of_samples(self, samples: np.ndarray) -> "Deals":
+        return self._replace(others=self.others[samples], places=self.places[samples])
 
 
 class EnumerationJob(NamedTuple):
@@ -82,8 +85,8 @@ class Evaluator(Protocol):
     def run(self, work: Callable[[Task], Result], tasks: Sequence[Task], title: str) -> Generator[Result, None, None]:
         """`map(work, tasks)`, for work that calls the two methods below."""
 
-    def worths(self, blocks: Blocks, label: int) -> np.ndarray:
-        """Shape (blocks, BLOCK). Lanes without a coalition hold anything finite."""
+    def worths(self, deals: Deals, label: int) -> np.ndarray:
+        """Floats of shape (samples, lanes)."""
 
     def add_blocks(
         self, job: EnumerationJob, label: int, start: int, stop: int, first_row: int, out: np.ndarray

@@ -5,16 +5,15 @@ from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from shapcircuits.runtime.threads import in_parallel, thread_count
+from shapcircuits.runtime.threads import in_parallel, one_blas_thread, thread_count
 from shapcircuits.shapley.coalitions.evaluator import (
     BLOCK,
     BLOCK_BITS,
     LANE_PLAYERS,
     LANE_SIZES,
-    Blocks,
     Costs,
+    Deals,
     EnumerationJob,
     Result,
     Task,
@@ -22,6 +21,7 @@ from shapcircuits.shapley.coalitions.evaluator import (
 from shapcircuits.shapley.game import Game
 
 _CELLS_A_CALL = 2**22
+_MEMBERS_A_CALL = 2**24
 # Nanoseconds on one core.
 _PAIR = 6e4
 _COALITION = 15.0
@@ -57,22 +57,23 @@ class PlainEvaluator(ABC):
         return self
 
     def run(self, work: Callable[[Task], Result], tasks: Sequence[Task], title: str) -> Generator[Result, None, None]:
-        with threadpool_limits(1, "blas"):  # Each task has a core, and on more its sums would round differently.
+        with one_blas_thread():  # Each task has a core, and on more its sums would round differently.
             yield from in_parallel(work, tasks, title)
 
-    def worths(self, blocks: Blocks, label: int) -> np.ndarray:
-        asked = []
-        is_used = np.zeros(len(blocks.slices) * BLOCK, bool)
-        for pair, (other, lanes) in enumerate(zip(blocks.others, blocks.lanes.tolist(), strict=True)):
-            start, stop = blocks.starts[pair : pair + 2]
-            active = self._active(blocks.row, other)
-            by_player = np.concatenate(blocks.slices[start:stop, : len(active)], axis=1).view(np.uint8)
-            members = np.unpackbits(by_player, axis=1, count=lanes, bitorder="little").view(bool)
-            asked.append(Coalitions(blocks.row, other, active, members.T))
-            is_used[start * BLOCK : start * BLOCK + lanes] = True
-        worths = np.zeros(len(is_used))
-        worths[is_used] = self.plain_worths(asked, label)
-        return worths.reshape(-1, BLOCK)
+    def worths(self, deals: Deals, label: int) -> np.ndarray:
+        actives = [self._active(deals.row, other) for other in deals.others]
+        worths = np.empty((len(deals.others), deals.lanes))
+        step = max(_MEMBERS_A_CALL // (deals.places.size * BLOCK), 1)  # Blocks. Only a long order has more.
+        for block in range(0, len(deals.slices), step):
+            part = worths[:, block * BLOCK : (block + step) * BLOCK]
+            by_place = np.concatenate(deals.slices[block : block + step], axis=1).view(np.uint8)
+            members = np.unpackbits(by_place, axis=1, count=part.shape[1], bitorder="little").view(bool)
+            asked = [
+                Coalitions(deals.row, other, active, members[places[: len(active)]].T)
+                for other, active, places in zip(deals.others, actives, deals.places, strict=True)
+            ]
+            part[:] = self.plain_worths(asked, label).reshape(part.shape)
+        return worths
 
     def add_blocks(
         self, job: EnumerationJob, label: int, start: int, stop: int, first_row: int, out: np.ndarray

@@ -22,7 +22,7 @@ from shapcircuits.shapley.coalitions.evaluator import (
     LANE_SIZES,
     MOST_PLAYERS,
     WORDS,
-    Blocks,
+    Deals,
     EnumerationJob,
     Result,
     Task,
@@ -83,16 +83,13 @@ class SlicedEvaluator:
     def run(self, work: Callable[[Task], Result], tasks: Sequence[Task], title: str) -> Generator[Result, None, None]:
         return in_parallel(work, tasks, title)
 
-    def worths(self, blocks: Blocks, label: int) -> np.ndarray:
-        worths = np.zeros((len(blocks.slices), BLOCK))
-        is_sure = np.ones(len(blocks.others), bool)
+    def worths(self, deals: Deals, label: int) -> np.ndarray:
+        worths = np.empty((len(deals.others), deals.lanes))
+        is_sure = np.ones(len(deals.others), bool)
         outputs, scratch = self._prepared(label)
-        _run_blocks(self._program, outputs, scratch(), blocks, worths, is_sure)
-        for pair in np.flatnonzero(~is_sure):
-            own = slice(*blocks.starts[pair : pair + 2])
-            starts = np.array([0, own.stop - own.start])
-            alone = Blocks(blocks.row, blocks.others[[pair]], starts, blocks.lanes[[pair]], blocks.slices[own])
-            worths[own] = self._exact.worths(alone, label)
+        _run_deals(self._program, outputs, scratch(), deals, worths, is_sure)
+        if not is_sure.all():
+            worths[~is_sure] = self._exact.worths(deals.of_samples(~is_sure), label)
         return worths
 
     def add_blocks(
@@ -116,32 +113,33 @@ class SlicedEvaluator:
 
 
 @kernel
-def _run_blocks(
+def _run_deals(
     program: SliceProgram,
     outputs: Outputs,
     scratch: SliceScratch,
-    blocks: Blocks,
+    deals: Deals,
     worths: np.ndarray,
     is_sure: np.ndarray,
 ) -> None:
     count = 0
     for feature in range(len(scratch.row)):
-        scratch.row[feature] = blocks.row[feature]
-    for pair in range(len(blocks.others)):
-        is_new = pair == 0
+        scratch.row[feature] = deals.row[feature]
+    for sample in range(len(deals.others)):
+        is_new_pair = sample == 0
         for feature in range(len(scratch.other)):
-            is_new |= scratch.other[feature] != blocks.others[pair, feature]
-            scratch.other[feature] = blocks.others[pair, feature]
-        if is_new:
+            is_new_pair |= scratch.other[feature] != deals.others[sample, feature]
+            scratch.other[feature] = deals.others[sample, feature]
+        if is_new_pair:
             count = start_pair(program, scratch)
-        for block in range(blocks.starts[pair], blocks.starts[pair + 1]):
-            slices = blocks.slices[block]
+        for block in range(len(deals.slices)):
+            slices = deals.slices[block]
             for rank in range(count):
-                set_slice(scratch, scratch.active[rank], load_slice(slices, rank * WORDS))
-            lanes = min(blocks.lanes[pair] - (block - blocks.starts[pair]) * BLOCK, BLOCK)
-            is_sure[pair] &= evaluate(program, outputs, scratch, EVERY_PLAYER, lanes)
+                set_slice(scratch, scratch.active[rank], load_slice(slices, deals.places[sample, rank] * WORDS))
+            lanes = min(deals.lanes - block * BLOCK, BLOCK)
+            is_sure[sample] &= evaluate(program, outputs, scratch, EVERY_PLAYER, lanes)
+            own = worths[sample, block * BLOCK :]
             for lane in range(lanes):
-                worths[block, lane] = scratch.worths[lane]
+                own[lane] = scratch.worths[lane]
 
 
 @kernel

@@ -1,1 +1,1 @@
-"""Estimates with intervals, from random orders of the players."""
+"""Estimates with intervals, from random coalitions of the players."""

@@ -10,14 +10,14 @@ import pandas as pd
 
 from shapcircuits.aliases import Rows
 from shapcircuits.compilers.models import Model, unwrapped
-from shapcircuits.errors import InputError, note
+from shapcircuits.errors import InputError
 from shapcircuits.explanation_file import ESTIMATE
 from shapcircuits.features.distribution import Probabilities
 from shapcircuits.features.players import PlayersArgument
 from shapcircuits.features.regions import Subcube
 from shapcircuits.network.network import Network
 from shapcircuits.runtime.budget import Budget, Meter
-from shapcircuits.shapley.estimate.sampling import DEFAULT_CONFIDENCE, DEFAULT_ERROR, Estimates, Goal, Sampling
+from shapcircuits.shapley.estimate.sampling import DEFAULT_CONFIDENCE, Estimates, Goal, Sampling
 from shapcircuits.shapley.game import Game
 from shapcircuits.shapley.recipe import Groups, Recipe
 from shapcircuits.shapley.result import SHAP, Explanation, for_all_rows
@@ -40,12 +40,13 @@ def estimate(
     players: PlayersArgument | None = None,
     region: Subcube | None = None,
     bits: bool = False,
-    error: float = DEFAULT_ERROR,
+    error: float | None = None,
+    intervals: str | None = None,
     confidence: float = DEFAULT_CONFIDENCE,
     seed: int = 0,
     budget: Budget | None = None,
 ) -> Explanation | DaskFrame:
-    """Estimated SHAP values of any output of any network, with intervals, from random orders of the players.
+    """Estimated SHAP values of any output of any network, with intervals, from random coalitions of the players.
 
     Use it where `Explainer` finds no exact method. All of a row's true values lie within `result.errors` of
     `result.values` at once, with probability `confidence`. A row's values add up to its explained value minus its base
@@ -65,7 +66,11 @@ def estimate(
         region: A `Subcube`, whose free features are explained with the rest held.
         bits: Explains a trained model's bits, not its columns.
         error: Sampling goes on until no half-width is larger, that of the base value included. It is in the units of
-            the output, so a score mostly needs a larger one than a probability.
+            the output, and 0.01 by default. With normal intervals, a score's values stop by default at 5% of the
+            row's largest one, or at 0.01 if that is more.
+        intervals: "proved", the default, holds whatever the model does, even at inputs that no sample has met.
+            "normal" is far narrower for the same time, and rests on the central limit theorem. Where too few samples
+            differ for that, the proved interval is given.
         confidence: The probability, between 0 and 1, that all of a row's intervals hold.
         seed: The same seed gives the same values, on any number of threads, unless the budget ends the run.
         budget: If its time ends first, the result has wider intervals, and a note gives the error reached.
@@ -74,8 +79,8 @@ def estimate(
         An `Explanation` whose `method` is "estimate". For a Dask DataFrame, a lazy one of `Explanation.table()`.
 
     Raises:
-        InputError: The model is no network, `error`, `confidence` or `seed` is out of range, or the rows or another
-            argument do not fit the model.
+        InputError: The model is no network, `error`, `intervals`, `confidence` or `seed` is out of range, or the
+            rows or another argument do not fit the model.
         BudgetError: The result does not fit in memory, or the time ended before each row had its first samples.
 
     Examples:
@@ -93,7 +98,7 @@ def estimate(
     """
     meter = Meter(budget, _ADVICE)  # Making the estimator is part of this call.
     recipe = Recipe(model, marginals, background, groups, label, output, players, region, bits, budget)
-    return Estimator(recipe, Goal(error, confidence, seed))(rows, meter)
+    return Estimator(recipe, Goal(error, confidence, seed, intervals))(rows, meter)
 
 
 class Estimator:
@@ -133,8 +138,9 @@ class Estimator:
         inverse = table.inverse
         outcomes = game.outcomes(table.distinct, meter)
         found = self.of_levels(table.distinct, meter)
+        intervals = self._goal.intervals_for(game)
         result = Explanation.of(
-            game, SHAP, ESTIMATE, table.frame, table.levels, inverse, outcomes, found.values, found.bases
+            game, SHAP, ESTIMATE, table.frame, table.levels, inverse, outcomes, found.values, found.bases, intervals
         )
         index = table.frame.index
         return replace(
@@ -148,11 +154,4 @@ class Estimator:
     def of_levels(self, levels: np.ndarray, meter: Meter | None = None) -> Estimates:
         """The estimates for rows that are already levels."""
         meter = meter or Meter(self._budget, _ADVICE)
-        found = Sampling(self.game_for(None), levels, self._goal, meter).finish()
-        worst = found.worst().max(initial=0)
-        if worst > self._goal.error:
-            note(
-                f"The time budget of {meter.budget.seconds:g} s ended at an error of {worst:.3g}, not the "
-                f"{self._goal.error:g} asked for. The intervals hold as they are given."
-            )
-        return found
+        return Sampling(self.game_for(None), levels, self._goal, meter).finish()

@@ -1,58 +1,64 @@
-"""One run of an estimate: samples are added until every interval is narrow enough, or the time ends.
+"""One run of an estimate: rows get samples in rounds, until every interval is narrow enough or the time ends."""
 
-The intervals hold for all of a row's values at once. They are empirical Bernstein bounds (Maurer and Pontil 2009,
-Theorem 4), which need no normal approximation: a rare, large gain that no sample has shown yet is covered by the term
-for the range. Samples are looked at only at fixed checkpoints, and the allowed chance of a miss is split among all
-values, all checkpoints and both sides. So the run may stop at whichever checkpoint it likes.
-"""
-
-import bisect
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from fractions import Fraction
 from numbers import Integral, Real
 from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.errors import InputError
-from shapcircuits.network.outputs import SCORE, score_of
+from shapcircuits.errors import InputError, note, quoted
+from shapcircuits.explanation_file import INTERVALS, NORMAL, PROVED
+from shapcircuits.network.outputs import SCORE
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.progress import progress
 from shapcircuits.shapley.coalitions.choosing import evaluator_for
-from shapcircuits.shapley.coalitions.evaluator import BLOCK
-from shapcircuits.shapley.estimate.orders import Draws, Sampler
+from shapcircuits.shapley.estimate.intervals import Evidence, worth_bounds
+from shapcircuits.shapley.estimate.samples import N_MOMENTS, TWINS, RowPlan, Sampler, Totals
+from shapcircuits.shapley.estimate.surrogate import ScoreSurrogate, has_surrogate
 from shapcircuits.shapley.game import Game
 
 DEFAULT_ERROR = 0.01
 DEFAULT_CONFIDENCE = 0.95
-# Each is a quarter more than the one before, up to far more samples than can ever be taken.
-_CHECKPOINTS = tuple(math.ceil(4 * 1.25**step) for step in range(128))
-_FIRST_NANOSECONDS = 2e5  # Checkpoints that a row would reach sooner are passed over.
+_SHARE_OF_LARGEST = 0.05  # The default error of a score with normal intervals.
+# A row's round multiplies its samples by 1.1 to 4. A long one stops at 1.25, since the time may end in it.
+_LEAST_GROWTH = 1.1
+_MOST_GROWTH = 4
+_LONG_GROWTH = 1.25
+_LONG_NANOSECONDS = 5e7
+_FIRST_NANOSECONDS = 2e6
 _TASK_NANOSECONDS = 1e7  # The budget is checked between tasks.
-_FEWEST_TASKS = 4  # For a row, from one checkpoint to the next, so that threads can share one row.
-_NO_LEVEL = -1
-_BYTES_A_VALUE = 33  # Two sums, the value, its error, and whether it can differ from 0.
-_BYTES_A_ROW = 500  # Its tasks, from one checkpoint to the next.
+_SHORTEST_TASK_NANOSECONDS = 2.5e6
+_TASK_LANES = 2**18  # Their worths stay in the cache.
+_FEWEST_TASKS = 4  # For a row in one round, so that threads can share one row.
+_FORECAST_SECONDS = 0.2  # By then the pace is known.
+_FITTED_ROWS = 256  # For the slope of a surrogate.
+_BYTES_A_VALUE = 8 * (N_MOMENTS + 3) + 1  # With the value, its error, a surrogate's, and whether it can differ from 0.
+_BYTES_A_ROW = 1500  # Its plan, and its tasks in one round.
 
 
 @dataclass(frozen=True)
 class Goal:
-    """The arguments of `estimate` that have these names, checked."""
+    """The arguments of `estimate` that have these names, checked. None stands for a default that the game decides."""
 
-    error: float = DEFAULT_ERROR
+    error: float | None = None
     confidence: float = DEFAULT_CONFIDENCE
     seed: int = 0
+    intervals: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.error, Real) or not self.error > 0:
+        if self.error is not None and not (isinstance(self.error, Real) and self.error > 0):
             raise InputError(f"error must be a number above 0, not {self.error!r}. For exact values, use Explainer")
         if not isinstance(self.confidence, Real) or not 0 < self.confidence < 1:
             raise InputError(f"confidence must be above 0 and below 1, such as 0.95, not {self.confidence!r}")
         if not isinstance(self.seed, Integral) or self.seed < 0:
             raise InputError(f"seed must be a whole number, 0 or more, not {self.seed!r}")
+        if not isinstance(self.intervals, str | None) or self.intervals not in (None, *INTERVALS):
+            raise InputError(f"intervals must be {PROVED!r} or {NORMAL!r}, not {quoted([self.intervals])}")
+
+    def intervals_for(self, game: Game) -> str:
+        return self.intervals or PROVED
 
 
 class Estimates(NamedTuple):
@@ -63,15 +69,20 @@ class Estimates(NamedTuple):
     bases: np.ndarray  # (rows,)
     base_errors: np.ndarray
 
-    def worst(self) -> np.ndarray:
-        """Each row's largest half-width."""
-        return np.maximum(self.errors.max(axis=1), self.base_errors)
+
+class _Task(NamedTuple):
+    """A range of one row's samples."""
+
+    row: int
+    start: int
+    stop: int
+    ends_round: bool
 
 
 class Sampling:
-    """All rows go from checkpoint to checkpoint together, so that a budget that ends leaves none of them behind.
+    """All rows go through each round together, so that a budget that ends leaves none of them behind.
 
-    A checkpoint is a number of samples. A sample holds each player's gain, and last the worth of the empty coalition.
+    How many samples a row gets follows from its own samples alone, and neither from the clock nor from other rows.
     """
 
     def __init__(self, game: Game, levels: np.ndarray, goal: Goal, meter: Meter) -> None:
@@ -79,6 +90,8 @@ class Sampling:
         meter.stage = f"making room for the samples of {n_rows:,} distinct rows"
         meter.reserve(n_rows * (_BYTES_A_ROW + _BYTES_A_VALUE * game.n_players))
         meter.stage = "taking each row's first samples"
+        self._is_normal = goal.intervals_for(game) == NORMAL
+        self._is_relative = self._is_normal and goal.error is None and game.output == SCORE
         # Under a large offset, the squares of the worths would round away their variance.
         self._offsets = game.offsets
         game = game.centred
@@ -89,19 +102,27 @@ class Sampling:
         self._labels = labels
         self._goal = goal
         self._meter = meter
-        draws = Draws.of(game.distribution)
         self._evaluator = evaluator_for(game).for_rows(levels)
-        self._sampler = Sampler(game, self._evaluator, draws, int(goal.seed))
-        self._spans = {label: _span(game, label) for label in set(labels)}
+        self._sampler = Sampler(game, int(goal.seed), is_normal=self._is_normal)
+        self._bounds = {label: worth_bounds(game, label) for label in set(labels)}
         if outcomes.explained is None:
             self._outputs = 1.0 * (outcomes.predictions == labels)
         else:
             self._outputs = outcomes.explained[np.arange(n_rows), labels]
-        self._exact_bases = None  # By label. Only a background gives them.
-        if len(draws.rows):
-            self._exact_bases = game.mean_values(meter)
-        self._may_differ = _may_differ(game, levels, draws)
-        self._moments = np.zeros((n_rows, 2, game.n_players + 1))  # The sums of the samples, and of their squares.
+        self._exact_bases = game.mean_values(meter) if self._sampler.has_rows else None  # By label.
+        self._may_differ = self._sampler.may_differ(levels)
+        self._plans = [self._plan(row) for row in range(n_rows)]
+        self._surrogate = None
+        # A sweep leaves the background no noise to take away, and a proved interval would widen with the range.
+        if self._is_normal and has_surrogate(game) and not self._sampler.can_sweep and n_rows:
+            others = self._sampler.spare_rows(_FITTED_ROWS, levels.dtype)
+            self._surrogate = ScoreSurrogate(game, levels, labels, others, meter)
+
+        self._moments = np.zeros((n_rows, N_MOMENTS, game.n_players + 1))
+        self._taken = np.zeros(n_rows, np.int64)  # The samples behind each row's result.
+        self._needed = np.full(n_rows, np.inf)  # About how many it will take. Once the goal is met, those taken.
+        self._reached = np.zeros(n_rows)  # Its largest half-width.
+        self._wanted = np.full(n_rows, float(goal.error or DEFAULT_ERROR))
         self._found = Estimates(
             values=np.zeros((n_rows, game.n_players)),
             errors=np.zeros((n_rows, game.n_players)),
@@ -110,122 +131,125 @@ class Sampling:
         )
 
     def finish(self) -> Estimates:
-        """Sample until the goal is met or the time ends. That is an error only before the first checkpoint."""
-        if not len(self._levels):
-            return self._found
-        nanoseconds = self._sample_nanoseconds()
-        first = bisect.bisect(_CHECKPOINTS, _FIRST_NANOSECONDS / nanoseconds)
-        waiting = list(range(len(self._levels)))
-        done = 0
+        """Sample until the goal is met or the time ends. That is an error only before each row has had a round."""
+        meter = self._meter
+        start = meter.elapsed
+        is_forecast_due = not self._is_normal
         with progress("Estimating", 1) as update:
-            for checkpoint in _CHECKPOINTS[first:]:
-                samples_a_task = min(_TASK_NANOSECONDS / nanoseconds, (checkpoint - done) / _FEWEST_TASKS)
-                starts = range(done, checkpoint, max(int(samples_a_task), 1))
-                is_reached = self._advance(waiting, starts, update)
-                if not is_reached:
-                    break
-                done = checkpoint
-                waiting = np.flatnonzero(self._found.worst() > self._goal.error).tolist()
-                if not waiting:
-                    break
-        if not done:
-            self._meter.check_time()
+            while (self._needed > self._taken).any() and self._run_round(update):
+                seconds = meter.elapsed - start
+                if is_forecast_due and seconds > min(_FORECAST_SECONDS, meter.budget.seconds / 10):
+                    is_forecast_due = False
+                    self._forecast(seconds)
+        if not self._taken.all():
+            meter.check_time()
+        if (self._needed > self._taken).any():
+            row = (self._reached / self._wanted).argmax()
+            note(
+                f"The time budget of {meter.budget.seconds:g} s ended at an error of {self._reached[row]:.3g}, not the "
+                f"{self._wanted[row]:.3g} asked for. The intervals hold as they are given."
+            )
         return self._found
 
-    def _sample_nanoseconds(self) -> float:
-        """About how long a sample takes. An order and its reverse have two coalitions for each player."""
-        costs = self._evaluator.costs
-        n_blocks = 1 + 2 * self._game.n_players // BLOCK
-        return costs.pair + costs.full_block * n_blocks
+    def _plan(self, row: int) -> RowPlan:
+        self._meter.check_time()
+        n_players = int(self._may_differ[row].sum())
+        return self._sampler.plan(self._levels[row], n_players, self._evaluator, self._meter)
 
-    def _advance(self, rows: list[int], starts: range, update: Callable[[float], None]) -> bool:
-        """Take these rows to the checkpoint `starts.stop`. False if time ran out; a row then keeps its last result."""
+    def _forecast(self, seconds_so_far: float) -> None:
+        """Say now if proved intervals will not get narrow enough in time."""
+        seconds = seconds_so_far * (self._needed.sum() / self._taken.sum() - 1)
+        if seconds > self._meter.seconds_left:
+            advice = 'intervals="normal" (--intervals normal) is quicker'
+            if self._game.output == SCORE:
+                advice += f", and with no error given it stops at {_SHARE_OF_LARGEST:.0%} of each row's largest value"
+            note(
+                f"Proving an error of {self._wanted[0]:g} will take about {seconds:.2g} s, and the budget is "
+                f"{self._meter.budget.seconds:g} s. {advice}. Or ask for a larger error."
+            )
+
+    def _run_round(self, update: Callable[[float, str], None]) -> bool:
+        """False if time ran out. A row then keeps the result of its last round."""
         meter = self._meter
-        # Errors fall as the root of the samples, which tells how far the run has come.
-        worst = self._found.worst().max()
-        share_done = (self._goal.error / worst) ** 2 if worst else 0
-
-        def work(task: tuple[int, int]) -> np.ndarray:
-            row, start = task
-            stop = min(start + starts.step, starts.stop)
-            return self._sampler.moments(self._levels[row], self._labels[row], start, stop)
-
-        tasks = [(row, start) for row in rows for start in starts]
-        n_left = len(tasks)
-        with closing(self._evaluator.run(work, tasks, "Estimating")) as results:
-            for (row, start), moments in zip(tasks, results, strict=True):
-                self._moments[row] += moments
-                if start == starts[-1]:
-                    self._summarise(row, starts.stop)
-                update(max(share_done, meter.elapsed / meter.budget.seconds))
-                n_left -= 1
-                if n_left and meter.seconds_left < 0:
+        tasks = [task for row in np.flatnonzero(self._needed > self._taken).tolist() for task in self._tasks(row)]
+        share_done = self._taken.sum() / self._needed.sum()
+        status = f"error {self._reached.max():.2g}" if self._taken.all() else ""
+        with closing(self._evaluator.run(self._totals, tasks, "Estimating")) as results:
+            for task, totals in zip(tasks, results, strict=True):
+                self._moments[task.row] += totals.moments
+                if task.ends_round:
+                    self._summarise(task.row, task.stop)
+                update(max(share_done, meter.elapsed / meter.budget.seconds), status)
+                if meter.seconds_left < 0:
                     return False
         return True
 
+    def _tasks(self, row: int) -> Iterator[_Task]:
+        """A row's next round. It aims at the samples that are needed, but trusts an early guess only so far."""
+        plan = self._plans[row]
+        taken = int(self._taken[row])
+        aim = _FIRST_NANOSECONDS / plan.nanoseconds
+        if taken:
+            most = max(min(_MOST_GROWTH * taken, taken + _LONG_NANOSECONDS / plan.nanoseconds), _LONG_GROWTH * taken)
+            aim = min(_LEAST_GROWTH * self._needed[row], most)
+        end = int(np.ceil(aim / plan.multiple)) * plan.multiple
+        even_share = max((end - taken) / _FEWEST_TASKS, _SHORTEST_TASK_NANOSECONDS / plan.nanoseconds)
+        size = min(even_share, _TASK_NANOSECONDS / plan.nanoseconds, _TASK_LANES / plan.design.lanes)
+        step = int(np.ceil(size / TWINS)) * TWINS
+        for start in range(taken, end, step):
+            yield _Task(row, start, stop=min(start + step, end), ends_round=start + step >= end)
+
+    def _totals(self, task: _Task) -> Totals:
+        plan = self._plans[task.row]
+        deals = self._sampler.deals(self._levels[task.row], plan, task.start, task.stop)
+        worths = self._evaluator.worths(deals, self._labels[task.row])
+        if self._surrogate:
+            worths -= self._surrogate.worths(task.row, deals)
+        return self._sampler.totals(deals, plan.design, worths)
+
     def _summarise(self, row: int, samples: int) -> None:
-        """Turn a row's sums over so many samples into its values and intervals."""
+        """Turn a row's sums over so many samples into its values and intervals. The base value comes last in each."""
         label = self._labels[row]
-        may_differ = self._may_differ[row]
-        span = self._spans[label]
-        confidence = self._goal.confidence
-        n_intervals = int(may_differ.sum()) + 1  # With the base value's.
-        sums, squares = self._moments[row]
-        means = sums / samples
-        deviation = np.sqrt(np.maximum(squares - sums**2 / samples, 0) / (samples - 1))
-        values = means[:-1]
-        # A gain is a difference of two explained values, so it lies between -span and span.
-        errors = _half_widths(deviation[:-1], samples, 2 * span, n_intervals, confidence) * may_differ
-        if self._exact_bases is None:
-            self._found.bases[row] = means[-1] + self._offsets[label]
-            base_error = _half_widths(deviation[-1], samples, span, n_intervals, confidence)
-            self._found.base_errors[row] = min(base_error, span)
-        else:
-            # The samples add up from the background rows that they drew, not from all. The values that vary most
-            # take up the difference, and their intervals widen by as much.
-            self._found.bases[row] = self._exact_bases[label] + self._offsets[label]
-            missing = self._outputs[row] - self._exact_bases[label] - values.sum()
-            least_share = np.finfo(float).eps * span  # In case no value has varied yet.
-            shares = (deviation[:-1] + least_share) * may_differ
-            moves = missing * shares / (shares.sum() or 1)
-            values = values + moves
-            errors = errors + np.abs(moves)
+        is_estimated = np.append(self._may_differ[row], self._exact_bases is None)
+        lowest, highest = self._bounds[label]
+        span = highest - lowest
+        known = np.zeros(len(is_estimated))
+        if self._surrogate:
+            known = self._surrogate.exact[row]
+            least, most = self._surrogate.bounds(row)
+            lowest, highest = lowest - most, highest - least
+        # A sample of a value is a weighted difference of worths, and one of the base value is a worth.
+        reach = self._plans[row].design.reach * (highest - lowest)
+        ends = np.tile([[-reach], [reach]], len(is_estimated))
+        ends[:, -1] = lowest, highest
+        evidence = Evidence.of(
+            self._moments[row][:, is_estimated], samples, ends[:, is_estimated], self._goal.confidence
+        )
+        means = np.zeros(len(is_estimated))
+        errors = np.zeros(len(is_estimated))
+        means[is_estimated] = evidence.means + known[is_estimated]
+        errors[is_estimated] = evidence.half_widths(is_normal=self._is_normal)
+
+        base = means[-1] if self._exact_bases is None else self._exact_bases[label]
+        values, value_errors = _added_up(means[:-1], errors[:-1], self._outputs[row] - base)
         self._found.values[row] = values
-        self._found.errors[row] = np.minimum(errors, span + np.abs(values))  # No true value is further away.
+        self._found.errors[row] = np.minimum(value_errors, span + np.abs(values))  # No true value is further away.
+        self._found.bases[row] = base + self._offsets[label]
+        self._found.base_errors[row] = errors[-1]
+
+        self._reached[row] = self._found.errors[row].max()
+        if self._is_relative:
+            self._wanted[row] = max(_SHARE_OF_LARGEST * np.abs(values).max(), DEFAULT_ERROR)
+            is_estimated[-1] = False
+        else:
+            self._reached[row] = max(self._reached[row], errors[-1])
+        self._taken[row] = self._needed[row] = samples
+        if self._reached[row] > self._wanted[row]:
+            needed = evidence.samples_for(self._wanted[row], is_normal=self._is_normal)
+            self._needed[row] = max(needed[: is_estimated.sum()].max(), samples + 1)
 
 
-def _span(game: Game, label: int) -> float:
-    """The most by which two explained values can differ."""
-    if game.output != SCORE:
-        return 1.0
-    weights, scales, _ = game.network.require_readout().floats
-    column, _ = score_of(game.network, label)
-    return float(np.abs(weights[:, column] * scales[column]).sum())
-
-
-def _may_differ(game: Game, levels: np.ndarray, draws: Draws) -> np.ndarray:
-    """For each row, the players that can be drawn otherwise than it has them. The others' values are exactly 0."""
-    if len(draws.rows):
-        varies = draws.rows.min(axis=0) != draws.rows.max(axis=0)
-        features = varies | (levels != draws.rows[0])
-    else:
-        certain = [_certain_level(shares) for shares in game.distribution.marginals or ()]
-        features = levels != np.array(certain)
-    if game.players is None:
-        return features
-    return np.column_stack([features[:, members].any(axis=1) for members in game.players.members()])
-
-
-def _certain_level(shares: list[Fraction]) -> int:
-    """The level that a feature is always drawn at, if there is one."""
-    return shares.index(max(shares)) if 1 in shares else _NO_LEVEL
-
-
-def _half_widths(deviation: np.ndarray, samples: int, span: float, count: int, confidence: float) -> np.ndarray:
-    """How far each true mean may be from its samples' mean.
-
-    All samples lie in a range of width `span`, and `count` means share the chance of a miss.
-    """
-    miss = (1 - confidence) / (2 * count * len(_CHECKPOINTS))
-    logarithm = math.log(2 / miss)
-    return deviation * math.sqrt(2 * logarithm / samples) + 7 * span * logarithm / (3 * (samples - 1))
+def _added_up(values: np.ndarray, errors: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:
+    """Samples add up only on average. The least sure values take up the difference, and their intervals widen by it."""
+    moves = (total - values.sum()) * errors / (errors.sum() or 1)
+    return values + moves, errors + np.abs(moves)
