@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -18,7 +19,6 @@ from shapcircuits.circuit.gates import LEAF, OR, Gates, literal_offsets
 from shapcircuits.features.distribution import Distribution
 
 BIT_GROUPS = np.array([0, 1], np.uint8)
-_MOST_NUMBERED_ROWS = 2**62
 
 
 class Scope(NamedTuple):
@@ -50,14 +50,7 @@ class Scope(NamedTuple):
             by_feature = whole.marginals or []
             pairs = zip(self.features.tolist(), self.groups, strict=True)
             return Distribution(whole.description, [_summed(by_feature[feature], groups) for feature, groups in pairs])
-        rows = self.merged(whole.rows)
-        sizes = self.sizes.tolist()
-        # NumPy is far quicker to sort numbers than rows.
-        keys = np.ravel_multi_index(rows.T, sizes) if 1 < math.prod(sizes) <= _MOST_NUMBERED_ROWS else rows
-        _, firsts, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        counts = np.zeros(len(firsts), whole.counts.dtype)
-        np.add.at(counts, inverse.ravel(), whole.counts)
-        return Distribution(whole.description, rows=rows[firsts], counts=counts)
+        return replace(whole, rows=self.merged(whole.rows)).without_repeats()
 
 
 class Root(NamedTuple):

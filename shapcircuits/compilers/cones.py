@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -114,23 +114,22 @@ def distinct_problems(cones: Sequence[UnitCone]) -> tuple[list[Problem], list[in
     return [problems[key] for key in ranked], [places[key] for key in keys]
 
 
-def diagrams_of(problems: Sequence[Problem], meter: Meter, method: str | None = None) -> list[Diagram]:
+def diagrams_of(problems: Sequence[Problem], meter: Meter, method: str | None = None) -> Iterator[Diagram]:
     """By default, each by the method that suits it."""
-    diagrams: list[Diagram] = []
     with progress("Compiling the units", len(problems)) as update:
-        for problem in problems:
-            left = len(problems) - len(diagrams)
+        for done, problem in enumerate(problems):
+            update(done)
+            left = len(problems) - done
             share = max(_PATIENCE / left, _LEAST_SECONDS / meter.budget.seconds)
             with meter.share(share):
                 try:
-                    diagrams.append(_diagram_of(problem, method or obdd.best_method(problem), meter))
+                    diagram = _diagram_of(problem, method or obdd.best_method(problem), meter)
                 except BudgetError as error:
                     if meter.seconds_left > 0:  # It was not time that ran out.
                         raise
                     reason = f"the time budget of {meter.budget.seconds:g} s is too short for {left:,} more such units"
                     raise meter.exceeded(reason) from error
-            update(len(diagrams))
-    return diagrams
+            yield diagram
 
 
 def _diagram_of(problem: Problem, method: str, meter: Meter) -> Diagram:

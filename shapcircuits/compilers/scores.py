@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,7 +21,7 @@ from shapcircuits.compilers.compilation import BYTES_AN_ELEMENT, Compilation
 from shapcircuits.compilers.composition import NetworkSource
 from shapcircuits.compilers.cones import WIDEST_FRONTIER, HiddenUnits, diagrams_of, distinct_problems
 from shapcircuits.compilers.diagram import obdd
-from shapcircuits.compilers.diagram.size import refuse_wide_frontier
+from shapcircuits.compilers.diagram.size import refuse_bytes, refuse_wide_frontier
 from shapcircuits.compilers.thesis.cnf import class_formulas
 from shapcircuits.compilers.thesis.sdd import CnfSource, SddJob, SddOptions, compile_sdds
 from shapcircuits.errors import InputError
@@ -30,6 +31,7 @@ from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.progress import progress
 
 _FIRES = 1  # The class of a unit's problem.
+_SAMPLED_UNITS = 5
 _BYTES_A_NODE = 700  # A diagram's node becomes about three gates, which are Python's objects while they are joined.
 
 _Unit = Root | bool
@@ -90,7 +92,7 @@ def _of_cones(
 
     problems, places = distinct_problems(list(cones.values()))
     if route == "obdd":
-        gates = _lowered(diagrams_of(problems, meter, method), places, compilation)
+        gates = _lowered(_diagrams(problems, places, method, meter), places, compilation)
     else:
         jobs = _of_clauses(problems, places, compilation) if route == "cnf" else _of_units(problems, meter)
         gates = _read_as_gates(compile_sdds(jobs, options, meter), places, compilation)
@@ -123,6 +125,21 @@ def _read_as_gates(sdds: list[Sdd], places: list[int], compilation: Compilation)
     compilation.meter.stage = f"reading SDDs of {n_elements:,} elements as gates"
     compilation.meter.reserve(BYTES_AN_ELEMENT * n_elements)
     return [sdd.to_gates() for sdd in sdds]
+
+
+def _diagrams(problems: list[Problem], places: list[int], method: str | None, meter: Meter) -> list[Diagram]:
+    """It stops once a few units on equally many features show that the gates of all such units cannot fit."""
+    n_units = Counter(len(problems[place].sizes) for place in places)
+    sizes = defaultdict(list)
+    diagrams = []
+    for diagram in diagrams_of(problems, meter, method):
+        diagrams.append(diagram)
+        n_features = len(diagram.sizes)
+        sizes[n_features].append(len(diagram))
+        if len(sizes[n_features]) == _SAMPLED_UNITS:
+            meter.stage = f"sizing up {n_units[n_features]:,} units on {n_features:,} features each"
+            refuse_bytes(_BYTES_A_NODE * min(sizes[n_features]) * n_units[n_features], meter)
+    return diagrams
 
 
 def _lowered(diagrams: list[Diagram], places: Sequence[int], compilation: Compilation) -> list[Gates]:

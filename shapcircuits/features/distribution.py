@@ -27,6 +27,7 @@ Probabilities: TypeAlias = Any
 """Probabilities as users give them: a number, or a list, dict or Series of numbers or of such collections."""
 
 _TOLERANCE = 1e-6
+_WORD_BYTES = 8
 _COPIES_TO_READ = 3
 _COPIES_TO_SORT = 2
 _COUNT_BITS = 62  # Counts whose sum has no more bits than this are kept as int64.
@@ -139,6 +140,15 @@ class Distribution:
         shares = background.counts / background.counts.sum()
         return background.rows, shares.astype(np.float64)
 
+    def without_repeats(self) -> Distribution:
+        """The same distribution with each distinct row once, for a background whose rows were cut down or held."""
+        if self.rows is None or self.counts is None:
+            return self
+        firsts, inverse = _numbered(self.rows)
+        counts = np.zeros(len(firsts), self.counts.dtype)
+        np.add.at(counts, inverse, self.counts)
+        return replace(self, rows=self.rows[firsts], counts=counts)
+
     def products(self, sizes: np.ndarray) -> Iterator[tuple[Fraction, Marginals]]:
         """The distribution as a weighted sum of independent ones: itself, or one certainty for each background row."""
         if self.rows is None or self.counts is None:
@@ -165,6 +175,16 @@ def is_table(marginals: object) -> bool:
     if isinstance(marginals, list | tuple):
         return bool(marginals) and not isinstance(marginals[0], Real | str)
     return getattr(marginals, "ndim", 0) >= 2 or is_foreign_table(marginals)
+
+
+def _numbered(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row of levels first is, and each row's number among them. Each is sorted as one key."""
+    n_rows, width = levels.shape
+    padded = np.zeros((n_rows, max(width, _WORD_BYTES)), np.uint8)
+    padded[:, :width] = levels
+    keys = padded.view(np.uint64 if width <= _WORD_BYTES else f"V{width}").ravel()
+    _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return firsts, inverse
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

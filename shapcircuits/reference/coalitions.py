@@ -49,7 +49,7 @@ def _of_score(question: ShapQuestion, row: np.ndarray, report: Report) -> Answer
         worths = partial(_part_of_score, question.network, weights, units)
         distribution = question.distribution
         if len(features) < len(row):
-            distribution = distribution.within(Region.around(row, features))
+            distribution = distribution.within(Region.around(row, features)).without_repeats()
         more_values, more_base = _of_worths(worths, question.owners, distribution, row, report)
         values += more_values
         base += more_base
@@ -59,10 +59,10 @@ def _of_score(question: ShapQuestion, row: np.ndarray, report: Report) -> Answer
 def _unit_groups(question: ShapQuestion, weights: np.ndarray, n_features: int) -> dict[tuple[int, ...], list[int]]:
     """The units with a weight, by the features that must vary for them.
 
-    Under marginals, those that read the same features go together, since fewer features give fewer inputs. Against
-    background rows, all are one group.
+    Those that read the same features go together, since fewer features give fewer inputs and fewer players. Against
+    background rows, all are one group if the players are few enough anyway.
     """
-    if question.distribution.marginals is None:
+    if question.distribution.marginals is None and question.n_players <= MOST_PLAYERS:
         return {tuple(range(n_features)): np.flatnonzero(weights).tolist()}
     groups = defaultdict(list)
     for unit, features in enumerate(_features_read(question.network)):

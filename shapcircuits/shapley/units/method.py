@@ -130,7 +130,7 @@ class UnitsPlan:
     def _parts(self, meter: Meter) -> Iterator[_Part]:
         game = self.game
         problems, places = distinct_problems(self.cones)
-        diagrams = diagrams_of(problems, meter)
+        diagrams = list(diagrams_of(problems, meter))
         compiled = (CompiledUnit(cone.scope, diagrams[place]) for cone, place in zip(self.cones, places, strict=True))
         yield from _compiled_parts(dict(zip(self.members[CIRCUITS], compiled, strict=True)), game, meter)
         if numbers := self.members[TABLES]:
