@@ -24,10 +24,13 @@ class Fitted(Protocol):
 Model = Network | Circuit | Fitted
 
 
-def unwrapped(model: Model) -> Network | Circuit:
+def unwrapped(model: object) -> Network | Circuit:
     """A fitted estimator's network; anything else as it is."""
     if hasattr(model, "get_params") and not hasattr(model, "network_"):
-        raise InputError(f"this {type(model).__name__} has no network: fit it first, or pass a Network or a Circuit")
+        raise InputError(
+            f"this {type(model).__name__} has no network: fit it first, or pass a Network or a Circuit. To explain "
+            "another library's model, pass a function such as its predict"
+        )
     return cast(Network | Circuit, getattr(model, "network_", model))
 
 

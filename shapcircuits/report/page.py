@@ -32,6 +32,7 @@ from shapcircuits.runtime.files import PathLike, replacing
 from shapcircuits.shapley.choice import CIRCUIT
 from shapcircuits.shapley.estimate.estimator import Estimator
 from shapcircuits.shapley.explainer import Explainer
+from shapcircuits.shapley.function import CellEncoder, Function, RowFunction
 from shapcircuits.shapley.game import Game
 from shapcircuits.shapley.result import Explanation
 from shapcircuits.training.scores import score_table
@@ -45,7 +46,7 @@ MOST_CATALOGUED = 100  # With more features, only the listed ones get a table of
 
 def write_report(
     path: PathLike,
-    explainer: Explainer | Estimator | Network,
+    explainer: Explainer | Estimator | Network | RowFunction,
     explanation: Explanation | ReportData,
     *,
     rows: Iterable[int] | None = None,
@@ -61,7 +62,7 @@ def write_report(
 
     Args:
         path: Where to write. The file appears only once it is complete.
-        explainer: The `Explainer` that gave the values. For an estimate, which has none, pass the network.
+        explainer: The `Explainer` that gave the values. For an estimate, which has none, pass its model.
         explanation: SHAP or Banzhaf values: a whole `Explanation`, or a `ReportData` that took them in chunks.
         rows: The positions of up to 100 rows to show in full. By default they are four early ones. A `ReportData` has
             chosen its own.
@@ -105,24 +106,29 @@ def write_report(
         if has_queries:
             levels = np.array([row.levels for row in chosen], np.uint8)
             levels = levels.reshape(len(chosen), len(game.encoder))  # Even if no row is chosen.
-            answers = ask(circuit or game.model, game.region, levels, protected_players, meter)
+            answers = ask(circuit or game.known_model, game.region, levels, protected_players, meter)
         sections = Sections(game=game, data=data, answers=answers, layout=layout, protected=protected_players)
         page = _render(sections, chosen=chosen, circuit=circuit, title=title, **training)
         scratch.write_text(page, encoding="utf-8")
 
 
-def _game_of(explainer: Explainer | Estimator | Network, data: ReportData) -> Game:
-    """The explainer's game; or, given a network, the game of an estimate, which the data records."""
+def _game_of(explainer: Explainer | Estimator | Network | RowFunction, data: ReportData) -> Game:
+    """The explainer's game; or, given a model, the game of an estimate, which the data records."""
     if isinstance(explainer, Explainer | Estimator):
         return explainer.game_for(None)
-    network = unwrapped(explainer)
-    if not isinstance(network, Network) or not data.is_estimate:
-        raise InputError(f"expected the Explainer that made the explanation, not {type(explainer).__name__}")
-    if network.encoder.n_bits != data.encoder.n_bits:
-        raise InputError("the estimate was not made with this network")
     label = next(iter(data.explained)) if len(data.explained) == 1 else None
-    network = replace(network, encoder=data.encoder)
-    return Game(network, data.region, label, data.distribution, None, output=data.output, players=data.players)
+    model: Network | Function
+    if callable(explainer) and isinstance(data.encoder, CellEncoder):
+        others, _ = data.distribution.weighted_rows()
+        model = Function(explainer, data.encoder, others[:1], label)
+    else:
+        network = unwrapped(explainer)
+        if not isinstance(network, Network) or not data.is_estimate:
+            raise InputError(f"expected the Explainer that made the explanation, not {type(explainer).__name__}")
+        if network.encoder.n_bits != data.encoder.n_bits:
+            raise InputError("the estimate was not made with this network")
+        model = replace(network, encoder=data.encoder)
+    return Game(model, data.region, label, data.distribution, None, output=data.output, players=data.players)
 
 
 def _is_from(game: Game, data: ReportData) -> bool:
@@ -142,7 +148,7 @@ def _is_from(game: Game, data: ReportData) -> bool:
     return True
 
 
-def _training(model: Network | Circuit) -> dict[str, object]:
+def _training(model: Network | Circuit | Function) -> dict[str, object]:
     """What the model's training record says. A model that was not trained here has none of it."""
     with located(place="the model's training record"):
         record = dict(model.training)
@@ -152,7 +158,7 @@ def _training(model: Network | Circuit) -> dict[str, object]:
             "left_out": items(record, "left out", str, ()),
             "trained_on": field(n_rows, "training", int, None),
             "held_out": field(n_rows, "held out", int, None),
-            "scores": score_table(model),
+            "scores": pd.DataFrame() if isinstance(model, Function) else score_table(model),
         }
 
 

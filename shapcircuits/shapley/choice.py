@@ -80,8 +80,8 @@ _TABLE = {
         builds="The units' circuits",
     ),
     ENUMERATION: _MethodLine(
-        applies=lambda game: isinstance(game.model, Network) and _can_list_rows(game),
-        needs="a network, and background rows",
+        applies=lambda game: not isinstance(game.model, Circuit) and _can_list_rows(game),
+        needs="a network or a function, and background rows",
         plan=_enumeration_plan,
         builds="The background's mean",
     ),
@@ -158,14 +158,16 @@ class Choice:
         with self._lock:
             if self.compiled is None:
                 region = None if serves_as_it_is else game.region
-                self.compiled = compile_under(meter, game.model, self._route, self.compiled_output, region=region)
+                self.compiled = compile_under(meter, game.known_model, self._route, self.compiled_output, region=region)
             return self.compiled
 
     def outcomes(self, levels: np.ndarray, meter: Meter) -> Outcomes:
         """The game's outcomes, by a quicker way than the network's own where there is one."""
         if self.game.output == CLASS and self.compiled is not None and self.compiled.diagram is not None:
             return Outcomes(predictions=self.compiled.diagram.classify(levels), explained=None)
-        model = self.game.model
+        if self.game.is_of_function:
+            return self.game.outcomes(levels, meter)
+        model = self.game.known_model
         has_gates = isinstance(model, Circuit) or model.is_of_gates
         if self.game.output == SCORE and (has_gates or len(levels) >= _MANY_ROWS) and self._sparse_pass is not None:
             return self._sparse_pass(levels)
@@ -175,7 +177,7 @@ class Choice:
     def _sparse_pass(self) -> Callable[[np.ndarray], Outcomes] | None:
         from shapcircuits.shapley.units.sparse_pass import pass_for
 
-        return pass_for(self.game.model)
+        return pass_for(self.game.known_model)
 
     def _is_slow_to_plan(self) -> bool:
         """Whether each deep unit's cone is still to be found, and that takes as long as a quick enumeration."""
@@ -254,6 +256,8 @@ def _candidates(game: Game, method: str, route: str) -> list[str]:
 
 def _ways_forward(game: Game) -> str:
     """What to try when no exact method fits. Each suggestion is made only for a game that it can help."""
+    if game.is_of_function:
+        return "Try fewer players (players=), a smaller background, or an estimate with intervals (sc.estimate)."
     if not isinstance(game.model, Network):
         return (
             "Try fewer players, the network that this circuit came from, or a larger budget "

@@ -20,6 +20,7 @@ from shapcircuits.network.outputs import PROBABILITY
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.progress import progress
 from shapcircuits.shapley.choice import AUTO, Choice
+from shapcircuits.shapley.function import RowFunction
 from shapcircuits.shapley.game import Game
 from shapcircuits.shapley.methods import Method
 from shapcircuits.shapley.recipe import Groups, Recipe
@@ -47,7 +48,7 @@ class _ExplainerSettings(NamedTuple):
 
 
 class Explainer:
-    """Exact SHAP values of a network or a circuit. Make one for a model, and then call it with rows.
+    """Exact SHAP values of a network, a circuit or a function. Make one for a model, and then call it with rows.
 
     A feature's SHAP value is its average contribution to a row's *explained value*, over all orders in which the
     features could be revealed. `output` and `label` say what that value is. `marginals` or `background` says what
@@ -58,7 +59,8 @@ class Explainer:
     shared by threads, or pickled. A pickle holds the model, the arguments, and the circuit if there is one.
 
     Args:
-        model: A `Network`, a `Circuit`, a pysat CNF, or a fitted estimator of this package.
+        model: A `Network`, a `Circuit`, a pysat CNF, or a fitted estimator of this package. Or any callable, as
+            for `estimate`: it needs a `background`, and is run on every coalition of the players that differ.
         marginals: Makes absent features independent: "uniform", a probability for each column, or a table to take
             frequencies from. With no background either, a trained model uses its training frequencies, and any other
             is uniform.
@@ -110,7 +112,7 @@ class Explainer:
 
     def __init__(
         self,
-        model: Model | CNF,
+        model: Model | CNF | RowFunction,
         marginals: Probabilities | Rows = None,
         background: Rows = None,
         groups: Groups | None = None,
@@ -131,7 +133,7 @@ class Explainer:
         self._settings = _ExplainerSettings(exact=exact, method=method, route=route)
         self._choice: Choice | None = None
         self._lock = threading.Lock()
-        if self._recipe.waits_for_names:
+        if self._recipe.waits_for_rows:
             self._recipe = self._recipe.detached()
         else:
             self.choice_for(None)
@@ -160,7 +162,8 @@ class Explainer:
             An `Explanation`. For a Dask DataFrame, a lazy Dask DataFrame of the values.
 
         Raises:
-            InputError: The rows do not fit the model or lie outside the region, or `exact` is asked of a probability.
+            InputError: The rows do not fit the model or lie outside the region, or `exact` is asked of a probability
+                or a function. Or a function's answers are not sound, as `estimate` lists.
             BudgetError: No exact method explains these rows within the budget.
 
         Examples:
@@ -231,7 +234,7 @@ class Explainer:
         """The model, features and distribution that these rows, and all later ones, are explained with.
 
         `rows` may be None. They are read only if `groups` or `players` name columns, the model has no feature names,
-        and no earlier table has lent them.
+        and no earlier table has lent them. Only a function has a new game for each table, and None gives its latest.
         """
         return self.choice_for(rows).game
 
@@ -239,14 +242,16 @@ class Explainer:
         """The game with its exact methods, among which a call chooses."""
         settings = self._settings
         with self._lock:
-            if self._choice is None:
+            is_of_function = self._recipe.is_of_function
+            if self._choice is None or (is_of_function and rows is not None):
                 budget = self._recipe.budget
                 meter = Meter(budget, _SMALLER_BACKGROUND)
                 game = self._recipe.game(rows, meter)
                 choice = Choice(game, settings.method, settings.route, budget, settings.circuit)
                 meter.advice = choice.advice
                 choice.prepare(meter, however_long=settings.is_prepared)
-                self._recipe = Recipe.of_game(game, budget)
+                if not is_of_function:
+                    self._recipe = Recipe.of_game(game, budget)
                 self._choice = choice
             return self._choice
 
@@ -276,6 +281,8 @@ class Explainer:
         game = choice.game
         if exact and game.output == PROBABILITY:
             raise InputError("a probability is not a rational number: leave out exact=True (--exact)")
+        if exact and game.is_of_function:
+            raise InputError("a function gives floats, not rational numbers: leave out exact=True")
         meter = Meter(self._recipe.budget, _FEWER_ROWS)
         lines_a_row = game.n_players if kind == INTERACTION else 1
         table = game.read_labelled(rows, meter, numbers_a_row=lines_a_row * game.n_players)

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,9 @@ from shapcircuits.network.outputs import CLASS, PROBABILITY, SCORE, explained_va
 from shapcircuits.reference.question import ShapQuestion
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.distinct import distinct_rows
+
+if TYPE_CHECKING:
+    from shapcircuits.shapley.function import Function
 
 _FLOAT_BYTES = 8
 
@@ -50,7 +53,7 @@ class Game:
     """All that gives a coalition its worth, but for the row.
 
     Attributes:
-        model: The network or circuit, with any groups made features.
+        model: The network or circuit, with any groups made features; or a function.
         region: All inputs, or a subcube.
         label: The explained class, or None for each row's own.
         distribution: What absent features are drawn from. It holds a subcube's held features.
@@ -62,7 +65,7 @@ class Game:
         players: Each player's features, or None where each feature is a player.
     """
 
-    model: Network | Circuit
+    model: Network | Circuit | Function
     region: Region
     label: int | None
     distribution: Distribution
@@ -93,8 +96,19 @@ class Game:
         return self.owners[list(self.region.free)]
 
     @property
+    def is_of_function(self) -> bool:
+        return not isinstance(self.model, Network | Circuit)
+
+    @property
+    def known_model(self) -> Network | Circuit:
+        """The model, for the steps that look inside it."""
+        if not isinstance(self.model, Network | Circuit):
+            raise InputError("a function can only be run, and this needs a network or a circuit")
+        return self.model
+
+    @property
     def network(self) -> Network:
-        """The model, for the methods that are never chosen for a bare circuit."""
+        """The model, for the methods that are never chosen for a bare circuit or a function."""
         assert isinstance(self.model, Network)
         return self.model
 
@@ -106,17 +120,20 @@ class Game:
 
     def explained_values(self, levels: np.ndarray) -> np.ndarray:
         """Each row's explained value for each label: floats of shape (rows, labels)."""
+        if not isinstance(self.model, Network | Circuit):
+            return self.model.score_levels(levels)
         network = self._centred_network if self.output == PROBABILITY else self.model
         return explained_values(network, self.output, levels)
 
     @property
     def centred(self) -> Game:
         """A game with the same values, but without the offsets of its scores, whose size would drown the steps."""
-        return self if self.output == CLASS else replace(self, model=self._centred_network)
+        return self if self.output == CLASS or self.is_of_function else replace(self, model=self._centred_network)
 
     @cached_property
     def _centred_network(self) -> Network | Circuit:
-        readout = self.model.require_readout()
+        model = self.known_model
+        readout = model.require_readout()
         offset = readout.offset
         if self.output == SCORE:
             offset = (Fraction(0),) * len(readout)
@@ -124,15 +141,15 @@ class Game:
             largest = max(offset)  # A softmax can lose only what all its scores share.
             offset = tuple(own - largest for own in offset)
         if offset == readout.offset:
-            return self.model
-        return replace(self.model, readout=replace(readout, offset=offset))
+            return model
+        return replace(model, readout=replace(readout, offset=offset))
 
     @property
     def offsets(self) -> np.ndarray:
         """For each label, what `centred` leaves out of its explained value."""
-        if self.output != SCORE:
-            return np.zeros(len(self.model.classes))
-        return np.array(self.model.require_readout().offset, np.float64) @ label_scores(self.model)
+        if self.output != SCORE or self.is_of_function:
+            return np.zeros(max(len(self.model.classes), 1))
+        return np.array(self.known_model.require_readout().offset, np.float64) @ label_scores(self.known_model)
 
     def mean_values(self, meter: Meter) -> np.ndarray:
         """Each label's base value, under a distribution of few enough rows to list."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import pandas as pd
 
@@ -17,12 +17,13 @@ from shapcircuits.errors import InputError, located, quoted
 from shapcircuits.features.distribution import Distribution, Probabilities, is_table, is_uniform
 from shapcircuits.features.encoder import Encoder, check_groups
 from shapcircuits.features.frames import as_frame, snapshot
-from shapcircuits.features.matching import has_names, is_list
+from shapcircuits.features.matching import class_index, has_names, is_list
 from shapcircuits.features.players import Players, PlayersArgument
 from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, OUTPUTS, SCORE
 from shapcircuits.runtime.budget import Budget, Meter
+from shapcircuits.shapley.function import Function, RowFunction
 from shapcircuits.shapley.game import Game
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ class Recipe(NamedTuple):
     A recipe may also hold them as they were read, which is what an explainer keeps: see `of_game`.
     """
 
-    model: Model | CNF
+    model: Model | CNF | RowFunction
     marginals: Probabilities | Rows = None
     background: Rows | Distribution = None
     groups: Groups | None = None
@@ -48,6 +49,7 @@ class Recipe(NamedTuple):
     region: Subcube | Region | None = None
     bits: bool = False
     budget: Budget | None = None
+    bounds: tuple[float, float] | None = None
     # What reading the arguments found out about the columns of tables. `Game` describes these.
     raw: Network | None = None
     orders: tuple[list[Hashable], ...] = ()
@@ -58,7 +60,7 @@ class Recipe(NamedTuple):
         """The arguments as they were read. They give the same game again, and hold none of the caller's tables."""
         has_label = game.label is not None and game.model.classes
         return cls(
-            model=game.model,
+            model=game.known_model,
             background=game.distribution,
             label=game.model.classes[game.label or 0] if has_label else None,
             output=game.output,
@@ -71,8 +73,16 @@ class Recipe(NamedTuple):
         )
 
     @property
-    def waits_for_names(self) -> bool:
-        """Whether the groups or players name columns, and only the rows to explain can say which those are."""
+    def is_of_function(self) -> bool:
+        """A function has a new game for each table, whose rows say in what form it is fed."""
+        return callable(unwrapped(self.model))
+
+    @property
+    def waits_for_rows(self) -> bool:
+        """Whether it is a function's; or the groups or players name columns, and only the rows can say which."""
+        if self.is_of_function:
+            self._require_fit_for_function()
+            return True
         table = self.marginals if is_table(self.marginals) else self.background
         return _needs_names(unwrapped(self.model), self._names(), None) and not isinstance(table, pd.DataFrame)
 
@@ -81,7 +91,12 @@ class Recipe(NamedTuple):
         return Recipe(self.model, *map(snapshot, self[1:]))
 
     def game(self, rows: Rows, meter: Meter | None) -> Game:
-        """The game. `rows` are read only if it `waits_for_names`, and may else be None."""
+        """The game. `rows` are read only if it `waits_for_rows`, and may else be None."""
+        if self.is_of_function:
+            self._require_fit_for_function()
+            return self._function_game(self.background if rows is None else rows, meter)
+        if self.bounds is not None:
+            raise InputError("bounds give the range of a function. A network's own is known")
         names = self._names()
         model = self._named_model(names, rows)
         output = _output_of(model, self.output)
@@ -120,10 +135,30 @@ class Recipe(NamedTuple):
             )
         if not is_read:
             background = Distribution.of(model.encoder, marginals, background, meter).within(inside)
-        players = self.players
-        if players is not None and not isinstance(players, Players):
-            players = Players.of(players, model.encoder)
+        players = self._players(model.encoder)
         return Game(model, inside, _label_of(model, self.label), background, raw, orders, places, output, players)
+
+    def _function_game(self, rows: Rows, meter: Meter | None) -> Game:
+        model = Function.of(cast(RowFunction, self.model), rows, self.background, self.label, self.bounds)
+        encoder = model.encoder
+        background = Distribution.of(encoder, None, self.background, meter)
+        label = _label_of(model, self.label) if model.classes else 0
+        return Game(model, Region.whole(encoder), label, background, None, output=SCORE, players=self._players(encoder))
+
+    def _require_fit_for_function(self) -> None:
+        if self.background is None or self.marginals is not None:
+            raise InputError("a function needs rows to stand in for absent features: pass background=, not marginals")
+        if self.output not in (None, SCORE):
+            raise InputError("what a function gives is its score, so leave out output=")
+        if self.groups:
+            raise InputError("a function takes no groups. To keep columns together, pass players=")
+        if self.region is not None or self.bits:
+            raise InputError("a region and bits=True need a network or a circuit, not a function")
+
+    def _players(self, encoder: Encoder) -> Players | None:
+        if self.players is None or isinstance(self.players, Players):
+            return self.players
+        return Players.of(self.players, encoder)
 
     def _names(self) -> set[str]:
         """The columns that the groups and the players list by name."""
@@ -141,7 +176,7 @@ class Recipe(NamedTuple):
         if not isinstance(model, Network | Circuit):
             return compile(model, budget=self.budget)
         table = self.marginals if is_table(self.marginals) else self.background
-        if names and self.waits_for_names:
+        if names and self.waits_for_rows:
             table = rows
         if not _needs_names(model, names, table):
             return model
@@ -217,12 +252,12 @@ def _output_of(model: Network | Circuit, output: str | None) -> str:
     return output
 
 
-def _label_of(model: Network | Circuit, label: object) -> int | None:
+def _label_of(model: Network | Circuit | Function, label: object) -> int | None:
     """The class to explain, or None for each row's own. A regressor's one label is 0."""
     if not model.classes:
         if label is not None:
             raise InputError("a regressor has no classes, so it takes no label")
         return 0
     if label is not None:
-        return class_of(model, label)
+        return class_index(model.classes, label) if isinstance(model, Function) else class_of(model, label)
     return 1 if len(model.classes) == 2 else None

@@ -23,6 +23,7 @@ from shapcircuits.features.players import Players
 from shapcircuits.features.regions import Region
 from shapcircuits.network.outputs import CLASS, in_words
 from shapcircuits.runtime.files import PathLike
+from shapcircuits.shapley.function import CellEncoder
 
 if TYPE_CHECKING:
     import shap
@@ -414,6 +415,8 @@ def _feature_cells(encoder: Encoder, rows: pd.DataFrame, levels: np.ndarray) -> 
 def _player_cells(players: Players, encoder: Encoder, rows: pd.DataFrame, levels: np.ndarray) -> pd.DataFrame:
     """A player of one feature shows its cell, a patch its pixels' mean, and any other player its first cells."""
     is_pixels = encoder.all_bits or levels.dtype.kind == "f"
+    if isinstance(encoder, CellEncoder):
+        is_pixels = encoder.labels is None and not encoder.codes
     members_by_player = players.members()
     all_are_patches = is_pixels and min(map(len, members_by_player)) > 1
     cells = pd.DataFrame() if all_are_patches else _feature_cells(encoder, rows, levels)

@@ -211,7 +211,7 @@ def _rivals(baseline: _Baseline, estimator: Estimator | None, seed: int) -> Iter
     """The other methods that suit the game, by name."""
     game = baseline.game
     if estimator is not None and baseline.line.method != ESTIMATE:
-        yield ESTIMATE, lambda levels: estimator.of_levels(levels).values
+        yield ESTIMATE, lambda levels: estimator.of_levels(game, levels).values
 
     background = game.distribution.rows
     n_others = 1 if background is None else len(background)

@@ -49,22 +49,22 @@ class Enumeration:
 
     def workload(self, levels: np.ndarray, limit: float, meter: Meter) -> Workload:
         """What these rows would take. Counting stops once the time has passed `limit` seconds."""
-        pace = 1e-9 / self._evaluator.n_threads
         nanoseconds = 0.0
         most = counted = 0
         for _, counts in self._differing(levels, NO_PIN, meter):
             nanoseconds += self._costs.of_pairs(counts).sum()
             most = max(most, int(counts.max()))
             counted += len(counts)
-            if nanoseconds * pace > limit:
+            if self._evaluator.seconds(nanoseconds) > limit:
                 break
-        seconds = nanoseconds * pace * len(levels) / max(counted, 1)
+        seconds = self._evaluator.seconds(nanoseconds * len(levels) / max(counted, 1))
         if seconds <= limit and most <= MOST_PLAYERS:
             return Workload(seconds)
         n_pairs = len(levels) * len(self._others)
-        fitting = self._costs.of_pairs(np.arange(1, MOST_PLAYERS + 1)) * n_pairs * pace <= limit
+        costs = self._costs.of_pairs(np.arange(1, MOST_PLAYERS + 1)) * n_pairs
+        n_fitting = sum(self._evaluator.seconds(cost) <= limit for cost in costs)
         refusal = (
-            f"Enumeration has {most:,} players that differ from a background row, and about {fitting.sum()} would fit "
+            f"Enumeration has {most:,} players that differ from a background row, and about {n_fitting} would fit "
             f"in {meter.budget.seconds:g} s for {n_pairs:,} such pairs of rows."
         )
         return Workload(seconds, refusal)

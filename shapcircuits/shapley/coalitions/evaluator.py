@@ -75,9 +75,8 @@ class Evaluator(Protocol):
     def costs(self) -> Costs:
         """What the work will take."""
 
-    @property
-    def n_threads(self) -> int:
-        """How many tasks `run` does at once."""
+    def seconds(self, nanoseconds: float) -> float:
+        """About how long `run` will take for tasks that cost so much together."""
 
     def for_rows(self, levels: np.ndarray) -> "Evaluator":
         """The evaluator that may be asked about these rows."""

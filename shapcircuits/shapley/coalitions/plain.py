@@ -1,11 +1,14 @@
 """Plain evaluators: a model run on batches of coalitions in NumPy, with no kernel."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from shapcircuits.runtime.progress import progress
 from shapcircuits.runtime.threads import in_parallel, one_blas_thread, thread_count
 from shapcircuits.shapley.coalitions.evaluator import (
     BLOCK,
@@ -26,6 +29,10 @@ _MEMBERS_A_CALL = 2**24
 _PAIR = 6e4
 _COALITION = 15.0
 _CELL = 10.0
+_MIXED_CELL = 5.0  # The part of that which is not the model's.
+_ROW = 1000.0  # At least, so that a task is short even for a slow model.
+_TIMED_FROM = 1e9
+_TIMED = 2e7
 
 
 class Coalitions(NamedTuple):
@@ -49,9 +56,8 @@ class PlainEvaluator(ABC):
     def plain_worths(self, asked: Sequence[Coalitions], label: int) -> np.ndarray:
         """The explained value at each coalition, one pair's after another's. Threads call this at once."""
 
-    @property
-    def n_threads(self) -> int:
-        return thread_count()
+    def seconds(self, nanoseconds: float) -> float:
+        return nanoseconds * 1e-9 / thread_count()
 
     def for_rows(self, levels: np.ndarray) -> Self:
         return self
@@ -128,7 +134,8 @@ class RowsEvaluator(PlainEvaluator):
     """Writes each coalition out as a row, and has the model's own forward pass run that."""
 
     def __init__(self, game: Game) -> None:
-        super().__init__(game, pair_nanoseconds=0, coalition_nanoseconds=_CELL * len(game.encoder))
+        self._row_nanoseconds = max(_CELL * len(game.encoder), _ROW)
+        super().__init__(game, pair_nanoseconds=0, coalition_nanoseconds=self._row_nanoseconds)
 
     def plain_worths(self, asked: Sequence[Coalitions], label: int) -> np.ndarray:
         # A call of the model may cost as much as thousands of rows, so pairs share it.
@@ -150,3 +157,27 @@ class RowsEvaluator(PlainEvaluator):
         is_in = np.zeros((self.game.n_players, len(coalitions.members)), bool)
         is_in[coalitions.active] = coalitions.members.T
         return np.where(is_in[self.game.owners].T, coalitions.row, coalitions.other)
+
+
+class FunctionEvaluator(RowsEvaluator):
+    """A user's function may not be safe on threads, or may have its own. So it runs on the caller's alone."""
+
+    def seconds(self, nanoseconds: float) -> float:
+        """The costs are a guess, which only sizes tasks. Before a long job, the function is timed."""
+        return nanoseconds * (1e-9 if nanoseconds < _TIMED_FROM else self._pace)
+
+    def run(self, work: Callable[[Task], Result], tasks: Sequence[Task], title: str) -> Generator[Result, None, None]:
+        with progress(title, len(tasks)) as update:
+            for done, task in enumerate(tasks, 1):
+                yield work(task)
+                update(done)
+
+    @cached_property
+    def _pace(self) -> float:
+        """The seconds that one of the costs' nanoseconds takes, in a call of about a task's size."""
+        others, _ = self.game.distribution.weighted_rows()
+        table = others[np.arange(int(_TIMED / self._row_nanoseconds)) % len(others)]
+        start = time.perf_counter()
+        self.game.explained_values(table)
+        mixing_seconds = table.size * _MIXED_CELL * 1e-9
+        return (time.perf_counter() - start + mixing_seconds) / _TIMED

@@ -72,9 +72,8 @@ class SlicedEvaluator:
         outputs, _ = self._prepared(game.label or 0)
         self.costs = program_costs(self._program, outputs)
 
-    @property
-    def n_threads(self) -> int:
-        return thread_count()
+    def seconds(self, nanoseconds: float) -> float:
+        return nanoseconds * 1e-9 / thread_count()
 
     def for_rows(self, levels: np.ndarray) -> "SlicedEvaluator":
         # The scale that makes products whole depends on all the numbers that are fed.

@@ -22,6 +22,7 @@ import numpy as np
 
 from shapcircuits.network.outputs import SCORE, score_of
 from shapcircuits.shapley.estimate.samples import DIFFERING, GAP_FOURTHS, GAP_SQUARES, SQUARES, SUMS
+from shapcircuits.shapley.function import Function
 from shapcircuits.shapley.game import Game
 
 _FEWEST_DIFFERING = 32  # Twins, for a normal interval.
@@ -30,8 +31,10 @@ _PENALTIES = -np.log1p(-_STAKES) - _STAKES
 _MOST_FREEDOM = 200  # Past this, Student's quantiles hardly fall.
 
 
-def worth_bounds(game: Game, label: int) -> tuple[float, float]:
-    """The least and the most that a centred game's explained value can be."""
+def worth_bounds(game: Game, label: int) -> tuple[float, float] | None:
+    """The least and the most that a centred game's explained value can be. A function may not say."""
+    if isinstance(game.model, Function):
+        return game.model.bounds
     if game.output != SCORE:
         return 0.0, 1.0
     weights, scales, _ = game.network.require_readout().floats

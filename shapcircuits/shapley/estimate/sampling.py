@@ -17,6 +17,7 @@ from shapcircuits.shapley.coalitions.choosing import evaluator_for
 from shapcircuits.shapley.estimate.intervals import Evidence, worth_bounds
 from shapcircuits.shapley.estimate.samples import N_MOMENTS, TWINS, RowPlan, Sampler, Totals
 from shapcircuits.shapley.estimate.surrogate import ScoreSurrogate, has_surrogate
+from shapcircuits.shapley.function import Function
 from shapcircuits.shapley.game import Game
 
 DEFAULT_ERROR = 0.01
@@ -58,7 +59,10 @@ class Goal:
             raise InputError(f"intervals must be {PROVED!r} or {NORMAL!r}, not {quoted([self.intervals])}")
 
     def intervals_for(self, game: Game) -> str:
-        return self.intervals or PROVED
+        can_prove = not isinstance(game.model, Function) or game.model.bounds is not None
+        if self.intervals == PROVED and not can_prove:
+            raise InputError("proved intervals need the function's range, such as bounds=(0, 1)")
+        return self.intervals or (PROVED if can_prove else NORMAL)
 
 
 class Estimates(NamedTuple):
@@ -119,6 +123,7 @@ class Sampling:
             self._surrogate = ScoreSurrogate(game, levels, labels, others, meter)
 
         self._moments = np.zeros((n_rows, N_MOMENTS, game.n_players + 1))
+        self._seen = np.tile([np.inf, -np.inf], (n_rows, 1))  # Each row's lowest and highest worth so far.
         self._taken = np.zeros(n_rows, np.int64)  # The samples behind each row's result.
         self._needed = np.full(n_rows, np.inf)  # About how many it will take. Once the goal is met, those taken.
         self._reached = np.zeros(n_rows)  # Its largest half-width.
@@ -149,12 +154,23 @@ class Sampling:
                 f"The time budget of {meter.budget.seconds:g} s ended at an error of {self._reached[row]:.3g}, not the "
                 f"{self._wanted[row]:.3g} asked for. The intervals hold as they are given."
             )
+        is_flat = (self._seen[:, 0] == self._seen[:, 1]) & self._may_differ.any(axis=1)
+        if is_flat.any() and None in self._bounds.values():
+            note(
+                f"For {is_flat.sum():,} of the rows, the function gave one answer at every coalition that was tried. "
+                "Their intervals assume that it changes by 1 at most. Pass bounds= to give its true range."
+            )
         return self._found
 
     def _plan(self, row: int) -> RowPlan:
         self._meter.check_time()
         n_players = int(self._may_differ[row].sum())
         return self._sampler.plan(self._levels[row], n_players, self._evaluator, self._meter)
+
+    def _seen_bounds(self, row: int) -> tuple[float, float]:
+        """What must serve for a function without bounds. If it has never varied, there is no scale but the error's."""
+        lowest, highest = self._seen[row]
+        return (lowest, highest) if lowest < highest else (0.0, 1.0)
 
     def _forecast(self, seconds_so_far: float) -> None:
         """Say now if proved intervals will not get narrow enough in time."""
@@ -177,6 +193,8 @@ class Sampling:
         with closing(self._evaluator.run(self._totals, tasks, "Estimating")) as results:
             for task, totals in zip(tasks, results, strict=True):
                 self._moments[task.row] += totals.moments
+                lowest, highest = self._seen[task.row]
+                self._seen[task.row] = min(lowest, totals.lowest), max(highest, totals.highest)
                 if task.ends_round:
                     self._summarise(task.row, task.stop)
                 update(max(share_done, meter.elapsed / meter.budget.seconds), status)
@@ -211,7 +229,7 @@ class Sampling:
         """Turn a row's sums over so many samples into its values and intervals. The base value comes last in each."""
         label = self._labels[row]
         is_estimated = np.append(self._may_differ[row], self._exact_bases is None)
-        lowest, highest = self._bounds[label]
+        lowest, highest = self._bounds[label] or self._seen_bounds(row)
         span = highest - lowest
         known = np.zeros(len(is_estimated))
         if self._surrogate:

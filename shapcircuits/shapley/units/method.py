@@ -216,8 +216,8 @@ def _quickest_form(distribution: Distribution) -> Distribution:
 
 def _factors(game: Game) -> np.ndarray:
     """What each unit adds to each label's score by firing: shape (units, labels)."""
-    weights, scales, _ = game.model.require_readout().floats
-    return (weights * scales) @ label_scores(game.model)
+    weights, scales, _ = game.known_model.require_readout().floats
+    return (weights * scales) @ label_scores(game.known_model)
 
 
 def _weighted_units(game: Game) -> list[int]:
@@ -261,7 +261,7 @@ class UnitsMethod:
             self._bases = game.mean_values(meter)
 
     def _independent_bases(self, meter: Meter) -> np.ndarray:
-        model = self._game.model
+        model = self._game.known_model
         chances = np.zeros(len(self._factors))
         chances[self._always_on] = 1
         for part in self._parts:
@@ -280,7 +280,7 @@ class UnitsMethod:
     def exact(self, row: np.ndarray, label: int) -> Answer:
         game = self._game
         report = unhurried(self._budget)
-        weights, scale, offset = exact_score(game.model, label)
+        weights, scale, offset = exact_score(game.known_model, label)
         factors = scale * weights.astype(object)
         roots = []
         counted = []  # The units that have no circuit: the reference counts their coalitions.
