@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from statistics import fmean
 
 import numpy as np
 
@@ -138,7 +139,7 @@ def _diagrams(problems: list[Problem], places: list[int], method: str | None, me
         sizes[n_features].append(len(diagram))
         if len(sizes[n_features]) == _SAMPLED_UNITS:
             meter.stage = f"sizing up {n_units[n_features]:,} units on {n_features:,} features each"
-            refuse_bytes(_BYTES_A_NODE * min(sizes[n_features]) * n_units[n_features], meter)
+            refuse_bytes(_BYTES_A_NODE * fmean(sizes[n_features]) * n_units[n_features], meter)
     return diagrams
 
 
