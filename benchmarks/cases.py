@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import shapcircuits as sc
-from benchmarks import checking, convolution, peers, reading, release, scores, table_files, wide
+from benchmarks import checking, convolution, peers, reading, release, score_circuits, scores, table_files, wide
 from benchmarks.measure import Figure, against, check, timed, within
 from benchmarks.networks import random_layers, random_network
 from experiments import data
@@ -163,6 +163,8 @@ CASES: dict[str, Callable[[], Figures]] = {
         cnf_route,
         shap_kernel,
         scores.score_by_units,
+        score_circuits.score_circuit,
+        score_circuits.logic_gates,
         scores.patches,
         convolution.convolutional_patches,
         scores.estimates,

@@ -81,6 +81,10 @@ RECIPES = {
         "Run Marabou 2.0.0 with --prove-unsat and its switch for JSON proofs turned on, for ACAS Xu network 5_7 and "
         "property 3 in resources/ of github.com/NeuralNetworkVerification/Marabou, and compress the proof with xz"
     ),
+    "logic-gates/dense.json": (
+        "With torchlogix 0.2.2, train six LogicDense layers of 2,000 gates and a GroupSum of ten classes on the digits "
+        "of mnist5k, with a pixel set above 0.1307. Then call simplify and write_json on its Circuit"
+    ),
 }
 
 

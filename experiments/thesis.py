@@ -1,4 +1,7 @@
-"""León (2023): a network and a perceptron on California Housing, through CNF and SDD to SHAP values."""
+"""León (2023): a network and a perceptron on California Housing, through CNF and SDD to SHAP values.
+
+The wide Adult model then takes the same route, for its score.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -27,6 +30,27 @@ def study(run: Run) -> None:
     shap = run.save_table("shap", [line for name in models for line in _shap(name, models[name], rows, counts)])
     encoding = run.save_table("encoding", [_encoding(inputs) for inputs in range(3, 11 if run.quick else 21)])
     run.save_figure("thesis", _figure(shap, encoding))
+    run.save_table("wide", [_wide(n_others=2 if run.quick else 20)])
+
+
+def _wide(n_others: int) -> dict[str, Any]:
+    """The stages of a score's circuit, its proof, and the thesis's three methods for one row against a few others."""
+    network, rows = sc.datasets.load_wide_demo()
+    accuracy = (np.array(network.classes)[network.predict(rows)] == rows["income"]).mean()
+    circuit, compiling_seconds, _ = timed(sc.compile, network, "cnf", output="score")
+    verdict, proving_seconds, _ = timed(sc.verify, circuit, network)
+    line = {"model": "wide Adult", "accuracy": accuracy, "roots": len(circuit.gates.roots)}
+    line |= {f"{stage.name} {stage.unit}": stage.size for stage in circuit.stages}
+    line |= {"compiling seconds": compiling_seconds, "proved equal": bool(verdict), "proving seconds": proving_seconds}
+
+    row, others = rows[:1], sc.datasets.load_adult()[:n_others]
+    result, seconds, _ = warm(sc.Explainer(circuit, background=others), row)
+    line |= {"background rows": n_others, "open box seconds": seconds}
+    errors = []
+    for name, model in (("network", network), ("circuit", circuit)):
+        values, line[f"{name} as a black box seconds"], _ = timed(sc.black_box_shap, model, row, background=others)
+        errors.append((values - result.values).abs().to_numpy().max())
+    return line | {"largest difference": max(errors)}
 
 
 def _stages(name: str, model: sc.Network) -> Iterator[dict[str, Any]]:

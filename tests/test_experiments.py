@@ -46,6 +46,8 @@ def test_the_thesis_methods_agree_on_proved_circuits(results):
     assert (shap["largest difference"] < 1e-12).all()
     accuracy = pd.read_csv(results / "thesis/accuracy.csv").set_index(["model", "trained"])["accuracy"]
     assert (accuracy["network"] > accuracy["majority class"] + 0.1).all()
+    wide = pd.read_csv(results / "thesis/wide.csv").iloc[0]
+    assert wide["proved equal"] and wide["accuracy"] > 0.86 and wide["largest difference"] < 1e-12
     encoding = pd.read_csv(results / "thesis/encoding.csv")
     assert encoding["clauses"].between(1, 2 ** (encoding["inputs"] - 1)).all()
 

@@ -13,6 +13,7 @@ from shapcircuits.cli.building import stage_table
 from shapcircuits.cli.output import show
 
 _CHECKED_ROWS = 200
+_BLACK_BOX_ROWS = 5
 _TOLERANCE = 1e-12
 _SHOWN_RULES = 3
 _SHOWN_FEATURES = 3
@@ -21,17 +22,17 @@ _SHOWN_FEATURES = 3
 def demo() -> None:
     """Explain two networks about incomes.
 
-    A wide one is explained unit by unit. A narrow one is compiled, as in León's thesis, and its values are checked by
-    enumeration.
+    Both take the route of León's thesis to a circuit: a wide one for its score, and a narrow one for its class. Their
+    exact values are checked by running the networks on every coalition.
     """
     # The demo prints the stages of compiling itself.
     logging.getLogger("shapcircuits").addFilter(lambda record: "Compiled" not in record.msg)
-    _explain_wide()
-    is_right = _explain_narrow()
-    raise Exit(0 if is_right else 1)
+    are_right = [_explain_wide(), _explain_narrow()]
+    raise Exit(0 if all(are_right) else 1)
 
 
-def _explain_wide() -> None:
+def _explain_wide() -> bool:
+    """Whether the circuit is proved, and its values pass their check."""
     network, rows = sc.datasets.load_wide_demo()
     predictions = network.predict(rows)
     earns_more = rows["income"] == network.classes[1]
@@ -41,19 +42,46 @@ def _explain_wide() -> None:
     print(f"It is right for {accuracy:.1%} of {len(rows):,} people whom it never saw. Each unit is a rule, such as:\n")
     show(sc.rules(network)[:_SHOWN_RULES])
 
+    circuit = sc.compile(network, output="score", route="cnf")
+    print("Its score compiles to one circuit, with a root for each unit, in four stages:\n")
+    show(stage_table(circuit))
+    start = time.perf_counter()
+    verdict = sc.verify(circuit, network)
+    print("That the circuit equals the network on every input, root by root and weight by weight,", end=" ")
+    print(f"is {verdict.status} ({time.perf_counter() - start:.1f} s).\n")
+
     background = sc.datasets.load_adult()
-    explainer = sc.Explainer(network, background=background)
+    explainer = sc.Explainer(circuit, background=background)
     result, milliseconds = _timed(explainer, rows)
-    print(f"Exact SHAP values for them, against all {len(background):,} training rows, took {milliseconds:.0f} ms.\n")
+    print(f"From the circuit alone, exact SHAP values for all {len(rows):,} people,", end=" ")
+    print(f"against all {len(background):,} training rows, took {milliseconds:.0f} ms.\n")
     person = rows.index[predictions.argmax()]
     row = rows.loc[[person]]
-    chance = network.probabilities(row)[0, 1]
+    chance = circuit.probabilities(row)[0, 1]
     print(f"Person {person} earns {network.classes[1]} with a probability of {chance:.1%}. What mattered most:")
     values = result.values.loc[person]
     for name in _most_important(values):
         print(f"  {name}: {rows.loc[person, name]}. That adds {values[name]:+.2f} to the log odds.")
     changes = sc.robustness(network, row)["changes"].item()
     print(f"The fewest changes that alter this: {changes}.\n")
+    is_same = _beside_black_box(network, circuit, row, background[:_BLACK_BOX_ROWS])
+    return bool(verdict) and is_same
+
+
+def _beside_black_box(network: sc.Network, circuit: sc.Circuit, row: pd.DataFrame, background: pd.DataFrame) -> bool:
+    """Whether the network, run on every coalition, gives the circuit's values for one row."""
+    result, milliseconds = _timed(sc.Explainer(circuit, background=background), row)
+    start = time.perf_counter()
+    by_definition = sc.black_box_shap(network, row, background=background)
+    seconds = time.perf_counter() - start
+    print(f"Black-box SHAP runs the network on all {2 ** len(network.encoder):,} coalitions for each background row.")
+    print(f"For this person, against just {len(background)} rows, that took {seconds:.1f} s.", end=" ")
+    print(f"The circuit took {milliseconds:.1f} ms.\n")
+    both = pd.DataFrame({"circuit": result.values.iloc[0], "black box": by_definition.iloc[0]})
+    show(both.loc[_most_important(both["circuit"])].rename_axis("feature"))
+    error = (both["circuit"] - both["black box"]).abs().max()
+    print(f"The largest difference, over all {len(both)} features, is {error:.1e}.\n")
+    return error < _TOLERANCE
 
 
 def _timed(explainer: sc.Explainer, rows: pd.DataFrame) -> tuple[sc.Explanation, float]:
@@ -70,7 +98,7 @@ def _explain_narrow() -> bool:
     shape = ":".join(map(str, network.widths))
     print(f"A narrow network, {shape}, tells the same from yes/no answers.\n")
     circuit = sc.compile(network, route="cnf")
-    print("It compiles to a circuit in four stages:\n")
+    print("Even its class, the decision itself, has a small circuit:\n")
     show(stage_table(circuit))
 
     explainer = sc.Explainer(circuit)

@@ -94,7 +94,7 @@ def write_report(
     layout = data.layout(shape)
     training = _training(game.model)
     circuit = None
-    if isinstance(explainer, Explainer) and CIRCUIT in data.methods:
+    if isinstance(explainer, Explainer) and (CIRCUIT in data.methods or isinstance(game.model, Circuit)):
         circuit = explainer.circuit
     # The queries are about the class, and about single features that a picture can show.
     has_queries = data.has_levels and data.classes and (layout is None or pixels.has_two_levels(game.encoder))

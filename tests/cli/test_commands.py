@@ -19,6 +19,23 @@ NAMES = ["<script>", "[red]x[/red]", "$x$", "=1+1", 'say "a"', "\x1b[2J"]
 def test_demo(run):
     text = run("demo")
     assert all(word in text for word in ("CNF", "SDD", "dDBCSFi(2)", "raises the chance", "gives the same values"))
+    assert "weight by weight, is proved" in text and "black box" in text
+
+
+def test_a_score_is_compiled_exported_drawn_explained_and_proved(run, tmp_path):
+    model, circuit, rows, values = (tmp_path / name for name in ("m.json", "m.circuit", "rows.csv", "values.json"))
+    sc.Network.from_dense([([[1, 1], [1, 1]], [1, -1]), ([[1], [-1]], [-1])], ["a", "b"]).save(model)
+    rows.write_text("a,b\n0,1\n1,1\n")
+    stages = table(run("compile", model, "--of", "score", "--route", "cnf", "-o", circuit))
+    assert stages["stage"].tolist() == ["CNF", "SDD", "dDBC", "dDBCSFi(2)"]
+    run("compile", circuit, "-o", tmp_path / "m.nnf")
+    assert len(list((tmp_path / "m.nnf").glob("root_*.nnf"))) == 2
+    run("compile", circuit, "--root", "1", "-o", tmp_path / "m.dot")
+    assert "unit 1" in (tmp_path / "m.dot").read_text()
+    assert table(run("explain", circuit, rows))[["a", "b"]].to_numpy().tolist() == [[0.5, 0.5], [-0.5, -0.5]]
+    run("explain", circuit, rows, "-o", values, "--report", tmp_path / "report.html")
+    assert "deterministic, decomposable and smooth" in (tmp_path / "report.html").read_text()
+    assert "root by root" in run("verify", model, circuit, "--explanation", values)
 
 
 @pytest.mark.parametrize(

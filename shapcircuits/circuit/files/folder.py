@@ -88,7 +88,7 @@ def _on_bits(root: Root, coding: Coding) -> Gates:
 
 
 def _features(encoder: Encoder, region: Region, coding: Coding) -> list[Json]:
-    """Each feature's levels in words, and its variables with the highest bit first."""
+    """Each feature's levels in words, its variables with the highest bit first, and its exact cuts or categories."""
     held = {feature: region.centre[feature] for feature in region.held}
     return [
         {
@@ -96,6 +96,7 @@ def _features(encoder: Encoder, region: Region, coding: Coding) -> list[Json]:
             "levels": feature.levels,
             "variables": [bit + 1 for bit in coding.bits(index)],
             "held at": held.get(index),
+            "definition": feature.to_dict(),
         }
         for index, feature in enumerate(encoder)
     ]
