@@ -32,7 +32,7 @@ _RELEASED = {
     "formats.dimacs": "circuit.files.dimacs",
     "formats.networks": "loading",
     "formats.tables": "tables.reader",
-    "network.kernel:Kernel": "network.shared_layer:FilterBank",
+    "network.kernel:Kernel": _GONE,
     "network.kernel_layer:KernelLayer": "_compat:_shared_layer",
     "network.kernel_layer:Tests": _GONE,
     "network.readers.request:Request": "network.readers.declarations:ReadRequest",
@@ -99,8 +99,10 @@ def _shared_layer(n_inputs: int, tests: Relic) -> object:
     today = import_module(f"{_PACKAGE}.network.shared_layer")
     fields = dict(vars(tests))
     del fields["fields"]
-    fields["bank"] = fields.pop("kernel")
-    return today.SharedLayer(n_inputs, today.SharedUnits(**fields))
+    kernel = fields.pop("kernel")
+    bank = today.FilterBank(kernel.patches, kernel.variants, kernel.filters)
+    one_step_each = import_module("numpy").ones_like(fields["signs"])
+    return today.SharedLayer(n_inputs, today.SharedUnits(bank=bank, steps=one_step_each, **fields))
 
 
 def explainer_state(old: dict[str, Any]) -> dict[str, Any]:

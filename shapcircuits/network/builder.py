@@ -10,14 +10,13 @@ from typing import Concatenate, ParamSpec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shapcircuits.errors import InputError
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.graph import last_layer
 from shapcircuits.network.graph.lowering import Lowered, SignalForm, lower
 from shapcircuits.network.graph.nodes import GraphBuilder, ancestry
 from shapcircuits.network.graph.numbers import Numbers
 from shapcircuits.network.graph.windows import Pair
-from shapcircuits.network.layer import Layer
+from shapcircuits.network.layer import Layer, through
 from shapcircuits.network.readout import Readout
 from shapcircuits.network.staircase import Staircase
 
@@ -97,17 +96,20 @@ class LayerStack:
     @property
     def is_binary(self) -> bool:
         """Whether each current signal takes just two values."""
-        return self._lowered.form is SignalForm.BIT
+        if self._lowered.form is not SignalForm.UNIT:
+            return False
+        values, _ = self._lowered.signals.possible_values()
+        return all(len(set(own)) <= 2 for own in values)
 
     @property
     def takes_weights(self) -> bool:
-        """Whether each current signal is a bit or an input, as a dense layer or a convolution needs."""
-        return self._lowered.takes_weights
+        """Whether each current signal is a unit or an input, as a dense layer or a convolution needs."""
+        return self._lowered.form is not SignalForm.SUM
 
     @property
     def takes_quantizer(self) -> bool:
-        """Whether a staircase of any number of levels can come next: on bits, or on the numbers that were fed."""
-        return self._lowered.takes_quantizer
+        """Whether a staircase of over 256 levels can come next: on units, or on the numbers that were fed."""
+        return self._lowered.form in (SignalForm.UNIT, SignalForm.FED)
 
     @property
     def is_constant(self) -> bool:
@@ -336,8 +338,8 @@ class LayerStack:
     def quantize(self, staircases: Sequence[Staircase], which: ArrayLike = 0) -> LayerStack:
         """Pass each signal through a function that is constant between cuts: `y = staircases[which](x)`.
 
-        On the numbers that were fed, the cuts become the levels of the features. A quantizer of 8 bits or more leaves
-        the features as numbers, and rounds them.
+        On sums, it makes units of up to 256 values. On the numbers that were fed, the cuts become the levels of the
+        features; a quantizer of 8 bits or more leaves them as numbers, and rounds them.
 
         Args:
             staircases: The functions, each a `shapcircuits.network.staircase.Staircase`.
@@ -347,8 +349,8 @@ class LayerStack:
             This stack.
 
         Raises:
-            InputError: `takes_quantizer` is false, `which` does not fit, or the cuts are too many, too far out or, at
-                8 bits or more, too close together or not evenly spaced.
+            InputError: `which` does not fit, or the cuts are too many. On the numbers that were fed, also if they are
+                too far out or, at 8 bits or more, too close together or not evenly spaced.
 
         Examples:
             >>> from shapcircuits.network.staircase import Staircase
@@ -356,8 +358,6 @@ class LayerStack:
             >>> sc.Network.from_stack(stack).scores([[0.2], [1.7], [9.0]]).tolist()
             [[0.0], [20.0], [30.0]]
         """
-        if not self.takes_quantizer:
-            raise InputError("only bits, and inputs that nothing has padded or pooled, can be quantized")
         return self._add(GraphBuilder.quantize, staircases, which)
 
     def encoder(self, feature_names: Iterable[object] | None = None) -> Encoder:
@@ -390,9 +390,11 @@ class LayerStack:
     def may_round_across_a_step(self, inputs: np.ndarray) -> np.ndarray:
         """For each row of the first layer's inputs, whether a framework's float32 rounding could flip a unit."""
         may_flip = np.zeros(len(inputs), bool)
-        for layer, _, margins in self._lowered.made:
-            may_flip |= margins.may_round_across_zero(inputs, numeric=layer.numeric)
-            inputs = layer.fire(inputs)
+        before: list[Layer] = []
+        for made in self._lowered.made:
+            inputs = through([*before, made.layer], inputs)
+            may_flip |= made.may_round_across(inputs)
+            before = [made.layer]
         return may_flip
 
     def _add(

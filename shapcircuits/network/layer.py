@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -106,6 +108,26 @@ class Layer:
         return len(self.bias)
 
     @property
+    def steps(self) -> np.ndarray | None:
+        """If the threshold units are the steps of few-bit units, how many each of those has."""
+        return None
+
+    @property
+    def steps_read(self) -> np.ndarray | None:
+        """The `steps` of the layer before, if a forward pass gives it their units' levels in the place of bits."""
+        return None
+
+    @property
+    def n_units(self) -> int:
+        """How many units the model has here. One with several steps counts once."""
+        return len(self if self.steps is None else self.steps)
+
+    @property
+    def n_connections(self) -> int:
+        """How many entries `weights` has."""
+        return self.weights.size
+
+    @property
     def stored(self) -> int:
         """How many numbers the layer keeps, as the limit on connections counts them."""
         return self.weights.size
@@ -140,6 +162,14 @@ class Layer:
             for row, unit in np.argwhere(np.abs(scores) <= slack):
                 fired[row, unit] = self._exact_score(bits[row], unit) >= 0
         return fired
+
+    def levels(self, given: np.ndarray) -> np.ndarray:
+        """How many steps each unit passes, for rows of inputs; or of levels, if it has `steps_read`."""
+        return self.fire(given)
+
+    def passed_on(self, levels: np.ndarray, following: Layer) -> np.ndarray:
+        """Its units' levels as the following layer takes them."""
+        return levels
 
     @cached_property
     def gate_tables(self) -> np.ndarray | None:
@@ -231,6 +261,13 @@ class Layer:
         return cls.of(n_inputs, sources, weights, bias)
 
 
+def through(layers: Sequence[Layer], given: np.ndarray) -> np.ndarray:
+    """What the last of a chain of layers is given, for rows of what the first is."""
+    for layer, following in pairwise(layers):
+        given = layer.passed_on(layer.levels(given), following)
+    return given
+
+
 def shortened(weights: np.ndarray, bias: np.ndarray, reaches: np.ndarray, bits: int) -> Shortened:
     """Units in int64, each shifted until its entry of `reaches` has `bits` bits. The one way to cut long weights.
 
@@ -310,6 +347,6 @@ def _reaches(weights: np.ndarray, bias: np.ndarray) -> np.ndarray:
     return np.abs(weights).sum(axis=1) + np.abs(bias)
 
 
-def longest(values: np.ndarray) -> int:
+def longest(values: Iterable[Fraction | int]) -> int:
     """The most bits above or below the line in any of these fractions or integers."""
     return max((abs(value.numerator) | value.denominator).bit_length() for value in values)

@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from shapcircuits.aliases import Json, Rows
-from shapcircuits.errors import InputError, located, note
+from shapcircuits.errors import InputError, import_extra, located, note
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.matching import class_names
 from shapcircuits.network.builder import LayerStack
-from shapcircuits.network.layer import MAX_CONNECTIONS, Layer
+from shapcircuits.network.layer import MAX_CONNECTIONS, Layer, through
+from shapcircuits.network.readers.comparison import compare
 from shapcircuits.network.readers.declarations import Declarations
-from shapcircuits.network.readers.keras.comparison import compare
 from shapcircuits.network.readers.keras.live import live_stack
 from shapcircuits.network.readout import Readout
 from shapcircuits.network.shared_layer import SharedLayer
@@ -31,6 +31,7 @@ from shapcircuits.runtime.files import PathLike, write_text
 if TYPE_CHECKING:
     import keras
     import pandas as pd
+    import torch
     from numpy.typing import ArrayLike
 
 FORMAT = "shapcircuits-network"
@@ -49,8 +50,8 @@ _MAX_STORED = 4 * MAX_CONNECTIONS  # Packed indices inflate, so the size of a fi
 class Network:
     """An exact function from rows to classes. Classes are numbered from 0, and `classes` holds their names.
 
-    Get one from `load_network` or `train`, or from `from_dense`, `from_keras` or `from_stack`. It never changes: the
-    methods that alter a network return a new one.
+    Get one from `load_network` or `train`, or from `from_dense`, `from_keras`, `from_torch` or `from_stack`. It never
+    changes: the methods that alter a network return a new one.
 
     Attributes:
         encoder: The features. It turns rows into levels, and levels into the first layer's inputs.
@@ -87,6 +88,9 @@ class Network:
             raise InputError("real inputs need a first layer on numbers, and no other layer can be one")
         if isinstance(self.layers[-1], SharedLayer):
             raise InputError("the last layer must list its weights unit by unit, and read bits")
+        for steps, layer in zip([None, *(layer.steps for layer in self.layers)], self.layers, strict=False):
+            if layer.steps_read is not None and not np.array_equal(layer.steps_read, steps):  # type: ignore[arg-type]
+                raise InputError("a layer reads few-bit units that the layer before it does not have")
         output = self.layers[-1]
         if len(self.layers) > 1 and output.n_inputs != len(self.layers[-2]):
             raise InputError("the last layer must read just the layer before it")
@@ -224,9 +228,60 @@ class Network:
             [1, 0]
         """
         declared = Declarations.of(inputs=inputs, activations=activations, kernels=kernels)
-        stack, replacements = live_stack(model, declared)
+        stack, live = live_stack(model, declared)
         network = cls.from_stack(stack, feature_names, classes=classes)
-        compare(model, network, stack, replacements, inputs)
+        compare(live, network, stack, inputs)
+        return network
+
+    @classmethod
+    def from_torch(
+        cls,
+        module: torch.nn.Module,
+        example: ArrayLike,
+        inputs: str = "numbers",
+        *,
+        feature_names: Iterable[object] | None = None,
+        classes: Sequence[object] | None = None,
+    ) -> Network:
+        """The network of a live PyTorch module, with hand-written binarization or Brevitas's quantizers.
+
+        The module is run once in eval mode, and what it computes is recorded, so nothing needs declaring. Then it is
+        run on the example and on random rows, and a disagreement beyond rounding is an error. It is left as it was.
+
+        Args:
+            module: A module that takes one tensor of any number of rows, and returns one of scores.
+            example: One or more rows as the module is fed: a tensor, an array or a DataFrame.
+            inputs: "numbers" if rows are what the module itself is fed; "0/1" or "-1/+1" if it is only fed bits.
+            feature_names: A name for each input. By default, the example's columns if it is a DataFrame.
+            classes: A name for each class.
+
+        Returns:
+            The network.
+
+        Raises:
+            InputError: The module has real-valued hidden units or shortcuts, branches on its input's values, is random
+                at inference, fails on the example, or disagrees with what was read; or the names do not fit it.
+            MissingExtraError: PyTorch is not installed.
+
+        Examples:
+            >>> import torch
+            >>> class Rounded(torch.nn.Module):
+            ...     def forward(self, x):
+            ...         return x.clamp(0, 3).round() @ torch.tensor([[1.0], [-2.0]])
+            >>> network = sc.Network.from_torch(Rounded(), torch.zeros(1, 2))
+            >>> network.scores([[2.2, 0.0], [7.0, 1.9]]).tolist()
+            [[2.0], [-1.0]]
+        """
+        import_extra("torch", "torch")
+        from shapcircuits.network.readers.torch.live import LiveModule, at_inference
+
+        declared = Declarations.of(inputs=inputs)
+        with at_inference(module):
+            live = LiveModule(module, example)
+            stack = live.stack(declared)
+            names = getattr(example, "columns", None) if feature_names is None else feature_names
+            network = cls.from_stack(stack, names, classes=classes)
+            compare(live.live(), network, stack, inputs)
         return network
 
     @property
@@ -236,8 +291,13 @@ class Network:
 
     @property
     def widths(self) -> tuple[int, ...]:
-        """The number of input bits, then of units in each layer."""
+        """The number of input bits, then of threshold units in each layer. A few-bit unit has one for each step."""
         return (self.encoder.n_bits, *map(len, self.layers))
+
+    @cached_property
+    def most_values(self) -> int:
+        """The most values that a hidden unit takes: 2 in a binarized network, and up to 256 in a few-bit one."""
+        return 1 + max((int(layer.steps.max()) for layer in self.layers if layer.steps is not None), default=1)
 
     @cached_property
     def is_wide(self) -> bool:
@@ -279,8 +339,9 @@ class Network:
 
     def __repr__(self) -> str:
         task = "a regressor" if self.is_regressor else f"{len(self.classes)} classes"
-        widths = ":".join(map(str, self.widths))
-        return f"<Network {widths}, {len(self.encoder)} features, {task}>"
+        widths = ":".join(map(str, [self.encoder.n_bits, *(layer.n_units for layer in self.layers)]))
+        few_bits = f", units of up to {self.most_values} values" if self.most_values > 2 else ""
+        return f"<Network {widths}{few_bits}, {len(self.encoder)} features, {task}>"
 
     def predict(self, rows: Rows) -> np.ndarray:
         """Run the network on rows.
@@ -373,12 +434,9 @@ class Network:
 
     def _fired(self, bits: np.ndarray) -> np.ndarray:
         """The last hidden layer's bits for rows of input bits."""
-        hidden = self.layers[:-1]
         if self.is_chain:
-            for layer in hidden:
-                bits = layer.fire(bits)
-            return bits
-        fired = np.empty((sum(map(len, hidden)), len(bits)), np.uint8)
+            return through(self.layers, bits)
+        fired = np.empty((sum(map(len, self.layers[:-1])), len(bits)), np.uint8)
         n_before = 0
         for layer, following in pairwise(self.layers):
             fired[n_before : n_before + len(layer)] = layer.fire(bits).T

@@ -1,20 +1,20 @@
-"""A hidden layer whose units share their weights: a convolution, a pooling, or a first layer on real numbers."""
+"""A hidden layer whose units share weights or sums: a convolution, a pooling, few-bit units, or units on numbers."""
 
 from __future__ import annotations
 
-import base64
 import math
 import sys
-import zlib
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError
 from shapcircuits.features.numbers import refuse_levels
+from shapcircuits.network.filter_bank import NO_INPUT, FilterBank
 from shapcircuits.network.layer import (
     FLOAT32_BITS,
     FLOAT64_BITS,
@@ -24,144 +24,46 @@ from shapcircuits.network.layer import (
     check_length,
     check_units,
     integer_dtype,
-    integer_matrix,
     longest,
-    narrowest,
 )
+from shapcircuits.network.packing import pack, unpack
+from shapcircuits.network.unit_values import MAX_STEPS
 from shapcircuits.runtime.documents import field, fraction, items
 
-_FLOAT_RANGE_BITS = 1000  # A float64 overflows at 2**1024.
 _BATCH_CELLS = 2**21
 _MAX_MATRIX_CELLS = 2**28
 _MAX_NUMERIC_MATRIX_CELLS = 2**24
-_STORED = np.dtype("<i4")
-
-
-@dataclass(frozen=True, eq=False)
-class FilterBank:
-    """Integer weights that many units share. A dense layer is the case of one patch.
-
-    Cell `p * channels + c` is the sum over i of `filters[variants[p], c, i] * input[patches[p, i]]`.
-
-    A convolution has a few variants of its filters, since at an edge the weights that meet the padding are 0.
-    """
-
-    patches: np.ndarray
-    variants: np.ndarray
-    filters: np.ndarray
-
-    @property
-    def channels(self) -> int:
-        return self.filters.shape[1]
-
-    @property
-    def fan_in(self) -> int:
-        return self.filters.shape[2]
-
-    @property
-    def n_cells(self) -> int:
-        return len(self.patches) * self.channels
-
-    @cached_property
-    def reach(self) -> int:
-        """The largest sum of the sizes of a filter's weights."""
-        return int(np.abs(self.filters).sum(axis=2).max())
-
-    def sources(self, cells: np.ndarray) -> np.ndarray:
-        """The inputs of these cells, of shape (cells, fan-in)."""
-        return self.patches[cells // self.channels]
-
-    def weights(self, cells: np.ndarray) -> np.ndarray:
-        """The weights of these cells, of shape (cells, fan-in)."""
-        return self.by_cell(self.filters, cells)
-
-    def by_cell(self, by_filter: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """These cells' entries of an array whose first axes are (variants, channels)."""
-        return by_filter[self.variants[cells // self.channels], cells % self.channels]
-
-    def in_lowest_terms(self) -> tuple[FilterBank, np.ndarray]:
-        """The bank with each filter divided by its greatest common divisor, and those divisors."""
-        common = np.abs(np.gcd.reduce(self.filters, axis=2))  # A lone weight may come back with its sign.
-        divisors = np.maximum(common, 1)
-        return replace(self, filters=narrowest(self.filters // divisors[..., None])), divisors
-
-    def sums(self, inputs: np.ndarray) -> np.ndarray:
-        """Every cell for rows of float inputs, of shape (cells, rows) and in the inputs' precision."""
-        return self._weigh(self._floats, inputs)
-
-    def magnitudes(self, inputs: np.ndarray) -> np.ndarray:
-        """`sums` with every term taken by its size. Rounding errors are in proportion to it."""
-        return self._weigh(np.abs(self._floats), np.abs(inputs))
-
-    def _weigh(self, filters: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """One matrix product for each variant: (channels, fan-in) times (fan-in, its patches in every row)."""
-        rows = len(inputs)
-        by_input = np.ascontiguousarray(inputs.T)
-        sums = np.empty((len(self.patches), self.channels, rows), inputs.dtype)
-        for variant, places in self._places:
-            windows = by_input[self.patches[places].T].reshape(self.fan_in, -1)
-            products = filters[variant].astype(inputs.dtype) @ windows
-            sums[places] = products.reshape(self.channels, len(places), rows).transpose(1, 0, 2)
-        return sums.reshape(self.n_cells, rows)
-
-    @cached_property
-    def _places(self) -> list[tuple[int, np.ndarray]]:
-        """Each variant in use, with its patches."""
-        order = np.argsort(self.variants, kind="stable")
-        variants, starts = np.unique(self.variants[order], return_index=True)
-        return list(zip(variants.tolist(), np.split(order, starts[1:]), strict=True))
-
-    @cached_property
-    def _floats(self) -> np.ndarray:
-        """The filters as float64."""
-        if self.reach.bit_length() > _FLOAT_RANGE_BITS:
-            return np.full(self.filters.shape, np.nan)  # No sum can be trusted, so each is done exactly.
-        return self.filters.astype(np.float64)
-
-    def to_dict(self) -> dict[str, Json]:
-        return {
-            "channels": self.channels,
-            "filters": self.filters.reshape(-1, self.fan_in).tolist(),
-            "patches": pack(self.patches),
-            "variants": pack(self.variants),
-        }
-
-    @classmethod
-    def from_dict(cls, document: Json, n_inputs: int) -> FilterBank:
-        filters = narrowest(integer_matrix(document, "filters"))
-        channels = field(document, "channels", int)
-        if channels < 1 or len(filters) % channels:
-            raise InputError(f"{len(filters)} filters cannot make {channels} channels")
-        filters = filters.reshape(-1, channels, filters.shape[1])
-        patches = unpack(document, "patches", axes=2, below=n_inputs)
-        variants = unpack(document, "variants", axes=1, below=len(filters))
-        if patches.shape != (len(variants), filters.shape[2]):
-            raise InputError("'patches', 'variants' and 'filters' differ in size")
-        bank = cls(patches=patches, variants=variants, filters=filters)
-        check_units(bank.n_cells)
-        check_length(bank.reach.bit_length())
-        return bank
 
 
 @dataclass(frozen=True, eq=False)
 class SharedUnits:
-    """Unit u, of kind k = `kinds[u]`, scores `signs[k]` times cell `cells[u]` of the bank, plus `biases[k]`.
+    """Unit u, of kind k = `kinds[u]`, sums `signs[k]` times cell `cells[u]` of the bank. It has `steps[k]` steps.
 
-    On bits the biases are integers. If `numeric`, inputs are any floats and biases may be fractions. A unit fires
-    when its score is >= 0, or > 0 if `strict`.
+    `biases` has one entry for each step, kind after kind, and those of a kind fall. A step is passed when the sum plus
+    its bias is >= 0, or > 0 if `strict`. On bits the biases are integers. If `numeric`, inputs are any floats, and
+    biases may be fractions.
     """
 
     bank: FilterBank
     cells: np.ndarray
     kinds: np.ndarray
     signs: np.ndarray
+    steps: np.ndarray
     biases: np.ndarray
     numeric: bool = False
     strict: bool = False
 
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """For each kind, the place of its first bias; and then their number."""
+        return np.append(0, np.cumsum(self.steps))
+
 
 class SharedLayer(Layer):
-    """A `Layer` whose `sources`, `weights` and `bias` are made only when asked for. Firing and saving need none."""
+    """A `Layer` with a threshold unit for each step of its `units`.
+
+    Their `sources`, `weights` and `bias` are made only when asked for. Firing and saving need none.
+    """
 
     units: SharedUnits
 
@@ -169,26 +71,46 @@ class SharedLayer(Layer):
         check_length(max(longest(units.biases), units.bank.reach.bit_length()))
         # `Layer` is frozen, and its own __init__ would set the three arrays.
         vars(self).update(n_inputs=n_inputs, units=units, numeric=units.numeric, strict=units.strict)
+        if len(self) > MAX_CONNECTIONS:
+            raise InputError(f"its units have more than the limit of {MAX_CONNECTIONS:,} steps; use fewer bits")
 
     def __reduce__(self) -> tuple[type, tuple[int, SharedUnits]]:
         """A pickle leaves out the arrays that have been made since."""
         return SharedLayer, (self.n_inputs, self.units)
 
     def __repr__(self) -> str:
-        return f"<SharedLayer of {len(self):,} units on {self.n_inputs:,} inputs>"
+        return f"<SharedLayer of {self.n_units:,} units on {self.n_inputs:,} inputs>"
 
     def __len__(self) -> int:
-        return len(self.units.cells)
+        return self._n_steps
+
+    @cached_property
+    def _n_steps(self) -> int:
+        return int(self.units.steps[self.units.kinds].sum())
+
+    @cached_property
+    def steps(self) -> np.ndarray | None:
+        return self.units.steps[self.units.kinds] if len(self) > len(self.units.kinds) else None
+
+    @property
+    def steps_read(self) -> np.ndarray | None:
+        reads = self.units.bank.reads
+        return None if reads is None else reads.steps
 
     @property
     def stored(self) -> int:
         bank = self.units.bank
-        return bank.patches.size + bank.filters.size + len(self)
+        n_values = 0 if bank.reads is None else len(bank.reads)
+        return bank.patches.size + bank.filters.size + n_values + self.n_units + len(self.units.biases)
+
+    @property
+    def n_connections(self) -> int:
+        return len(self) * self.units.bank.bits_a_cell
 
     @cached_property
     def sources(self) -> np.ndarray:
         self._check_expansion()
-        return self.units.bank.sources(self.units.cells).astype(np.int32, copy=False)
+        return self._for_each_step(self.units.bank.sources(self.units.cells).astype(np.int32, copy=False))
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -196,12 +118,22 @@ class SharedLayer(Layer):
         units = self.units
         weights: np.ndarray = units.bank.weights(units.cells).astype(self._dtype, copy=False)
         weights *= units.signs.astype(self._dtype)[units.kinds, None]
-        return weights
+        return self._for_each_step(weights)
 
     @cached_property
     def bias(self) -> np.ndarray:
         dtype = object if self.numeric else self._dtype
-        return self.units.biases.astype(dtype)[self.units.kinds]
+        first_biases = self._for_each_step(self.units.starts[self.units.kinds])
+        return self.units.biases.astype(dtype)[first_biases + self._step_numbers]
+
+    def _for_each_step(self, by_unit: np.ndarray) -> np.ndarray:
+        return by_unit if self.steps is None else np.repeat(by_unit, self.steps, axis=0)
+
+    @cached_property
+    def _step_numbers(self) -> np.ndarray:
+        """For each threshold unit, how many steps of its own unit come before it."""
+        steps = self.units.steps[self.units.kinds]
+        return (np.arange(len(self)) - self._for_each_step(np.cumsum(steps) - steps)).astype(np.uint8)
 
     @cached_property
     def _largest_score(self) -> int:
@@ -216,15 +148,15 @@ class SharedLayer(Layer):
         return integer_dtype(self._largest_score.bit_length())
 
     def _check_expansion(self) -> None:
-        count = len(self) * self.units.bank.fan_in
-        if count > MAX_CONNECTIONS:
+        if self.n_connections > MAX_CONNECTIONS:
             raise InputError(
-                f"written out unit by unit, a convolution of this network has {count:,} connections, over the limit "
-                f"of {MAX_CONNECTIONS:,}. The network predicts and saves; to explain it, use fewer filters or pixels"
+                f"written out unit by unit, a layer of this network has {self.n_connections:,} connections, over the "
+                f"limit of {MAX_CONNECTIONS:,}. The network predicts and saves, and can be explained against a "
+                "background (--background), by patches (--patches) or by an estimate (--estimate)"
             )
 
     def expanded(self) -> Layer:
-        """The same units on bits, each with its own weights."""
+        """The same threshold units on bits, each with its own weights."""
         return Layer.of(self.n_inputs, self.sources, self.weights, self.bias)
 
     def dense(self) -> np.ndarray:
@@ -233,39 +165,78 @@ class SharedLayer(Layer):
         if self.numeric and is_convolution and cells > _MAX_NUMERIC_MATRIX_CELLS:
             refuse_levels()  # Only compilers and checkers want a convolution as a matrix, and they need levels next.
         if cells > _MAX_MATRIX_CELLS:
-            raise InputError(f"as a matrix, a convolution has {cells:,} cells, over the limit of {_MAX_MATRIX_CELLS:,}")
+            raise InputError(f"as a matrix, a layer has {cells:,} cells, over the limit of {_MAX_MATRIX_CELLS:,}")
         return super().dense()
 
     def fire(self, bits: np.ndarray) -> np.ndarray:
-        """Which units fire, exactly, for rows of shape (rows, inputs): bits, or finite floats if `numeric`."""
-        bank = self.units.bank
-        cells_a_row = max(bank.patches.size, bank.n_cells, len(self))
-        size = max(_BATCH_CELLS // cells_a_row, 1)
-        is_short = not self.numeric and self._largest_score.bit_length() <= FLOAT32_BITS
-        dtype = np.float32 if is_short else np.float64
-        fired = np.empty((len(self), len(bits)), bool)
-        for start in range(0, len(bits), size):
-            batch = slice(start, start + size)
-            with np.errstate(all="ignore"):  # A sum that overflows is in doubt, and is then done exactly.
-                fired[:, batch] = self._fire_batch(bits[batch].astype(dtype))
-        return fired.T
+        """Which steps are passed, exactly, for rows of shape (rows, inputs): bits, or finite floats if `numeric`."""
+        reads = self.units.bank.reads
+        given = bits if reads is None else reads.levels_of(bits)
+        return self._as_bits(self.levels(given))
 
-    def _fire_batch(self, inputs: np.ndarray) -> np.ndarray:
-        """Booleans of shape (units, rows). Floats decide, except where a sum is within its rounding of the cut."""
-        units = self.units
-        sums = units.bank.sums(inputs)[units.cells]
-        sums *= units.signs.astype(inputs.dtype)[units.kinds, None]
-        least = self._least_firing_sums.astype(inputs.dtype)[units.kinds, None]
-        fired = sums >= least
-        if self._sums_are_exact(inputs):
-            return fired
-        # Twice the usual bound on a dot product's error, which leaves room for the weights' and the cut's rounding.
-        relative_error = (units.bank.fan_in + 2) * sys.float_info.epsilon
-        errors = units.bank.magnitudes(inputs)[units.cells] * relative_error
-        is_sure = (np.abs(sums - least) > errors) | (errors == 0)
+    def passed_on(self, levels: np.ndarray, following: Layer) -> np.ndarray:
+        return self._as_bits(levels) if following.steps_read is None else levels
+
+    def _as_bits(self, levels: np.ndarray) -> np.ndarray:
+        if self.steps is None:
+            return levels.view(bool)
+        return (self._for_each_step(levels.T) > self._step_numbers[:, None]).T
+
+    @property
+    def precision(self) -> type[np.floating]:
+        """The shortest floats that hold every sum exactly, or else the longest."""
+        is_short = not self.numeric and self._largest_score.bit_length() <= FLOAT32_BITS
+        return np.float32 if is_short else np.float64
+
+    def levels(self, given: np.ndarray) -> np.ndarray:
+        bank = self.units.bank
+        size = max(_BATCH_CELLS // max(bank.patches.size, bank.n_cells, self.n_units), 1)
+        levels = np.empty((self.n_units, len(given)), np.uint8)
+        for start in range(0, len(given), size):
+            batch = slice(start, start + size)
+            levels[:, batch] = self._batch_levels(given[batch])
+        return levels.T
+
+    def _batch_levels(self, given: np.ndarray) -> np.ndarray:
+        """Shape (units, rows). Floats decide, except where a sum is within its rounding of a step."""
+        bank = self.units.bank
+        inputs = bank.as_floats(given, self.precision)
+        with np.errstate(all="ignore"):  # A sum that overflows is in doubt, and is then done exactly.
+            sums = bank.sums(inputs)
+            errors = self.rounding_errors(inputs)
+            if errors is None:
+                return self.levels_at(sums)
+            levels, is_sure = self.levels_near(sums, errors)
         for unit, row in np.argwhere(~is_sure):
-            fired[unit, row] = self._fires_exactly(inputs[row], unit)
-        return fired
+            levels[unit, row] = self._exact_level(given[row], unit)
+        return levels
+
+    def levels_at(self, sums: np.ndarray) -> np.ndarray:
+        """The units' levels for these sums of the bank, both with a column for each row. It may change the sums."""
+        units = self.units
+        if not self._has_cells_in_order:
+            sums = sums[units.cells]
+        sums *= units.signs.astype(sums.dtype)[units.kinds, None]
+        first, *later = self._least_sums.astype(sums.dtype)
+        levels = (sums >= first[units.kinds, None]).view(np.uint8)
+        for least in later:
+            levels += (sums >= least[units.kinds, None]).view(np.uint8)
+        return levels
+
+    def levels_near(self, sums: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`levels_at` for sums that may be off by so much, and whether each level is the same at either end."""
+        largest = sums + errors
+        is_finite = np.isfinite(largest)[self.units.cells]
+        levels = self.levels_at(sums - errors)
+        return levels, is_finite & (levels == self.levels_at(largest))
+
+    def rounding_errors(self, inputs: np.ndarray) -> np.ndarray | None:
+        """How far the bank's sums of these inputs may be off, in whatever order they are added; None if exact."""
+        if self._sums_are_exact(inputs):
+            return None
+        # Twice the usual bound on a dot product's error, which leaves room for the rounding of weights and values.
+        bank = self.units.bank
+        return bank.magnitudes(inputs) * ((bank.fan_in + 3) * sys.float_info.epsilon)
 
     def _sums_are_exact(self, inputs: np.ndarray) -> bool:
         """Whether all inputs are multiples of one power of two, so large that no partial sum needs over 53 bits."""
@@ -281,20 +252,33 @@ class SharedLayer(Layer):
         multiples = np.rint(np.ldexp(inputs, -exponent))
         return np.array_equal(np.ldexp(multiples, exponent), inputs)
 
-    def _fires_exactly(self, inputs: np.ndarray, unit: int) -> bool:
+    def _exact_level(self, given: np.ndarray, unit: int) -> int:
         units = self.units
         cell = units.cells[unit]
         kind = units.kinds[unit]
-        weights = units.bank.weights(cell).tolist()
-        values = inputs[units.bank.sources(cell)].tolist()
-        total = sum(weight * Fraction(value) for weight, value in zip(weights, values, strict=True) if value)
-        score = int(units.signs[kind]) * total + units.biases[kind]
-        return score > 0 if self.strict else score >= 0
+        patch = units.bank.inputs_of(cell)
+        is_read = patch != NO_INPUT
+        inputs = patch[is_read]
+        reads = units.bank.reads
+        values = given[inputs] if reads is None else reads.tables[reads.kinds[inputs], given[reads.units[inputs]]]
+        weights = units.bank.by_cell(units.bank.filters, cell)[is_read]
+        terms = zip(weights.tolist(), values.tolist(), strict=True)
+        total = int(units.signs[kind]) * sum(weight * Fraction(value) for weight, value in terms if value)
+        scores = [total + bias for bias in units.biases[units.starts[kind] : units.starts[kind + 1]]]
+        return sum(score > 0 if self.strict else score >= 0 for score in scores)
 
     @cached_property
-    def _least_firing_sums(self) -> np.ndarray:
-        """For each kind of unit, the least float at which its signed sum makes it fire."""
-        return np.array([least_float(-bias, self.strict) for bias in self.units.biases])
+    def _has_cells_in_order(self) -> bool:
+        return np.array_equal(self.units.cells, np.arange(self.units.bank.n_cells))
+
+    @cached_property
+    def _least_sums(self) -> np.ndarray:
+        """For each step and kind of unit, the least float at which its signed sum passes. Infinite past its last."""
+        steps = self.units.steps
+        least = np.full((len(steps), steps.max()), np.inf)
+        has_step = np.arange(steps.max()) < steps[:, None]
+        least[has_step] = [least_float(-bias, self.strict) for bias in self.units.biases]
+        return np.ascontiguousarray(least.T)
 
     def to_dict(self) -> dict[str, Json]:
         units = self.units
@@ -303,6 +287,7 @@ class SharedLayer(Layer):
             "cells": pack(units.cells),
             "kinds": pack(units.kinds),
             "signs": units.signs.tolist(),
+            "steps": units.steps.tolist(),
             "biases": list(map(str, units.biases)),
             "numeric": units.numeric,
             "strict": units.strict,
@@ -312,22 +297,32 @@ class SharedLayer(Layer):
     def from_dict(cls, document: Json, n_inputs: int) -> SharedLayer:
         bank = FilterBank.from_dict(field(document, "kernel", dict), n_inputs)
         signs = items(document, "signs", int)
+        steps = items(document, "steps", int) if "steps" in document else [1] * len(signs)  # Version 2 has none.
         biases = [fraction(text) for text in items(document, "biases", str)]
-        if len(signs) != len(biases) or not set(signs) <= {-1, 0, 1}:
-            raise InputError("each kind of unit needs one bias, and one sign of -1, 0 or 1")
+        if len(signs) != len(steps) or not set(signs) <= {-1, 0, 1}:
+            raise InputError("each kind of unit needs a number of steps, and one sign of -1, 0 or 1")
+        if sum(steps) != len(biases) or not all(1 <= count <= MAX_STEPS for count in steps):
+            raise InputError(f"each kind of unit needs from 1 to {MAX_STEPS} steps, and one bias for each")
         units = SharedUnits(
             bank=bank,
-            cells=unpack(document, "cells", axes=1, below=bank.n_cells),
-            kinds=unpack(document, "kinds", axes=1, below=len(signs)),
+            cells=unpack(document, "cells", axes=1, within=range(bank.n_cells)),
+            kinds=unpack(document, "kinds", axes=1, within=range(len(signs))),
             signs=np.array(signs, np.int64),
+            steps=np.array(steps, np.int64),
             biases=np.array(biases, object),
             numeric=field(document, "numeric", bool),
             strict=field(document, "strict", bool),
         )
         check_units(len(units.cells))
+        check_connections(len(steps) * max(steps))
         if len(units.cells) != len(units.kinds):
             raise InputError("'cells' and 'kinds' differ in size")
+        by_kind = (biases[start:stop] for start, stop in pairwise(units.starts.tolist()))
+        if any(own != sorted(own, reverse=True) for own in by_kind):
+            raise InputError("the biases of a unit's steps must fall")
         if units.numeric:
+            if bank.reads is not None:
+                raise InputError("a layer on numbers reads no units")
             return cls(n_inputs, units)
         if units.strict or any(bias.denominator != 1 for bias in biases):
             raise InputError("a layer on bits has whole biases, and is not strict")
@@ -341,38 +336,3 @@ def least_float(bound: Fraction | int, strict: bool) -> float:
     nearest = float(min(max(bound, -largest), largest))
     passes = nearest > bound if strict else nearest >= bound
     return nearest if passes else math.nextafter(nearest, math.inf)
-
-
-def pack(indices: np.ndarray) -> dict[str, Json]:
-    """The shape, and each row's difference from the row before: little-endian int32, deflated, in base64.
-
-    The text is short, since a convolution's windows advance in steps that repeat.
-    """
-    steps = np.diff(indices, axis=0, prepend=0).astype(_STORED)
-    deflated = zlib.compress(steps.tobytes())
-    return {"shape": list(indices.shape), "steps": base64.b64encode(deflated).decode()}
-
-
-def unpack(document: Json, key: str, *, axes: int, below: int) -> np.ndarray:
-    """The array that `pack` wrote under `key`, checked to have that many axes, and indices from 0 up to `below`."""
-    entry = field(document, key, dict)
-    shape = items(entry, "shape", int)
-    if len(shape) != axes or min(shape) < 1:
-        raise InputError(f"{key!r} must have {axes} axes, none of them empty")
-    count = math.prod(shape)
-    check_connections(count)
-    text = field(entry, "steps", str)
-    inflater = zlib.decompressobj()
-    try:
-        deflated = base64.b64decode(text, validate=True)
-        # One byte too many is enough to tell a long stream, and no more than that is ever inflated.
-        content = inflater.decompress(deflated, count * _STORED.itemsize + 1)
-        steps = np.frombuffer(content, _STORED).reshape(shape)
-    except (ValueError, zlib.error) as error:
-        raise InputError(f"{key!r} is damaged") from error
-    if not inflater.eof:
-        raise InputError(f"{key!r} is cut short")
-    indices = np.cumsum(steps, axis=0, dtype=np.int32)
-    if indices.min() < 0 or indices.max() >= below:
-        raise InputError(f"{key!r} holds an index outside 0 to {below - 1}")
-    return indices

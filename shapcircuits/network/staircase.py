@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -25,7 +25,7 @@ class Cut(NamedTuple):
 
 _HALF = Fraction(1, 2)
 # For each rounding mode, the cut from which a number is rounded to `level` rather than to the level below.
-_CUT_BELOW: dict[str, Callable[[int], Cut]] = {
+CUT_BELOW: dict[str, Callable[[int], Cut]] = {
     "half_even": lambda level: Cut(level - _HALF, strict=level % 2 == 1),
     "floor": lambda level: Cut(Fraction(level), strict=False),
     "ceil": lambda level: Cut(Fraction(level - 1), strict=True),
@@ -44,6 +44,11 @@ class Staircase:
     arithmetic: tuple[tuple[np.ufunc, Fraction], ...] = field(default=(), compare=False)
 
     @classmethod
+    def of(cls, cuts: Sequence[Cut], values: Sequence[Fraction]) -> Staircase:
+        """A staircase that may have no cut."""
+        return cls(tuple(cuts), tuple(values)) if cuts else cls.constant(values[0])
+
+    @classmethod
     def step(cls, low: float | Fraction, high: float | Fraction, *, at_zero: float | Fraction) -> Staircase:
         """`low` below 0, `high` above 0, and `at_zero` at 0, which may be a third value."""
         cuts = (Cut(Fraction(0), strict=False), Cut(Fraction(0), strict=True))
@@ -60,15 +65,24 @@ class Staircase:
         """Rounding to a whole number, clipped to a range."""
         if not 0 < highest - lowest < 2**MAX_QUANTIZER_BITS:
             raise InputError(f"a quantizer of signals must have 1 to {MAX_QUANTIZER_BITS} bits")
-        if mode not in _CUT_BELOW:
-            raise InputError(f"the rounding mode {quoted([mode])} is not one of {quoted(_CUT_BELOW)}")
+        if mode not in CUT_BELOW:
+            raise InputError(f"the rounding mode {quoted([mode])} is not one of {quoted(CUT_BELOW)}")
+        return cls.rounding_steps(lowest, highest, mode)
+
+    @classmethod
+    def rounding_steps(cls, lowest: int, highest: int, mode: str) -> Staircase:
+        """`rounding`, for arguments that need no check."""
         levels = range(lowest, highest + 1)
-        cuts = tuple(map(_CUT_BELOW[mode], levels[1:]))
+        cuts = tuple(map(CUT_BELOW[mode], levels[1:]))
         return cls(cuts, tuple(map(Fraction, levels)))
 
     def __call__(self, number: Fraction) -> Fraction:
         passed = bisect_right(self.cuts, Cut(number, strict=False))
         return self.values[passed]
+
+    @property
+    def is_constant(self) -> bool:
+        return all(value == self.values[0] for value in self.values)
 
     def then(self, function: Callable[[Fraction], Fraction]) -> Staircase:
         """x -> function(self(x))."""
@@ -114,6 +128,7 @@ STRICT_SIGN = Staircase.step(-1, 1, at_zero=-1)
 THREE_VALUED_SIGN = Staircase.step(-1, 1, at_zero=0)
 STEP = Staircase.step(0, 1, at_zero=1)
 HEAVISIDE = Staircase.step(0, 1, at_zero=0)
+TERNARY = Staircase((Cut(-_HALF, strict=True), Cut(_HALF, strict=True)), THREE_VALUED_SIGN.values)
 
 
 def ternary_sign(threshold: float) -> Staircase:

@@ -11,11 +11,18 @@ from shapcircuits.errors import InputError
 from shapcircuits.runtime.files import ZIP_FAULTS, ZIP_START, PathLike, format_suffix, open_decompressed, reading
 
 _BY_HAND = "pass its weights to Network.from_dense or a LayerStack, and save that network as .json"
-_TO_ONNX = 'export the model with torch.onnx.export(model, example, "model.onnx"), and give that file'
+_FROM_TORCH = (
+    "If you trust it, load it in Python, and give the JSON that these lines save:\n"
+    "    module = YourModule()\n"
+    "    module.load_state_dict({})\n"
+    '    sc.Network.from_torch(module, example_rows).save("network.json")'
+)
 
 _NUMPY = f"a NumPy file (.npz or .npy), which holds arrays but no layers. Open it with numpy.load, {_BY_HAND}"
-_PYTORCH = f"a PyTorch file, which is never opened, since that could run code. In PyTorch, {_TO_ONNX}"
-_SAFETENSORS = f"a safetensors file, which holds weights but no layers. In PyTorch, {_TO_ONNX}"
+_PYTORCH = "a PyTorch file, which is never opened, since that could run code. " + _FROM_TORCH.format("torch.load(path)")
+_SAFETENSORS = "a safetensors file, which holds weights but no layers. " + _FROM_TORCH.format(
+    "safetensors.torch.load_file(path)"
+)
 _PICKLE = (
     "a Python pickle, which is never opened, since that could run code. If you trust it, load it in Python, and save "
     "a network with Network.save, a fitted estimator with .network_.save, or a Keras model as .keras"

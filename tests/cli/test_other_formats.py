@@ -37,13 +37,16 @@ def safetensors():
 BY_CONTENT = {
     "m.npz": (saved(np.savez, np.eye(2)), "NumPy file.*from_dense"),
     "m.npy": (saved(np.save, np.eye(2)), "NumPy file.*from_dense"),
-    "m.pt": (zipped("m/data.pkl", "m/byteorder", "m/data/0", "m/version"), "PyTorch file.*torch.onnx.export"),
-    "m.pth": (pickle.dumps(TORCH_NUMBER, 2) + pickle.dumps(1001, 2), "PyTorch file.*torch.onnx.export"),
+    "m.pt": (
+        zipped("m/data.pkl", "m/byteorder", "m/data/0", "m/version"),
+        "PyTorch file.*(?s:.*)sc.Network.from_torch",
+    ),
+    "m.pth": (pickle.dumps(TORCH_NUMBER, 2) + pickle.dumps(1001, 2), "PyTorch file.*(?s:.*)sc.Network.from_torch"),
     "framed.pth": (pickle.dumps(TORCH_NUMBER, 4), "PyTorch file"),
     "m.pkl": (pickle.dumps({"w": [1]}), "Python pickle.*Network.save"),
     "m.pkl.gz": (gzip.compress(pickle.dumps([1], 2)), "Python pickle"),
     "m.tflite": (b"\x1c\0\0\0TFL3" + bytes(20), r"TensorFlow Lite.*\.keras"),
-    "m.safetensors": (safetensors(), "safetensors.*torch.onnx.export"),
+    "m.safetensors": (safetensors(), "safetensors.*(?s:.*)sc.Network.from_torch"),
     "m.zip": (zipped("m/saved_model.pb", "m/variables/variables.index"), r"SavedModel.*\.keras"),
     "m.xlsx": (zipped("[Content_Types].xml", "xl/workbook.xml"), "a table, where a model"),
 }

@@ -265,7 +265,7 @@ BYTE = Staircase.rounding(0, 255)
         (lambda: LayerStack((4,)).reshape((3, -1)), "cannot take the shape"),
         (lambda: LayerStack((2, 0)), "is empty"),
         (lambda: LayerStack((2, 2, 1)).conv2d(np.ones((1, 1, 2, 1))), "a kernel of shape"),
-        (lambda: LayerStack((2,)).dense([[1], [1]]).quantize([Staircase.rounding(0, 3)]), "can be quantized"),
+        (lambda: LayerStack((2,)).dense([[1], [1]]).quantize([Staircase.rounding(0, 256)]), "257 values"),
         (lambda: LayerStack((1,), None).threshold(cut=1e38), "beyond the range of float32"),
         (lambda: LayerStack((1,), None).quantize([BYTE.then(lambda level: level**2)]), "not evenly spaced"),
         (lambda: LayerStack((1,), None, single=True).affine(1, -(2**30)).quantize([BYTE]), "too close together"),

@@ -97,10 +97,31 @@ def keras3():
     ]
     save(chained((11, 2), *sounds), "keras3_sounds", [".keras"], inputs="numbers", **declared)
 
+    mobile = [
+        layers.DepthwiseConv2D(2, padding="same", depth_multiplier=2),
+        layers.PReLU(shared_axes=[1, 2]),
+        layers.MaxPooling2D(2, strides=1),
+        layers.BatchNormalization(),
+        layers.Activation(my_sign),
+        layers.Conv2D(4, 2, groups=2, padding="same"),
+        layers.AveragePooling2D(3, strides=2, padding="same"),
+        layers.ReLU(max_value=1.5, negative_slope=0.25, threshold=0.5),
+        layers.BatchNormalization(),
+        layers.Activation(my_sign),
+        layers.Reshape((-1, 4)),
+        layers.SeparableConv1D(6, 2, activation="elu"),
+        layers.LeakyReLU(0.5),
+        layers.BatchNormalization(),
+        layers.Activation(my_sign),
+        layers.GlobalAveragePooling1D(),
+        layers.Dense(3),
+    ]
+    save(chained((6, 6, 2), *mobile), "keras3_mobile", both, inputs="numbers", **declared)
+
 
 def larq():
     from larq import quantizers
-    from larq.layers import QuantConv1D, QuantConv2D, QuantDense
+    from larq.layers import QuantConv1D, QuantConv2D, QuantDense, QuantDepthwiseConv2D, QuantSeparableConv2D
 
     both, signs = (".keras", ".h5"), {"input_quantizer": "ste_sign", "kernel_quantizer": "ste_sign"}
     dense = [
@@ -138,6 +159,19 @@ def larq():
         QuantDense(3, kernel_quantizer=quantizers.DoReFa(1, mode="weights")),
     ]
     save(chained((4, 2), *dorefa), "larq_dorefa", both, inputs="numbers")
+
+    few_bits = [
+        QuantDepthwiseConv2D(2, padding="same", pad_values=1, depth_multiplier=2, depthwise_quantizer="ste_sign"),
+        layers.BatchNormalization(),
+        quantizers.DoReFa(3),
+        layers.MaxPool2D(2, strides=1),
+        QuantSeparableConv2D(4, 2, depthwise_quantizer="ste_sign", pointwise_quantizer="ste_tern"),
+        layers.BatchNormalization(),
+        quantizers.SteTern(0.5),
+        layers.GlobalMaxPooling2D(),
+        QuantDense(3, kernel_quantizer="ste_sign"),
+    ]
+    save(chained((4, 4, 2), *few_bits), "larq_few_bits", [".h5"], inputs="numbers")
 
 
 def qkeras():
@@ -177,3 +211,34 @@ def qkeras():
         q.QDense(1, kernel_quantizer="binary", activation="sigmoid"),
     ]
     save(chained((6,), *ternary), "qkeras_ternary", [".h5"], inputs="numbers")
+
+    units = [
+        "quantized_relu(4, 2, negative_slope=0.25)",
+        "quantized_tanh(4)",
+        "quantized_sigmoid(4, symmetric=True, use_real_sigmoid=True)",
+        "quantized_po2(4, max_value=4)",
+        "quantized_relu(4, 1, use_sigmoid=1)",
+        "quantized_tanh(3, symmetric=True, use_real_tanh=True)",
+        "quantized_relu_po2(3)",
+        "quantized_sigmoid(3)",
+    ]
+    few_bits = [q.QActivation("quantized_relu(3, 1)")]
+    for unit in units:
+        few_bits += [
+            q.QDense(7, kernel_quantizer="stochastic_ternary"),
+            layers.BatchNormalization(),
+            q.QActivation(unit),
+        ]
+    save(chained((5,), *few_bits, layers.Dense(3)), "qkeras_few_bits", [".h5"], inputs="numbers")
+
+    mobile = [
+        q.QDepthwiseConv2D(2, depthwise_quantizer="quantized_bits(3)", bias_quantizer="quantized_relu(9)"),
+        q.QActivation("stochastic_ternary(alpha=1, threshold=0.5)"),
+        q.QAveragePooling2D(3, strides=1, average_quantizer="quantized_bits(5)", activation="quantized_bits(5, 1)"),
+        q.QSeparableConv2D(5, 2, depthwise_quantizer="ternary", pointwise_quantizer="stochastic_binary"),
+        layers.BatchNormalization(),
+        q.QActivation("quantized_relu(2)"),
+        q.QGlobalAveragePooling2D(average_quantizer="quantized_bits(4)"),
+        layers.Dense(3),
+    ]
+    save(chained((6, 7, 2), *mobile), "qkeras_mobile", [".h5"], inputs="numbers")

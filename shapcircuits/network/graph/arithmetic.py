@@ -7,7 +7,6 @@ that place is found by bisection over all floats.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -32,36 +31,49 @@ class _Operation(NamedTuple):
     operand: np.ndarray
 
 
+class RoundedOperation(NamedTuple):
+    """One such operation as a `RisingCurve`, for a formula. A factor must be positive."""
+
+    function: np.ufunc
+    operand: np.floating
+
+    def __call__(self, number: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(self.function(self.operand.dtype.type(number), self.operand))
+
+    def before(self, staircase: Staircase) -> Staircase:
+        operation = _Operation(self.function, np.array([self.operand]))
+        precision = self.operand.dtype.type
+        (computed,), _ = _computed([staircase], np.zeros(1, int), [operation], precision, precision)
+        return computed
+
+
 def as_computed(start: GraphNode, between: Sequence[GraphNode], node: Quantize) -> Quantize:
     """A quantizer that does to `start` what the library does in floats: the nodes `between`, and then `node`.
 
     Of those nodes it keeps only the moves.
     """
     moved = start
-    sources = np.arange(math.prod(start.shape)).reshape(start.shape)  # Which of the start's signals is at each place.
-    by_source = []
+    steps: list[_Operation] = []
     for step in between:
         if isinstance(step, Rearrange):
+            steps = [_Operation(function, step.moved(operand)) for function, operand in steps]
             moved = replace(step, operands=(moved,))
-            sources = step.move(sources)
         elif isinstance(step, Affine | BatchNorm):
-            by_source += [_Operation(function, _by_source(operand, sources)) for function, operand in _operations(step)]
-    which = _by_source(node.which, sources)
-    staircases, kinds = _computed(node, which, by_source, start.precision)
-    which = kinds[sources] if len(kinds) > 1 else np.array(0)
-    return replace(node, operands=(moved,), staircases=staircases, which=which)
+            steps += operations(step)
+    by_place = [_Operation(function, _by_place(operand, node.shape)) for function, operand in steps]
+    which = _by_place(node.which, node.shape)
+    staircases, kinds = _computed(node.staircases, which, by_place, start.precision, node.precision)
+    which = kinds.reshape(node.shape) if len(staircases) > 1 else np.array(0)
+    return replace(node, operands=(moved,), staircases=staircases, which=which, precision=start.precision)
 
 
-def _by_source(numbers: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """Numbers that broadcast over the places as a vector: of one for all, or of one for each source."""
-    if numbers.size == 1:
-        return numbers.ravel()
-    vector = np.empty(sources.size, numbers.dtype)
-    vector[sources] = numbers
-    return vector
+def _by_place(numbers: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Numbers that broadcast over a shape as a vector: of one for all, or of one for each place."""
+    return numbers.ravel() if numbers.size == 1 else np.broadcast_to(numbers, shape).ravel()
 
 
-def _operations(node: Affine | BatchNorm) -> list[_Operation]:
+def operations(node: Affine | BatchNorm) -> list[_Operation]:
     """What the library computes. TensorFlow and ONNX Runtime make one scale and one shift of a batch norm."""
 
     def floats(numbers: np.ndarray) -> np.ndarray:
@@ -81,25 +93,29 @@ def _operations(node: Affine | BatchNorm) -> list[_Operation]:
 
 
 def _computed(
-    node: Quantize, which: np.ndarray, operations: list[_Operation], precision: type[np.floating]
+    staircases: Sequence[Staircase],
+    which: np.ndarray,
+    operations: list[_Operation],
+    precision: type[np.floating],
+    last_precision: type[np.floating],
 ) -> tuple[list[Staircase], np.ndarray]:
-    """A staircase for each kind of source, whose number is first rounded to `precision`; and each source's kind."""
+    """A staircase for each kind of place, whose number is first rounded to `precision`; and each place's kind."""
     size = max(len(vector) for vector in (which, *(operand for _, operand in operations)))
     which = np.broadcast_to(which, size)
     groups = grouped_by(which)
     for _, operand in operations:
         if len(operand) > 1:
             groups = grouped_by(groups.group_of, Palette.of(operand).indices)
-    chosen = [node.staircases[number] for number in which[groups.examples]]
+    chosen = [staircases[number] for number in which[groups.examples]]
     counts = [len(staircase.cuts) for staircase in chosen]
     check_cuts(sum(counts) * (1 + len(operations) // _FREE_OPERATIONS))
 
     # From here on, an operand has one number for each cut.
     places = np.repeat(groups.examples, counts)
     steps = [_Operation(function, np.broadcast_to(operand, size)[places]) for function, operand in operations]
-    steps.append(_Operation(np.add, np.zeros(len(places), node.precision)))  # The model may have cast the numbers.
+    steps.append(_Operation(np.add, np.zeros(len(places), last_precision)))  # The model may have cast the numbers.
     for number, (function, _) in enumerate(chosen[0].arithmetic):
-        operands = np.array([staircase.arithmetic[number][1] for staircase in chosen], node.precision)
+        operands = np.array([staircase.arithmetic[number][1] for staircase in chosen], last_precision)
         steps.append(_Operation(function, np.repeat(operands, counts)))
     bounds = np.array([least_float(*cut) for staircase in chosen for cut in staircase.compared_cuts()])
     # +1 where the result rises with the number, -1 where it falls, and 0 where it is constant.

@@ -14,10 +14,11 @@ from shapcircuits.errors import InputError
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import MAX_LEVELS
 from shapcircuits.features.numbers import Grid, Quantized, Real, Rounding, count_cuts
-from shapcircuits.network.graph.numbers import over_one_denominator
+from shapcircuits.network.filter_bank import FilterBank
+from shapcircuits.network.graph.numbers import whole_rises
 from shapcircuits.network.graph.signals import Signals
 from shapcircuits.network.layer import FLOAT64_BITS, check_connections, narrowest
-from shapcircuits.network.shared_layer import FilterBank, least_float
+from shapcircuits.network.shared_layer import least_float
 from shapcircuits.network.staircase import Cut, Staircase, check_cuts
 
 _LARGEST_CUT = 10**37  # Float32 must hold a number on either side of it.
@@ -108,10 +109,9 @@ def _on_levels(
     filters = np.zeros((len(staircases), 1, widths.max()), object)
     scale = []
     for kind, staircase in enumerate(staircases):
-        rises, denominator = over_one_denominator(np.diff(np.array(staircase.values, object)))
-        divisor = math.gcd(*rises) or 1
-        filters[kind, 0, : len(rises)] = rises // divisor
-        scale.append(Fraction(divisor, denominator))
+        pitch, rises = whole_rises(staircase.values)
+        filters[kind, 0, : len(rises)] = rises
+        scale.append(pitch)
     # Each feature's bits follow those of the feature before.
     ends = np.cumsum(widths[kind_of_feature])
     starts = ends - widths[kind_of_feature]

@@ -53,8 +53,9 @@ def readout_of(lowered: Lowered, activation: str) -> Readout:
 
 
 def last_step_sign(lowered: Lowered) -> int:
-    """If the output is one unit after its step: +1 where firing raises the output, -1 where it lowers. Else 0."""
-    if len(lowered.signals) != 1 or lowered.form is not SignalForm.BIT or not lowered.made:
+    """If the output is one unit after its one step: +1 where firing raises the output, -1 where it lowers. Else 0."""
+    is_unit = len(lowered.signals) == 1 and lowered.form is SignalForm.UNIT
+    if not is_unit or not lowered.made or len(lowered.made[-1].layer) > 1:
         return 0
     return int(np.sign(lowered.signals.scale[0]))
 
@@ -74,8 +75,9 @@ def _directed(layer: Layer, sign: int) -> Layer:
 
 
 def _plain_if_dense(layer: SharedLayer) -> Layer:
-    """A layer with one patch shares no weights, and is written out."""
-    if layer.numeric or len(layer.units.bank.patches) > 1:
+    """A layer with one patch, from bits to bits, shares nothing. It is written out."""
+    has_few_bit_units = layer.steps is not None or layer.steps_read is not None
+    if layer.numeric or has_few_bit_units or len(layer.units.bank.patches) > 1:
         return layer
     return layer.expanded()
 

@@ -1,6 +1,6 @@
-"""Nodes lowered, one after the other, to threshold layers in exact integers.
+"""Nodes lowered, one after the other, to layers of units in exact integers.
 
-All that stands between two steps is kept as `Signals`, and becomes the weights and biases of the later step's units.
+All that stands between two staircases is kept as `Signals`, and becomes the weights and biases of the next units.
 """
 
 from __future__ import annotations
@@ -9,22 +9,27 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from shapcircuits.errors import InputError
 from shapcircuits.network.graph import nodes
+from shapcircuits.network.graph.elementwise import FEW_VALUES, OTHER_MODELS
 from shapcircuits.network.graph.inputs import Inputs, quantize_inputs
-from shapcircuits.network.graph.numbers import Palette, fitted, inverse_root, rationals
-from shapcircuits.network.graph.pooling import Maxima
+from shapcircuits.network.graph.numbers import Palette, fitted, rationals
+from shapcircuits.network.graph.pooling import Maxima, Staircases
 from shapcircuits.network.graph.signals import Signals
+from shapcircuits.network.graph.stepping import MadeLayer, stepped
+from shapcircuits.network.graph.weighing import weighed
 from shapcircuits.network.layer import check_units
-from shapcircuits.network.shared_layer import SharedLayer, least_float
+from shapcircuits.network.staircase import Staircase
+from shapcircuits.network.unit_values import MAX_STEPS
 
-MAX_STEPS = 10_000_000
-RETRAIN = "Only units of two values can be read: train the model with a sign or a step there"
-_UNITS_A_STEP = 20  # Moving a unit's index costs about a twentieth of what a product of fractions does.
+MAX_WORK = 10_000_000
+_UNITS_A_PRODUCT = 20  # Moving a unit's index costs about a twentieth of what a product of fractions does.
+_CUTS_A_PRODUCT = 2
 
 
 class SignalForm(Enum):
@@ -32,16 +37,9 @@ class SignalForm(Enum):
 
     FED = auto()  # One of the numbers that the model is fed, each once, at most scaled and shifted.
     INPUT = auto()  # One input after a quantizer of several levels, or padding.
-    BIT = auto()  # One of two values.
-    SUM = auto()  # A weighted sum, or a window's maximum: it needs a step before any more weights.
-
-
-class MadeLayer(NamedTuple):
-    """A layer whose units take the signs of `margins`, which are `sums` less their cuts."""
-
-    layer: SharedLayer
-    sums: Signals
-    margins: Signals
+    UNIT = auto()  # One bit, or the value of one unit.
+    CHANNEL_SUM = auto()  # A sum of such signals within one channel: the first half of a layer.
+    SUM = auto()  # A weighted sum, or a window's maximum: it needs a step before another layer.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +62,14 @@ class Lowered:
         count = math.prod(shape)
         check_units(count)
         inputs = Inputs(count, numeric=values is None, single=single)
-        start = cls(shape=shape, signals=Signals.of_inputs(count), form=SignalForm.BIT, inputs=inputs)
-        low, high = (start.spread(fitted(value, shape, "values")) for value in values or (0, 1))
-        bits = _bits(start, low, high)
-        return replace(bits, form=SignalForm.FED) if values is None else bits
+        form = SignalForm.FED if values is None else SignalForm.UNIT
+        start = cls(shape=shape, signals=Signals.of_inputs(count), form=form, inputs=inputs)
+        low, high = (rationals(fitted(value, shape, "values")) for value in values or (0, 1))
+        return _scaled(start, high - low, low)
 
-    @property
-    def takes_weights(self) -> bool:
-        return self.form is not SignalForm.SUM
-
-    @property
-    def takes_quantizer(self) -> bool:
-        return self.form in (SignalForm.BIT, SignalForm.FED)
+    def takes(self, node: nodes.WeightedSum) -> bool:
+        """Whether these weights can come next, with no step before them."""
+        return self.maxima is None and (node.is_by_channel or self.form is not SignalForm.SUM)
 
     @property
     def is_constant(self) -> bool:
@@ -97,6 +91,8 @@ class Lowered:
         return np.arange(math.prod(self.shape)).reshape(self.shape)
 
     def may_be_zero(self) -> bool:
+        if self.maxima is not None and self.maxima.bend is not None:
+            return True
         signals = self.signals if self.maxima is None else self.maxima.members_of(self.signals)
         return signals.may_be_zero(numeric=self.reads_numbers)
 
@@ -106,15 +102,17 @@ class Lowered:
         return Palette(palette.values, np.broadcast_to(palette.indices, self.shape).ravel())
 
     def with_signals(self, signals: Signals) -> Lowered:
-        """The work on new signals is counted, so that a file of many cheap layers cannot hang."""
-        work = self.work + len(signals.scale) + len(signals) // _UNITS_A_STEP
-        check_steps(work)
-        return replace(self, signals=signals, work=work)
+        return replace(self.after_work(len(signals.scale) + len(signals) // _UNITS_A_PRODUCT), signals=signals)
+
+    def after_work(self, products: int) -> Lowered:
+        """Work is counted, so that a file of many cheap layers cannot hang."""
+        check_work(self.work + products)
+        return replace(self, work=self.work + products)
 
 
-def check_steps(count: int) -> None:
-    if count > MAX_STEPS:
-        raise InputError(f"the network passes the limit of {MAX_STEPS:,} scales and shifts of single units")
+def check_work(count: int) -> None:
+    if count > MAX_WORK:
+        raise InputError(f"the network passes the limit of {MAX_WORK:,} scales and shifts of single units")
 
 
 def lower(node: nodes.GraphNode, operand: Lowered) -> Lowered:
@@ -123,16 +121,20 @@ def lower(node: nodes.GraphNode, operand: Lowered) -> Lowered:
 
 
 def _weighted_sum(node: nodes.WeightedSum, operand: Lowered) -> Lowered:
-    if not operand.takes_weights:
-        raise InputError("its inputs are not binary: the layer before it needs a sign or step activation")
+    if not operand.takes(node):
+        raise InputError("its inputs are not binary or few-valued: the layer before it needs a step or a quantizer")
     grid = operand.grid
     if node.window is not None:
-        # A patch lists its signals as the matrix does its weights: by row, then column, then channel.
-        grid = node.window.slide(grid).transpose(0, 1, 3, 4, 2)
-    patches = grid.reshape(-1, len(node.weights))
+        # A patch lists its signals as the matrix does its weights: by row, then column, then channel of its group.
+        windows = node.window.slide(grid)
+        by_group = windows.reshape(*windows.shape[:2], node.groups, -1, *windows.shape[3:])
+        grid = by_group.transpose(0, 1, 2, 4, 5, 3)
+    patches = grid.reshape(-1, node.groups, node.weights.shape[1])
     pad_value = rationals(node.pad_value, "padding").item()
-    signals, connections = operand.signals.weighed(patches, node.weights, pad_value, operand.connections)
-    return replace(operand, shape=node.shape, form=SignalForm.SUM, connections=connections).with_signals(signals)
+    signals, connections = weighed(operand.signals, patches, node.weights, pad_value, operand.connections)
+    is_half = node.is_by_channel and operand.form is not SignalForm.SUM
+    form = SignalForm.CHANNEL_SUM if is_half else SignalForm.SUM
+    return replace(operand, shape=node.shape, form=form, connections=connections).with_signals(signals)
 
 
 def _move(node: nodes.Rearrange, operand: Lowered) -> Lowered:
@@ -141,8 +143,9 @@ def _move(node: nodes.Rearrange, operand: Lowered) -> Lowered:
 
 def _pad(node: nodes.Pad, operand: Lowered) -> Lowered:
     """The padding repeats signal 0, with a scale of 0."""
-    grid = node.window.slide(operand.grid)[..., 0, 0]
-    return _scaled(_picked(operand, np.maximum(grid, 0)), scale=grid >= 0)
+    grid = np.pad(operand.grid, node.widths, constant_values=-1)
+    value = fitted(node.value, (), "padding")
+    return _scaled(_picked(operand, np.maximum(grid, 0)), scale=grid >= 0, offset=np.where(grid < 0, value, 0))
 
 
 def _picked(operand: Lowered, grid: np.ndarray) -> Lowered:
@@ -159,93 +162,72 @@ def _scaled(operand: Lowered, scale: np.ndarray | int = 1, offset: np.ndarray | 
     return operand.with_signals(operand.signals.affine(factors, shifts))
 
 
-def _batch_norm(node: nodes.BatchNorm, operand: Lowered) -> Lowered:
-    squares = rationals(node.variance) + rationals(node.epsilon)
-    centred = _scaled(operand, offset=-rationals(node.mean))
-    normalized = _scaled(centred, scale=np.frompyfunc(inverse_root, 1, 1)(squares))
-    return replace(_scaled(normalized, node.gamma, node.beta), has_roots=True)
-
-
 def _max_pool(node: nodes.MaxPool, operand: Lowered) -> Lowered:
     if operand.maxima is not None:
         raise InputError("it follows another pooling with no step between; join the two in one larger window")
-    maxima = Maxima.of(operand.signals, node.window.slide(operand.grid))
+    maxima = Maxima.of(operand.signals, node.window.slide(operand.grid), node.before)
     windows = Signals.of_inputs(len(maxima.members))
-    pooled = replace(operand, shape=node.shape, form=SignalForm.SUM, maxima=maxima).with_signals(windows)
-    values = maxima.shared_values() if operand.form is SignalForm.BIT else None
-    if values is None:
-        return pooled
-    # Where a window's members take the same two values, so does their maximum, and it needs no step after it.
-    lows, highs = values
-    return _bits(_tested(pooled, cuts=highs, strict=False), lows, highs)
+    pooled = replace(operand, shape=node.shape, maxima=maxima).with_signals(windows)
+    if operand.form is not SignalForm.UNIT or node.before is not None:
+        return replace(pooled, form=SignalForm.SUM)
+    # The maximum of members with few values has few too, and needs no step after it.
+    return _elected(pooled, maxima, maxima.own_values())
 
 
 def _quantize(node: nodes.Quantize, operand: Lowered) -> Lowered:
-    """Only sums need new units. A staircase gives the fed numbers their levels, and a bit other values."""
+    """Only sums need new units. A staircase gives the fed numbers their levels, and a unit other values."""
     which = np.broadcast_to(node.which, node.shape).ravel()
-    if operand.form is SignalForm.BIT:
-        return replace(operand, has_roots=False).with_signals(operand.signals.revalued(node.staircases, which))
-    if operand.form is not SignalForm.FED:
-        return _step(node, operand, which)
-    inputs, signals = quantize_inputs(operand.signals, node.staircases, which, single=operand.inputs.single)
+    if operand.form is SignalForm.FED:
+        return _quantize_inputs(Staircases(node.staircases, which), operand)
+    staircases = node.staircases
+    (first, *others) = staircases
+    has_third_value_at_zero = len(first.cuts) == 2 and not any(cut.at for cut in first.cuts)
+    if operand.form is not SignalForm.UNIT and has_third_value_at_zero and not others and not operand.may_be_zero():
+        staircases = [Staircase(first.cuts[:1], first.values[::2])]
+    steps = Staircases(staircases, which)
+    return _through(operand, steps) if operand.maxima is None else _elected(operand, operand.maxima, steps)
+
+
+def _quantize_inputs(steps: Staircases, operand: Lowered) -> Lowered:
+    inputs, signals = quantize_inputs(operand.signals, *steps, single=operand.inputs.single)
     form = SignalForm.INPUT
     has_one_cut = inputs.count == len(signals) and not inputs.numeric
     if has_one_cut:
-        form = SignalForm.BIT
+        form = SignalForm.UNIT
         signals = signals.with_unit_weights()
     return replace(operand, form=form, inputs=inputs, has_roots=False).with_signals(signals)
 
 
-def _step(node: nodes.Quantize, operand: Lowered, which: np.ndarray) -> Lowered:
-    """On sums, a staircase must have one cut, or a third value that no sum can take."""
-    staircases = node.staircases
-    widest = max(staircases, key=lambda staircase: len(staircase.cuts))
-    has_third_value_at_zero = len(widest.cuts) == 2 and not any(cut.at for cut in widest.cuts)
-    differ_in_strictness = len({staircase.cuts[0].strict for staircase in staircases}) > 1
-    if has_third_value_at_zero and len(staircases) == 1:
-        if operand.may_be_zero():
-            third = least_float(widest.values[1], strict=False)
-            raise InputError(
-                f"its activation gives a third value, {third:g}, at exactly 0, and a unit's sum may be 0. Train the "
-                "model with a sign of two values there, such as where(x >= 0, 1, -1)"
-            )
-    elif len(widest.cuts) > 1 or differ_in_strictness:
-        raise InputError(f"its units are not binary: they take {len(widest.values):,} values. {RETRAIN}")
-    steps = np.array([(step.values[0], step.values[-1], step.cuts[0].at) for step in staircases], object)
-    lows, highs, cuts = (Palette.of(column).at(which) for column in steps.T)
-    return _bits(_tested(operand, cuts, widest.cuts[0].strict), lows, highs)
+def _through(operand: Lowered, steps: Staircases) -> Lowered:
+    """The signals through staircases. Unless each is a unit already, that adds a layer with a unit for each."""
+    signals, _ = operand.signals.split(steps.which)
+    if operand.form is SignalForm.UNIT:
+        n_values = len(signals.scale) * signals.bank.bits_a_cell
+        return replace(operand.after_work(n_values), has_roots=False).with_signals(signals.revalued(*steps))
+    _check_few(steps)
+    n_cuts = len(signals.scale) * max(len(staircase.cuts) for staircase in steps.staircases)
+    operand = operand.after_work(n_cuts // _CUTS_A_PRODUCT)
+    made, values = stepped(signals, *steps, operand.width, numeric=operand.reads_numbers)
+    return replace(operand, form=SignalForm.UNIT, made=(*operand.made, made), has_roots=False).with_signals(values)
 
 
-def _tested(operand: Lowered, cuts: Palette, strict: bool) -> Lowered:
-    """Add the layers whose last has a unit for each signal, which fires where that passes its cut."""
-    sums = operand.signals
-    margins = sums.affine(Palette.same(1, len(sums)), cuts.negated())
-    maxima = operand.maxima
-    if maxima is None:
-        return _with_layer(operand, sums, margins, strict)
-    # Every member of a window is tested, and then a vote is taken among the tests.
-    members = maxima.members_of(margins)
-    if members.bank.fan_in == 1 and not operand.reads_numbers:
-        # Each test is a bit, its negation or a constant, and needs no unit.
-        votes = maxima.votes_on_bits(margins, members.signs(operand.width, strict=strict, numeric=False))
-    else:
-        operand = _with_layer(operand, members, members, strict)
-        votes = maxima.votes_on_units(margins)
-    return _with_layer(operand, votes, votes, strict=False)
+def _check_few(steps: Staircases) -> None:
+    most = max(len(staircase.cuts) for staircase in steps.staircases)
+    if most > MAX_STEPS:
+        raise InputError(f"its units take {most + 1:,} values. {FEW_VALUES}. {OTHER_MODELS}")
 
 
-def _with_layer(operand: Lowered, sums: Signals, margins: Signals, strict: bool) -> Lowered:
-    layer = margins.signs(operand.width, strict=strict, numeric=operand.reads_numbers)
-    return replace(operand, made=(*operand.made, MadeLayer(layer=layer, sums=sums, margins=margins)))
-
-
-def _bits(operand: Lowered, lows: Palette, highs: Palette) -> Lowered:
-    """Signal u becomes its low value where bit u of the newest layer is 0, and its high value where that is 1."""
-    signals, examples = Signals.of_inputs(len(lows.indices)).split(lows.indices, highs.indices)
-    low = lows.values_at(examples)
-    high = highs.values_at(examples)
-    signals = replace(signals, scale=high - low, offset=low)
-    return replace(operand, form=SignalForm.BIT, maxima=None, has_roots=False).with_signals(signals)
+def _elected(operand: Lowered, maxima: Maxima, steps: Staircases) -> Lowered:
+    """Pooled signals through staircases: each member of a window casts its votes, and a unit counts them."""
+    _check_few(steps)
+    election = maxima.election(operand.signals, steps)
+    ballots = _through(replace(operand, maxima=None, signals=election.members), election.casting)
+    windows = np.arange(len(ballots.signals)).reshape(-1, 1, maxima.window_size)
+    ones = np.ones((1, maxima.window_size, 1), np.int64)
+    votes, _ = weighed(ballots.signals, windows, ones, Fraction(0), spent=0)
+    counted = _through(replace(ballots, form=SignalForm.SUM).with_signals(votes), election.counting)
+    *earlier, last = counted.made
+    return replace(counted, made=(*earlier, last._replace(cuts=last.cuts[:, :0])))  # No library rounds a maximum.
 
 
 def _refusal(node: nodes.Refusal, operand: Lowered) -> Lowered:
@@ -257,9 +239,9 @@ _LOWERINGS: dict[type[nodes.GraphNode], Callable[[Any, Lowered], Lowered]] = {
     nodes.Rearrange: _move,
     nodes.Pad: _pad,
     nodes.MaxPool: _max_pool,
-    nodes.Affine: lambda node, operand: _scaled(operand, node.scale, node.offset),
-    nodes.BatchNorm: _batch_norm,
+    nodes.Affine: lambda node, operand: _scaled(operand, *node.line()),
+    nodes.BatchNorm: lambda node, operand: replace(_scaled(operand, *node.line()), has_roots=True),
     nodes.Quantize: _quantize,
-    nodes.Curve: lambda node, operand: operand,  # One that is left ends the model, whose scores come before it.
+    nodes.Scores: lambda node, operand: operand,
     nodes.Refusal: _refusal,
 }

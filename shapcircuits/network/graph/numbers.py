@@ -18,6 +18,7 @@ Numbers: TypeAlias = ArrayLike | Fraction | Sequence[Fraction]
 """One real number or a regular array of them. Integers of any length and fractions stay exact."""
 
 _ROOT_BITS = 100
+_KEYS_A_NUMBER = 3
 
 
 def finite_array(values: object, what: str) -> np.ndarray:
@@ -72,6 +73,13 @@ def over_one_denominator(values: np.ndarray) -> tuple[np.ndarray, int]:
     return np.array(numerators, object), denominator
 
 
+def whole_rises(values: Sequence[Fraction]) -> tuple[Fraction, list[int]]:
+    """The differences of neighbouring values, as a pitch and its multiples in lowest terms. Of equal values, 0."""
+    rises, denominator = over_one_denominator(np.diff(np.array(values, object)))
+    divisor = math.gcd(*rises)
+    return Fraction(divisor, denominator), (rises // (divisor or 1)).tolist()
+
+
 def inverse_root(square: Fraction) -> Fraction:
     """1 / sqrt(square) to 100 bits, with a power of two below the line unless the root is rational and exact."""
     top = math.isqrt(square.numerator)
@@ -100,11 +108,6 @@ class Palette(NamedTuple):
         places = [index_of.setdefault(value, len(index_of)) for value in rationals(array).flat]
         return cls(values=np.array(list(index_of), object), indices=np.array(places, np.intp).reshape(array.shape))
 
-    @classmethod
-    def same(cls, value: Fraction | int, count: int) -> Palette:
-        """`count` items of one value."""
-        return cls(values=np.array([Fraction(value)], object), indices=np.zeros(count, np.intp))
-
     def at(self, positions: np.ndarray) -> Palette:
         """The items at these positions."""
         return Palette(self.values, self.indices[positions])
@@ -112,9 +115,6 @@ class Palette(NamedTuple):
     def values_at(self, positions: np.ndarray) -> np.ndarray:
         """The items at these positions, written out as fractions."""
         return self.values[self.indices[positions]]
-
-    def negated(self) -> Palette:
-        return Palette(-self.values, self.indices)
 
 
 class Groups(NamedTuple):
@@ -125,16 +125,17 @@ class Groups(NamedTuple):
 
 
 def grouped_by(*keys: np.ndarray) -> Groups:
-    """Items grouped by up to three keys, each an array of indices with one for every item."""
+    """Items grouped by some keys, each an array of indices with one for every item."""
     # The keys become the digits of one number. More than three could overflow it.
     combined = np.zeros(len(keys[0]), np.int64)
-    for key in keys:
+    for key in keys[:_KEYS_A_NUMBER]:
         combined = combined * (int(key.max()) + 1) + key
-    return _grouped(combined)
+    groups = _grouped(combined)
+    return grouped_by(groups.group_of, *keys[_KEYS_A_NUMBER:]) if len(keys) > _KEYS_A_NUMBER else groups
 
 
 def distinct_combinations(*arrays: np.ndarray) -> tuple[list[tuple[Fraction, ...]], np.ndarray]:
-    """The combinations of values in up to three arrays that broadcast together, and which of them is at each place."""
+    """The combinations of values in arrays that broadcast together, and which of them is at each place."""
     palettes = [Palette.of(array) for array in arrays]
     indices = np.broadcast_arrays(*(palette.indices for palette in palettes))
     groups = grouped_by(*(index.ravel() for index in indices))

@@ -1,4 +1,4 @@
-"""The real-valued signals between two threshold layers, kept by kind so that a convolution stays small."""
+"""The real-valued signals between two layers of units, kept by kind so that a convolution stays small."""
 
 from __future__ import annotations
 
@@ -6,27 +6,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.network.graph.numbers import Palette, grouped_by, grouped_rows, over_one_denominator
-from shapcircuits.network.layer import (
-    FLOAT32_BITS,
-    check_connections,
-    check_length,
-    clamped_bias,
-    integer_dtype,
-    longest,
-    narrowest,
-    whole_bias,
-)
-from shapcircuits.network.shared_layer import FilterBank, SharedLayer, SharedUnits
+from shapcircuits.network.filter_bank import FilterBank
+from shapcircuits.network.graph.numbers import Palette, grouped_by, whole_rises
+from shapcircuits.network.layer import check_connections, check_length, longest, narrowest
 from shapcircuits.network.staircase import Staircase
+from shapcircuits.network.unit_values import UnitValues
 
 _SEARCH_STEPS = 1_000_000
-_BITS_A_CONNECTION = 256  # A longer weight counts as several against the limit.
-_ROUNDING = 2.0**-19  # Sixteen float32 roundings of a sum's terms, taken by their sizes.
 
 
 @dataclass(frozen=True)
@@ -64,23 +53,11 @@ class PlainSignals:
         return False
 
 
-class _WholeKinds(NamedTuple):
-    """A signal of kind k is `(moves[k] . its inputs) / move_denominator + floors[k] / floor_denominator`.
-
-    All four are integers. The padding is one more kind, the last.
-    """
-
-    moves: np.ndarray
-    move_denominator: int
-    floors: np.ndarray
-    floor_denominator: int
-
-
 @dataclass(frozen=True, eq=False)
 class Signals:
     """Signal u, of kind k = `kinds[u]`, is `scale[k] * (cell cells[u] of the bank) + offset[k]`, in rationals.
 
-    Signals of one kind have the same weights, and every kind has a signal.
+    Signals of one kind have the same weights on the bank's inputs, and every kind has a signal.
     """
 
     bank: FilterBank
@@ -90,20 +67,20 @@ class Signals:
     offset: np.ndarray
 
     @classmethod
-    def of_units(cls, sources: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> Signals:
-        """One signal for each row of sources, short integer weights and a short bias."""
-        rows = grouped_rows(weights)
-        filters = weights[rows.examples, None, :].astype(np.int64)  # Each distinct row is a variant of one channel.
-        bank = FilterBank(patches=sources.astype(np.int32), variants=rows.group_of, filters=filters)
-        offsets = Palette.of(bias)
-        groups = grouped_by(bank.variants, offsets.indices)
-        return cls(
-            bank=bank,
-            cells=np.arange(len(sources)),
-            kinds=groups.group_of,
-            scale=np.full(len(groups.examples), Fraction(1)),
-            offset=offsets.values_at(groups.examples),
-        )
+    def of_values(cls, values: UnitValues, scale: np.ndarray, offset: np.ndarray) -> Signals:
+        """Signal v is value v, with the scale and the offset of its kind. Units of one step are read as their bits."""
+        if values.steps.max() == 1:
+            plain = replace(cls.of_inputs(len(values.steps)), cells=values.units)
+            scale = scale * values.rises[:, 0]
+        else:
+            numbers: dict[tuple[int, ...], int] = {}
+            kinds = np.array([numbers.setdefault(tuple(rises), len(numbers)) for rises in values.rises.tolist()])
+            reads = replace(values, kinds=kinds[values.kinds], rises=narrowest(np.array(list(numbers), object)))
+            plain = cls.of_inputs(len(values))
+            plain = replace(plain, bank=replace(plain.bank, reads=reads))
+        alike = grouped_by(Palette.of(scale).indices, Palette.of(offset).indices)
+        kinds = alike.group_of[values.kinds]
+        return replace(plain, kinds=kinds, scale=scale[alike.examples], offset=offset[alike.examples])
 
     @classmethod
     def of_inputs(cls, count: int) -> Signals:
@@ -142,113 +119,54 @@ class Signals:
         check_length(max(longest(signals.scale), longest(signals.offset)))
         return signals
 
+    def possible_values(self) -> tuple[list[list[Fraction]], np.ndarray]:
+        """For signals that each read one bit or one unit: lists of their values by level, and each signal's list."""
+        reads = self._unit_values()
+        signals, examples = self.split(reads.kinds[self.cells])
+        tables = reads.tables[reads.kinds[self.cells[examples]]].astype(object)
+        return (tables * signals.scale[:, None] + signals.offset[:, None]).tolist(), signals.kinds
+
     def revalued(self, staircases: Sequence[Staircase], which: np.ndarray) -> Signals:
-        """Signals of two values, each through `staircases[which[u]]`. That only changes what its bit stands for."""
-        signals, examples = self.split(which)
-        chosen = [staircases[number] for number in which[examples]]
-        off = _each_through(chosen, signals.offset)
-        on = _each_through(chosen, signals.offset + signals.scale)
-        return replace(signals, scale=on - off, offset=off)
+        """Such signals, each through `staircases[which[u]]`. That only changes what a unit's levels stand for."""
+        old_values, old_kinds = self.possible_values()
+        groups = grouped_by(old_kinds, which)
+        values = [list(map(staircases[which[signal]], old_values[old_kinds[signal]])) for signal in groups.examples]
+        pitches, rises = zip(*map(whole_rises, values), strict=True)
+        reads = self._unit_values()
+        reads = replace(reads, units=reads.units[self.cells], kinds=groups.group_of, rises=np.array(rises, object))
+        return Signals.of_values(reads, np.array(pitches, object), np.array([own[0] for own in values], object))
+
+    def _unit_values(self) -> UnitValues:
+        if self.bank.reads is not None:
+            return self.bank.reads
+        count = self.bank.n_cells
+        return UnitValues(np.ones(count, int), np.arange(count), np.zeros(count, int), np.ones((1, 1), int))
 
     def with_unit_weights(self) -> Signals:
         """Signals that each read one bit, with that bit's weight moved into their scale."""
         scale = self.scale * self.by_kind().weights[:, 0].astype(object)
         return replace(self, bank=Signals.of_inputs(len(self)).bank, scale=scale)
 
-    def weighed(self, patches: np.ndarray, matrix: np.ndarray, pad_value: Fraction, spent: int) -> tuple[Signals, int]:
-        """Each patch of signals (-1 is padding) times each column of the matrix, and the connections spent by then.
-
-        Each signal's scale is folded into the new filters, which read the signals' own inputs. Patches that hold the
-        same kinds in the same order share one variant of them.
-        """
-        entries = Palette.of(matrix)
-        numerators, denominator = over_one_denominator(entries.values)
-        whole = self._whole_kinds(pad_value)
-        padding_kind = len(self.scale)
-        patch_kinds = np.append(self.kinds, padding_kind)[patches]
-        variants = grouped_rows(patch_kinds)
-        variant_kinds = patch_kinds[variants.examples]
-
-        # Count the result before it is made.
-        fan_in = len(matrix) * self.bank.fan_in
-        channels = matrix.shape[1]
-        weight_bits = longest(numerators) + longest(whole.moves.ravel())
-        n_weights = len(variant_kinds) * channels * fan_in
-        spent += len(patches) * (fan_in + channels)
-        spent += n_weights * (weight_bits // _BITS_A_CONNECTION + 1)
-        check_connections(spent)
-
-        offset_bits = longest(numerators) + longest(whole.floors)
-        dtype = integer_dtype(max(weight_bits, offset_bits) + fan_in.bit_length())
-        integers = numerators.astype(dtype)[entries.indices]
-        moves = whole.moves.astype(dtype)[variant_kinds]
-        floors = whole.floors.astype(dtype)[variant_kinds]
-        # The axes are variant, channel, signal of the patch, and input of that signal.
-        filters = moves[:, None, :, :] * integers.T[None, :, :, None]
-        offset = (floors @ integers).astype(object).ravel()
-        sources = self.bank.sources(self.cells[np.maximum(patches, 0)])  # The padding reads signal 0, with weight 0.
-        bank = FilterBank(
-            patches=sources.reshape(-1, fan_in),
-            variants=variants.group_of,
-            filters=narrowest(filters.reshape(-1, channels, fan_in)),
-        )
-        signals = Signals(
-            bank=bank,
-            cells=np.arange(bank.n_cells),
-            kinds=(variants.group_of[:, None] * channels + np.arange(channels)).ravel(),
-            scale=np.full(len(offset), Fraction(1, denominator * whole.move_denominator)),
-            offset=offset * Fraction(1, denominator * whole.floor_denominator),
-        )
-        return signals, spent
-
-    def _whole_kinds(self, pad_value: Fraction) -> _WholeKinds:
-        scales, move_denominator = over_one_denominator(np.append(self.scale, 0))
-        floors, floor_denominator = over_one_denominator(np.array([*self.offset, pad_value], object))
-        weights = np.pad(self.by_kind().weights, ((0, 1), (0, 0))).astype(object)
-        return _WholeKinds(
-            moves=scales[:, None] * weights,
-            move_denominator=move_denominator,
-            floors=floors,
-            floor_denominator=floor_denominator,
-        )
-
-    def signs(self, n_inputs: int, *, strict: bool, numeric: bool) -> SharedLayer:
-        """Units that fire where these signals are >= 0, or > 0 if `strict`, with weights in lowest terms."""
-        bank, divisors = self.bank.in_lowest_terms()
-        cells = self._cell_of_each_kind()
-        scale = self.scale * bank.by_cell(divisors, cells).astype(object)
-        # scale * sum + offset has the sign of sign(scale) * sum + offset / |scale|.
-        signs = np.sign(scale).astype(np.int64)
-        biases = self.offset / np.where(signs != 0, np.abs(scale), 1)
-        units = SharedUnits(bank=bank, cells=self.cells, kinds=self.kinds, signs=signs, biases=biases)
-        if numeric:
-            return SharedLayer(n_inputs, replace(units, numeric=True, strict=strict))
-        # On bits, a sum is a whole number between that of its negative weights and that of its positive ones.
-        negative_end = bank.by_cell(np.minimum(bank.filters, 0).sum(axis=2), cells) * signs
-        positive_end = bank.by_cell(np.maximum(bank.filters, 0).sum(axis=2), cells) * signs
-        low = np.minimum(negative_end, positive_end).astype(object)
-        high = np.maximum(negative_end, positive_end).astype(object)
-        whole = whole_bias(biases, strict=strict)
-        return SharedLayer(n_inputs, replace(units, biases=clamped_bias(whole, low, high)))
-
     def expanded(self) -> PlainSignals:
         """Every signal with its own weights."""
-        check_connections(len(self) * self.bank.fan_in)
+        check_connections(len(self) * self.bank.bits_a_cell)
         weights = self.bank.weights(self.cells).astype(object)
         return PlainSignals(self.bank.sources(self.cells), weights, self.scale[self.kinds], self.offset[self.kinds])
 
     def by_kind(self) -> PlainSignals:
         """One signal of each kind."""
-        cells = self._cell_of_each_kind()
+        cells = self.cell_of_each_kind()
         return PlainSignals(self.bank.sources(cells), self.bank.weights(cells), self.scale, self.offset)
 
-    def _cell_of_each_kind(self) -> np.ndarray:
+    def cell_of_each_kind(self) -> np.ndarray:
         cells = np.empty(len(self.scale), np.intp)
         cells[self.kinds] = self.cells
         return cells
 
     def may_be_zero(self, *, numeric: bool) -> bool:
         """False only if no inputs, bits or else floats, make any signal exactly 0."""
+        if self.bank.reads is not None:
+            return True
         if not numeric:
             return self.by_kind().may_be_zero()
         for scale, offset in zip(self.scale, self.offset, strict=True):
@@ -257,35 +175,6 @@ class Signals:
             if can_cancel:
                 return True
         return False
-
-    def may_round_across_zero(self, inputs: np.ndarray, *, numeric: bool) -> np.ndarray:
-        """For each row of inputs, whether float32 arithmetic could put one of these signals on the wrong side of 0."""
-        scale = self.scale.astype(float)[self.kinds, None]
-        offset = self.offset.astype(float)[self.kinds, None]
-        inputs = inputs.astype(float)
-        values = scale * self.bank.sums(inputs)[self.cells] + offset
-        # A framework also adds terms for the bits that are 0, since it may write them as -1.
-        sizes = inputs if numeric else np.ones_like(inputs[:1])
-        terms = self.bank.magnitudes(sizes)[self.cells]
-        is_near = np.abs(values) <= _ROUNDING * (np.abs(scale) * terms + np.abs(offset))
-        is_near &= (scale != 0) & (terms != 0)
-        if not numeric:
-            is_near[self._fits_float32()[self.kinds]] = False
-        return is_near.any(axis=0)
-
-    def _fits_float32(self) -> np.ndarray:
-        """For each kind, whether float32 holds every partial sum exactly, so that even a tie falls rightly."""
-        reaches = np.abs(self.by_kind().weights).sum(axis=1).tolist()
-        fits = []
-        for scale, offset, reach in zip(self.scale, self.offset, reaches, strict=True):
-            largest = abs(scale) * reach + abs(offset)
-            as_integer = largest * math.lcm(scale.denominator, offset.denominator)
-            fits.append(_is_dyadic(scale) and _is_dyadic(offset) and as_integer < 2**FLOAT32_BITS)
-        return np.array(fits)
-
-
-def _each_through(staircases: Sequence[Staircase], values: np.ndarray) -> np.ndarray:
-    return np.array([staircase(value) for staircase, value in zip(staircases, values, strict=True)], object)
 
 
 def _is_dyadic(value: Fraction) -> bool:

@@ -56,6 +56,15 @@ class Window(NamedTuple):
         windows = np.lib.stride_tricks.sliding_window_view(padded, _spans(self.size, self.dilation), axis=(0, 1))
         return windows[:: self.strides[0], :: self.strides[1], :, :: self.dilation[0], :: self.dilation[1]]
 
+    def cells_within(self, shape: tuple[int, ...], margins: Sequence[Pair]) -> np.ndarray:
+        """How many of each window's cells lie in the image or in these margins, of shape (rows, columns, 1)."""
+        by_axis = []
+        for axis, (before, after) in enumerate(margins):
+            starts = np.arange(self.counts[axis]) * self.strides[axis] - self.padding[axis][0]
+            stops = np.minimum(starts + self.size[axis], shape[axis] + after)
+            by_axis.append(np.maximum(stops - np.maximum(starts, -before), 0))
+        return np.outer(*by_axis)[..., None]
+
 
 def named_padding(name: str, lengths: Pair, size: Pair, strides: Pair, dilation: Pair) -> list[tuple[int, int]]:
     """None for "valid". For "same", enough to leave a window for every stride, with an odd cell after its axis."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from shapcircuits.errors import InputError, note, quoted
-from shapcircuits.network.staircase import HEAVISIDE, SIGN, STEP, STRICT_SIGN, Activation
+from shapcircuits.network.staircase import HEAVISIDE, SIGN, STEP, STRICT_SIGN, TERNARY, Activation
 from shapcircuits.runtime.files import PathLike
 
 NUMBERS = "numbers"
@@ -18,6 +18,7 @@ KINDS: dict[str, Activation] = {
     "strict_sign": STRICT_SIGN,
     "step": STEP,
     "heaviside": HEAVISIDE,
+    "ternary": TERNARY,
     "linear": "linear",
 }
 

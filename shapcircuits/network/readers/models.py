@@ -1,4 +1,4 @@
-"""The rules that every foreign model meets: what its inputs mean, which units are binary, what its class is."""
+"""The rules that every foreign model meets: what its inputs mean, which units have few values, what its class is."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from shapcircuits.errors import InputError, ShapCircuitsError, located, note, qu
 from shapcircuits.features.encoder import MAX_FEATURES
 from shapcircuits.network.builder import LayerStack, as_stack
 from shapcircuits.network.graph import nodes, passes
+from shapcircuits.network.graph.elementwise import FEW_VALUES, OTHER_MODELS
 from shapcircuits.network.graph.last_layer import check_output
-from shapcircuits.network.graph.lowering import RETRAIN, Lowered, check_steps, lower
+from shapcircuits.network.graph.lowering import Lowered, check_work, lower
 from shapcircuits.network.readers.declarations import BIT_VALUES, NUMBERS, Declarations
-from shapcircuits.network.readout import ACTIVATIONS
 
 MAX_LAYERS = 2000
 MAX_INPUT_AXES = 8  # With the batch's.
@@ -49,7 +49,7 @@ class ModelGraph(nodes.GraphBuilder):
             self._n_fractions += _STEPS_A_CUT * sum(len(staircase.cuts) for staircase in node.staircases)
         elif isinstance(node, nodes.Affine):
             self._n_fractions += sum(array.size for array in (node.scale, node.offset) if array.dtype == object)
-        check_steps(self._n_fractions)
+        check_work(self._n_fractions)
 
     @contextmanager
     def layer(self, name: str, noun: str = "layer") -> Iterator[None]:
@@ -119,24 +119,17 @@ def _refusal(graph: ModelGraph, inputs: str) -> InputError | None:
 
 def _stack(graph: ModelGraph, inputs: str | None) -> LayerStack:
     """The passes, the checks and the lowering, in their order."""
-    output = graph.output
-    rules = [passes.fold] if inputs is None else [passes.round_later_cuts, passes.fold, passes.round_first_cut]
-    for rule in rules:
-        output = passes.rewritten(output, rule)
+    last = graph.output
+    end = nodes.Scores(operands=(last,), shape=last.shape, place=graph.place, precision=last.precision)
+    output = passes.simplified(end, rounds_inputs=inputs is not None)
     fed, *chain = nodes.ancestry(output)
     if inputs is None:
         _check_inputs_are_cut(chain)
     lowered = _lowered(fed, chain, inputs)
-    curve = "linear"
-    place = graph.place
-    if isinstance(output, nodes.Curve):
-        curve = output.function
-        place = output.place
-        if curve not in ACTIVATIONS:  # After those, the class can be told from the scores before them.
-            raise passes.not_binary(output.name, place)
-    with located(place=place):
-        _check_scores(lowered, curve)
-    return as_stack(lowered, fed.shape, curve)
+    assert isinstance(output, nodes.Scores)  # A `Refusal` has been raised.
+    with located(place=output.place):
+        _check_scores(lowered, output.curve)
+    return as_stack(lowered, fed.shape, output.curve)
 
 
 def _check_inputs_are_cut(chain: list[nodes.GraphNode]) -> None:
@@ -178,9 +171,9 @@ def _lowered(fed: nodes.GraphNode, chain: list[nodes.GraphNode], inputs: str | N
     last_sum = None
     for node in chain:
         if isinstance(node, nodes.WeightedSum):
-            if not lowered.takes_weights:
-                cause = f"its units are not binary: no sign or step activation comes between it and {node.place}"
-                raise InputError(f"{cause}. {RETRAIN}", place=(last_sum or node).place)
+            if not lowered.takes(node):
+                cause = f"its units are not binary: no sign or step or quantizer comes between it and {node.place}"
+                raise InputError(f"{cause}. {FEW_VALUES}. {OTHER_MODELS}", place=(last_sum or node).place)
             last_sum = node
         with located(place=node.place or None):
             lowered = lower(node, lowered)

@@ -70,9 +70,16 @@ def plain_scores(names):
         "sign3 reverse shift sign",
         "round shift cut spread",
         "spread sign round",
+        "round",
+        "sign3 spread sign",
+        "tanh cut",
+        "sigmoid tanh sign",
+        "round spread relu shift",
+        "relu spread shift round",
+        "round tanh reverse",
     ],
 )
-def test_a_chain_that_comes_to_a_step_is_read(chain):
+def test_a_chain_that_takes_few_values_is_read(chain):
     names = chain.split()
     np.testing.assert_allclose(network_of(graph_with(names)).scores(ROWS), plain_scores(names))
 
@@ -88,18 +95,16 @@ def test_a_random_chain_gives_its_scores_or_is_refused():
             continue
         np.testing.assert_allclose(network.scores(ROWS), plain_scores(names), err_msg=" ".join(names))
         n_read += 1
-    assert n_read > 30
+    assert n_read > 90
 
 
 @pytest.mark.parametrize(
     ("chain", "cause"),
     [
         ("shift", "layer 'hidden': its units are not binary: no sign or step .* layer 'output'"),
-        ("round", "layer 'round': its units are not binary: they take 5 values"),
-        ("sign3 spread sign", "layer 'sign3': its activation gives a third value, 0,"),
-        ("tanh cut", "layer 'tanh': its activation 'tanh' is not binary"),
-        ("sigmoid tanh sign", "layer 'sigmoid': its activation 'sigmoid' is not binary"),
-        ("round spread relu shift", "layer 'round': its units are not binary"),
+        ("relu shift", "layer 'relu': its activation 'relu' is not binary or few-valued"),
+        ("relu tanh spread", "layer 'tanh': its activation 'tanh' is not binary or few-valued"),
+        ("sigmoid sign3", "layer 'sign3': it cuts a curve at its very end"),
     ],
 )
 def test_the_first_fault_is_named(chain, cause):

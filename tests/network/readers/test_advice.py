@@ -59,7 +59,7 @@ def test_the_published_architecture_loads_by_advice_alone(shared):
     assert options == {"kernels": {"BinaryDense": "sign"}, "activations": {"binary_tanh": "sign"}, "inputs": "numbers"}
 
 
-@pytest.mark.parametrize("operator", ["Sign", "Relu", "Tanh", "LeakyRelu", "QuantizeLinear"])
+@pytest.mark.parametrize("operator", ["Round", "Relu", "Tanh", "LeakyRelu", "QuantizeLinear"])
 def test_an_onnx_activation_can_be_declared_with_a_note_but_that_is_not_offered(tmp_path, operator):
     first = np.sign(normal(4, 4))
     second = normal(4, 3)
@@ -82,7 +82,7 @@ def test_no_refusal_of_a_model_without_own_code_offers_a_declaration(shared):
             load_network(path, inputs="numbers")
         except InputError as error:
             refusals[path.stem] = advised(str(error), "sign")
-    assert {"qkeras_relu_1_1", "torch_prelu", "larq_average_pool"} <= refusals.keys()
+    assert refusals.keys() == {"torch_residual"}
     assert not any(refusals.values())
 
 
@@ -102,11 +102,11 @@ def qdense(**options):
         ([dense(), layer("ReLU")], "activations"),
         ([dense(), layer("AveragePooling1D")], "activations"),
         ([dense(), layer("Novel", "keras.layers")], "activations"),
-        ([dense(), layer("QActivation", activation="quantized_relu(1,1)")], "activations"),
-        ([qdense(), layer("QActivation", activation="stochastic_binary")], "activations"),
-        ([qdense(), layer("QActivation", activation={"class_name": "quantized_relu", "config": {}})], "activations"),
+        ([dense(), layer("QActivation", activation="quantized_ulaw(1,1)")], "activations"),
+        ([qdense(), layer("QActivation", activation="bernoulli")], "activations"),
+        ([qdense(), layer("QActivation", activation={"class_name": "quantized_ulaw", "config": {}})], "activations"),
         ([dense(), layer("MagnitudeAwareSign", "larq.quantizers")], "activations"),
-        ([layer("Dropout"), qdense(kernel_quantizer="stochastic_ternary", activation="binary")], "kernels"),
+        ([layer("Dropout"), qdense(kernel_quantizer="bernoulli", activation="binary")], "kernels"),
         ([layer("Dropout"), dense("SimpleRNN"), layer("SteSign", "larq.quantizers")], "kernels"),
     ],
 )

@@ -63,7 +63,7 @@ def test_onnx_forms(tmp_path, shape, steps, expected):
         ((4,), [("MatMul", [..., WEIGHTS[:, :1]]), ("Softmax", [...])], "softmax over one unit"),
         ((4,), [CONV], "only 1-D and 2-D windows"),
         (IMAGE, [CONV], "not one score for each class"),
-        (IMAGE, [(*CONV, {"group": 2})], "one group"),
+        (IMAGE, [(*CONV, {"group": 2})], "does not fit"),
         (IMAGE, [(*CONV, {"auto_pad": "FULL"})], "auto_pad='FULL'"),
         (IMAGE, [CONV, POOL, POOL], "follows another pooling"),
         (IMAGE, [CONV, POOL, FLATTEN], "ends in a pooling layer"),

@@ -14,6 +14,7 @@ import numpy as np
 
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, located, quoted
+from shapcircuits.network.graph.elementwise import OTHER_MODELS
 from shapcircuits.network.graph.numbers import finite_array
 from shapcircuits.network.readers.keras.packages import KERAS, OWN, QKERAS, layer_package
 from shapcircuits.network.readers.models import MAX_INPUT_AXES
@@ -23,8 +24,8 @@ from shapcircuits.runtime.documents import field, items
 MAX_NESTING = 16
 _MODELS = ("Sequential", "Functional", "Model")
 _NOT_A_CHAIN = (
-    "only a chain of layers is supported, each used once and fed by the one before it. Build the model without "
-    "branches, and give each use of a layer a copy of its own"
+    "only a chain of layers is supported, each used once and fed by the one before it: a shortcut adds real values to "
+    f"its units. Build the model without branches, and give each use of a layer a copy of its own. {OTHER_MODELS}"
 )
 # Options that leave the function at inference as it is. Any other that is set must be read, or the layer is refused.
 _HARMLESS = {"name", "trainable", "batch_input_shape", "input_dim", "autocast", "momentum", "synchronized", "fused"}

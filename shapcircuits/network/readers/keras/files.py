@@ -21,7 +21,16 @@ from shapcircuits.runtime.documents import parse_json
 from shapcircuits.runtime.files import MAX_FILE_BYTES, read_bytes, read_text
 
 MAX_CONFIG_BYTES = 2**24
-_ROLES = ("kernel", "bias", "gamma", "beta", "moving_mean", "moving_variance")  # In the order that layers take them.
+_ROLES = (
+    "kernel",
+    "depthwise_kernel",
+    "pointwise_kernel",
+    "bias",
+    "gamma",
+    "beta",
+    "moving_mean",
+    "moving_variance",
+)  # In the order that layers take them.
 _WEIGHTS_ENDINGS = ("_weights.h5", ".weights.h5", ".h5", "_weights.hdf5", ".hdf5")
 
 

@@ -25,15 +25,15 @@ from shapcircuits.network.readout import ACTIVATIONS
 from shapcircuits.network.staircase import THREE_VALUED_SIGN, Activation
 from shapcircuits.runtime.documents import field
 
-_KERAS_CURVES = ("hard_tanh", *ACTIVATIONS)
+_KERAS_CURVES = ("hard_tanh", "relu", "relu6", "leaky_relu", "elu", "softplus", *ACTIVATIONS)
 _KERAS_UNREAD = (
-    *("relu", "relu6", "leaky_relu", "elu", "selu", "celu", "gelu", "glu", "silu", "swish", "mish", "softplus"),
+    *("selu", "celu", "gelu", "glu", "silu", "swish", "mish"),
     *("exponential", "hard_sigmoid", "hard_silu", "hard_swish", "log_sigmoid", "hard_shrink", "soft_shrink"),
     *("tanh_shrink", "sparse_plus", "sparse_sigmoid", "sparsemax", "squareplus", "threshold"),
 )
 _LAYER_OPTIONS = ("name", "trainable", "dtype")
 _SIGNS = ("sign", "Sign", "math.sign")
-_FUNCTION_OPTIONS = ("activation", "input_quantizer", "kernel_quantizer")
+_FUNCTION_OPTIONS = ("activation", "input_quantizer", "kernel_quantizer", "depthwise_quantizer", "pointwise_quantizer")
 
 
 class Owners(NamedTuple):

@@ -5,8 +5,10 @@ from __future__ import annotations
 import json
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,12 +16,13 @@ import numpy as np
 from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.network.builder import LayerStack
+from shapcircuits.network.readers.comparison import LiveModel
 from shapcircuits.network.readers.declarations import Declarations
 from shapcircuits.network.readers.keras.chain import LayerSource
 from shapcircuits.network.readers.keras.layers import keras_graph
 from shapcircuits.network.readers.keras.packages import OWN, package_of_module
 from shapcircuits.network.readers.models import stack_of
-from shapcircuits.network.staircase import Activation, Staircase
+from shapcircuits.network.staircase import Activation, Staircase, applied
 
 KerasObject: TypeAlias = Any
 """A model, a layer or a tensor, of Keras 2 or 3 on any backend. They share no class, and Keras is not imported here."""
@@ -29,6 +32,11 @@ _SIZES = np.concatenate([[1], 2.0 ** np.arange(-20, 13), np.arange(1, 32) / 8])
 _PROBES = np.concatenate([[0], _SIZES, -_SIZES]).astype(np.float32)
 # Straight-through code such as x + stop_gradient(sign(x) - x) may round a little: by this share of the step's height.
 _STEP_ROUNDING = 1e-6
+_CHARACTERS_SHOWN = 200
+_MEND = (
+    "A layer does not do what its config or its declaration says, or is used twice. Correct the declaration, or build "
+    "the model from Keras, Larq or QKeras layers that are each used once"
+)
 
 
 class _ReplacedFunction(NamedTuple):
@@ -50,8 +58,8 @@ class Replacements:
     kernels: list[_ReplacedKernel] = field(default_factory=list)
 
 
-def live_stack(model: KerasObject, declared: Declarations) -> tuple[LayerStack, Replacements]:
-    """The model's stack, and what `compare` must replace in the model for it to compute as declared."""
+def live_stack(model: KerasObject, declared: Declarations) -> tuple[LayerStack, LiveModel]:
+    """The model's stack; and the model to compare that with, which computes as it was declared to."""
     if not hasattr(model, "layers") or not hasattr(model, "get_config"):
         raise InputError(f"expected a Keras model, not {type(model).__name__}. For a file, use load_network")
     if not model.built:
@@ -65,10 +73,10 @@ def live_stack(model: KerasObject, declared: Declarations) -> tuple[LayerStack, 
     replacements = Replacements()
     serialized = {"class_name": type(model).__name__, "config": config}
     graph = keras_graph(serialized, _Live(model, replacements), declared)
-    return stack_of(graph, declared), replacements
+    return stack_of(graph, declared), LiveModel(run=partial(_run, model, replacements), mend=_MEND)
 
 
-def as_floats(tensor: KerasObject) -> np.ndarray:
+def _as_floats(tensor: KerasObject) -> np.ndarray:
     """A tensor of any of Keras's backends as an array."""
     if hasattr(tensor, "detach"):  # PyTorch's
         tensor = tensor.detach().cpu()
@@ -145,7 +153,7 @@ def _observed(function: Callable[..., KerasObject], shape: tuple[int, ...]) -> A
     index = np.add.outer(rows, positions) % len(_PROBES)
     fed = _PROBES[index].reshape(-1, *shape)
     try:
-        result = as_floats(function(fed))
+        result = _as_floats(function(fed))
     except Exception:  # The user's own code: whatever stops it, nothing has been seen.
         return None
     if result.shape != fed.shape or not np.isfinite(result).all():
@@ -156,3 +164,42 @@ def _observed(function: Callable[..., KerasObject], shape: tuple[int, ...]) -> A
     expected = np.select([fed < 0, fed > 0], [low, high], at_zero)
     is_step = np.abs(result - expected).max() < _STEP_ROUNDING * abs(high - low)
     return Staircase.step(low, high, at_zero=at_zero) if is_step else None
+
+
+def _run(model: KerasObject, replacements: Replacements, fed: np.ndarray) -> np.ndarray:
+    try:
+        with _replaced(replacements):
+            return _as_floats(model(fed.astype(np.float32), training=False))
+    except Exception as error:  # The user's own code.
+        detail = str(error)[:_CHARACTERS_SHOWN]
+        raise InputError(
+            f"the model failed on random rows, so it cannot be compared with what was read ({detail!r}). "
+            "Make it run on a float32 array, or save it and use load_network"
+        ) from error
+
+
+@contextmanager
+def _replaced(replacements: Replacements) -> Iterator[None]:
+    """The model computes as it was declared to, and is as it was afterwards."""
+    with ExitStack() as undo:
+        for layer, attribute, activation in replacements.functions:
+            # Past Keras's own __setattr__, which would track the function.
+            attributes: dict[str, object] = layer.__dict__
+            if attribute in attributes:
+                undo.callback(attributes.update, {attribute: attributes[attribute]})
+            else:
+                undo.callback(attributes.pop, attribute)
+            attributes[attribute] = partial(_on_tensor, activation)
+        for layer, kernel in replacements.kernels:
+            weights = layer.get_weights()
+            undo.callback(layer.set_weights, weights)
+            layer.set_weights([kernel, *weights[1:]])
+        yield
+
+
+def _on_tensor(activation: Activation, tensor: KerasObject, *_: object, **__: object) -> KerasObject:
+    values = applied(activation, _as_floats(tensor))
+    # Either way the result is a tensor of the backend's own kind and precision.
+    if hasattr(tensor, "new_tensor"):  # PyTorch's
+        return tensor.new_tensor(values)
+    return tensor * 0 + values

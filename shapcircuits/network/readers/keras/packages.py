@@ -26,25 +26,35 @@ _BY_MODULE = {
 }
 _LARQ_OPTIONS = {"input_quantizer", "kernel_quantizer"}
 _QKERAS_OPTIONS = {"kernel_quantizer", "bias_quantizer"}
+_LARQ_DEPTHWISE = {"input_quantizer", "depthwise_quantizer"}
+_QKERAS_DEPTHWISE = {"depthwise_quantizer", "bias_quantizer"}
 # Each class's package, and the options that this package always writes for it.
 _SIGNATURES = {
     "QuantDense": (LARQ, _LARQ_OPTIONS),
     "QuantConv1D": (LARQ, _LARQ_OPTIONS),
     "QuantConv2D": (LARQ, _LARQ_OPTIONS),
+    "QuantDepthwiseConv2D": (LARQ, _LARQ_DEPTHWISE),
+    "QuantSeparableConv1D": (LARQ, _LARQ_DEPTHWISE),
+    "QuantSeparableConv2D": (LARQ, _LARQ_DEPTHWISE),
+    "QDepthwiseConv2D": (QKERAS, _QKERAS_DEPTHWISE),
+    "QSeparableConv1D": (QKERAS, _QKERAS_DEPTHWISE),
+    "QSeparableConv2D": (QKERAS, _QKERAS_DEPTHWISE),
+    "QAveragePooling2D": (QKERAS, {"average_quantizer", "activation"}),
+    "QGlobalAveragePooling2D": (QKERAS, {"average_quantizer", "activation"}),
     "QDense": (QKERAS, _QKERAS_OPTIONS),
     "QConv1D": (QKERAS, _QKERAS_OPTIONS),
     "QConv2D": (QKERAS, _QKERAS_OPTIONS),
     "QBatchNormalization": (QKERAS, {"beta_quantizer", "gamma_quantizer", "mean_quantizer", "variance_quantizer"}),
 }
-# The libraries' layers that are not read, without "1D", "2D" or "3D". A file may state no package for them.
+# The libraries' layers that are not read, in some or all of "1D", "2D" and "3D". A file may state no package for them.
 _UNREAD_LAYERS = {
-    *("ReLU", "LeakyReLU", "PReLU", "ELU", "ThresholdedReLU", "UnitNormalization", "Masking", "Permute", "Resizing"),
+    *("ReLU", "LeakyReLU", "ELU", "ThresholdedReLU", "UnitNormalization", "Masking", "Permute", "Resizing"),
     *("AveragePooling", "GlobalAveragePooling", "GlobalMaxPooling", "MaxPooling", "ZeroPadding", "SpatialDropout"),
     *("Cropping", "CenterCrop", "UpSampling", "RepeatVector", "Discretization", "CategoryEncoding", "Hashing"),
     *("RandomFlip", "RandomRotation", "RandomZoom", "RandomTranslation", "RandomCrop", "RandomContrast"),
-    *("RandomBrightness", "Conv", "ConvTranspose", "SeparableConv", "LocallyConnected", "ConvLSTM", "SimpleRNN"),
-    *("LSTM", "GRU", "QuantConv", "QuantConvTranspose", "QuantSeparableConv", "QuantLocallyConnected"),
-    *("QAveragePooling", "QGlobalAveragePooling", "QConvTranspose", "QSeparableConv", "QConvBatchnorm"),
+    *("RandomBrightness", "Conv", "ConvTranspose", "LocallyConnected", "ConvLSTM", "SimpleRNN"),
+    *("LSTM", "GRU", "QuantConv", "QuantConvTranspose", "QuantLocallyConnected"),
+    *("QConvTranspose", "QConvBatchnorm", "QDepthwiseConvBatchnorm"),
     *("QDenseBatchnorm", "QSimpleRNN", "QLSTM", "QGRU"),
 }
 _LARGEST_OPTION = 2.0**100

@@ -12,7 +12,8 @@ from shapcircuits.aliases import Json
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.network.graph.numbers import finite_array
 from shapcircuits.network.readers.keras.packages import QKERAS, Function
-from shapcircuits.network.staircase import SIGN, STEP, STRICT_SIGN, Activation, Staircase, ternary_sign
+from shapcircuits.network.readers.keras.qkeras_units import EPSILON, HARD_SIGMOID, UNSCALED, PowerRange
+from shapcircuits.network.staircase import SIGN, STEP, STRICT_SIGN, Activation, Staircase, applied, ternary_sign
 from shapcircuits.runtime.documents import field
 
 _TRAINING = ("qnoise_factor", "var_name", "use_ste", "use_variables")
@@ -24,28 +25,31 @@ OPTIONS = {
         *("bits", "integer", "symmetric", "keep_negative", "alpha", "use_stochastic_rounding", "scale_axis"),
         *_TRAINING,
     ),
+    "stochastic_binary": ("alpha", "temperature", "use_real_sigmoid"),
+    "stochastic_ternary": ("alpha", "threshold", "temperature", "use_real_sigmoid", "number_of_unrolls"),
+    "quantized_relu": (
+        *("bits", "integer", "use_sigmoid", "negative_slope", "use_stochastic_rounding", "relu_upper_bound"),
+        *("is_quantized_clip", *_TRAINING),
+    ),
+    "quantized_tanh": ("bits", "use_stochastic_rounding", "symmetric", "use_real_tanh"),
+    "quantized_sigmoid": ("bits", "symmetric", "use_real_sigmoid", "use_stochastic_rounding"),
     "quantized_po2": ("bits", "max_value", *_EXPONENTS, *_TRAINING),
     "quantized_relu_po2": ("bits", "max_value", "negative_slope", *_EXPONENTS, *_TRAINING),
 }
 """Each quantizer's options, in the order of its arguments."""
 _HALF = Fraction(1, 2)
 # It rounds x / 2 + 1 / 2, and 1 / 2 itself to the even 0.
-_BINARY_TANH = STRICT_SIGN.of_affine(Fraction(1), -_HALF).after((np.multiply, _HALF), (np.add, _HALF))
-FUNCTIONS = {"binary_tanh": _BINARY_TANH}
-UNREAD = (
-    *("bernoulli", "stochastic_binary", "stochastic_ternary", "quantized_relu", "quantized_ulaw", "quantized_tanh"),
-    *("quantized_sigmoid", "quantized_hswish", "quantized_linear", "binary_sigmoid", "smooth_sigmoid", "smooth_tanh"),
-)
+_BINARY_TANH = STRICT_SIGN.of_affine(Fraction(1), -_HALF).after(*HARD_SIGMOID)
+FUNCTIONS = {"binary_tanh": _BINARY_TANH, "binary_sigmoid": _BINARY_TANH.then(lambda value: (value + 1) / 2)}
+UNREAD = (*("bernoulli", "quantized_ulaw", "quantized_hswish", "quantized_linear", "smooth_sigmoid", "smooth_tanh"),)
 """QKeras's other quantizers and functions."""
 
 _SCALED_BY_DEFAULT = ("kernel", "gamma", "variance")  # For these weights, no alpha means "auto_po2".
-_EPSILON = np.float32(1e-7)
 _LOG_2 = np.float32(np.log(2))
 _LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 _SMALLEST_FLOAT32 = np.finfo(np.float32).tiny
 _TERNARY_THRESHOLD = 0.33
 _SCALE_ROUNDS = 5
-_NO_MAXIMUM = 2.0**99
 _MAX_CALL_LENGTH = 300
 
 
@@ -92,9 +96,11 @@ def activation(function: Function) -> Activation | None:
     """What a quantizer does to signals; None if it is not known."""
     if function.name in FUNCTIONS:
         return FUNCTIONS[function.name]
-    if function.name not in ("binary", "ternary", "quantized_bits"):
+    if function.name not in OPTIONS:
         return None
-    _check_options(function)
+    function = _at_inference(function)
+    if function.name in UNSCALED:
+        return UNSCALED[function.name](function)
     if isinstance(function.options.get("alpha"), str):
         raise InputError(
             f"its activation {quoted([function.name])} scales itself to each batch, so a row's output depends on the "
@@ -122,10 +128,12 @@ def quantized(weights: np.ndarray, function: Function, role: str) -> np.ndarray 
     """The weights that a layer computes with; None if the quantizer is not known. `role` is "kernel", "bias", ..."""
     if function.name not in OPTIONS:
         return None
-    _check_options(function)
+    function = _at_inference(function)
     weights = weights.astype(np.float32)
     if function.name.endswith("_po2"):
         return _power_of_two(weights, function)
+    if function.name in UNSCALED:
+        return applied(UNSCALED[function.name](function), weights)
     if function.options.get("alpha") is None and role in _SCALED_BY_DEFAULT:
         function = function._replace(options=function.options | {"alpha": "auto_po2"})
     alpha = function.options.get("alpha")
@@ -134,10 +142,13 @@ def quantized(weights: np.ndarray, function: Function, role: str) -> np.ndarray 
     return _given_scale(function, weights.shape) * _unscaled(weights, function)
 
 
-def _check_options(function: Function) -> None:
+def _at_inference(function: Function) -> Function:
+    """The quantizer with its options checked. A stochastic one is random only in training."""
     function.require_known_options(set(OPTIONS[function.name]) - {"scale_axis"})
-    if function.number("qnoise_factor", 1) != 1 or function.number("negative_slope", 0):
+    has_unread_slope = function.number("negative_slope", 0) and function.name != "quantized_relu"
+    if function.number("qnoise_factor", 1) != 1 or has_unread_slope:
         raise InputError(f"{quoted([function.name])} is read only with qnoise_factor=1 and no negative_slope")
+    return function._replace(name=function.name.removeprefix("stochastic_"))
 
 
 def _given_scale(function: Function, shape: tuple[int, ...]) -> np.ndarray:
@@ -253,12 +264,12 @@ def _peak(weights: np.ndarray) -> np.ndarray:
 def _best_scale(weights: np.ndarray, levels: np.ndarray, power_of_two: bool) -> np.ndarray:
     """The least-squares scale of each output channel. In a vector, each entry is a channel."""
     axes = tuple(range(weights.ndim - 1))
-    scale = (weights * levels).mean(axis=axes) / ((levels * levels).mean(axis=axes) + _EPSILON)
+    scale = (weights * levels).mean(axis=axes) / ((levels * levels).mean(axis=axes) + EPSILON)
     return _nearest_power(scale) if power_of_two else scale
 
 
 def _nearest_power(scale: np.ndarray) -> np.ndarray:
-    exponent = np.rint(_log2(scale + _EPSILON))
+    exponent = np.rint(_log2(scale + EPSILON))
     return np.exp2(exponent)
 
 
@@ -269,15 +280,9 @@ def _log2(numbers: np.ndarray) -> np.ndarray:
 
 def _power_of_two(weights: np.ndarray, function: Function) -> np.ndarray:
     """Each weight as the power of two nearest to it, with a clipped exponent; with "relu", never negative."""
-    is_signed = function.name == "quantized_po2"
-    largest = function.number("max_value", _NO_MAXIMUM, least=0)
-    bits = function.whole_number("bits", 8, least=2, most=32)
-    has_signed_exponent = largest > 1
-    exponent_bits = bits - is_signed - has_signed_exponent
-    least = -(2**exponent_bits)
-    most = 2**exponent_bits - 1
+    is_signed, least, most, largest = PowerRange.of(function)
     sizes = np.abs(weights) if is_signed else np.maximum(weights, 0)
-    clipped = np.minimum(np.maximum(sizes, _EPSILON), np.float32(largest))
+    clipped = np.minimum(np.maximum(sizes, EPSILON), np.float32(largest))
     rounding = field(function.options, "log2_rounding", str, "rnd")
     rounded = np.floor if rounding == "floor" else np.rint
     if function.options.get("quadratic_approximation"):  # Only even exponents: the square root's, doubled.
@@ -286,7 +291,7 @@ def _power_of_two(weights: np.ndarray, function: Function) -> np.ndarray:
     else:
         exponents = rounded(_log2(clipped))
         exponents = np.clip(exponents, least, most)
-    exponents = np.where(sizes < _EPSILON, np.float32(least), exponents)
+    exponents = np.where(sizes < EPSILON, np.float32(least), exponents)
     powers = np.exp2(exponents)
     powers[powers < _SMALLEST_FLOAT32] = 0  # TensorFlow keeps no subnormal numbers.
     if is_signed:

@@ -7,13 +7,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.network.readers.onnx.nodes import Attribute
 from shapcircuits.network.readers.onnx.quantizers import level_range
 from shapcircuits.network.readers.onnx.tensors import ElementType
+
+Attribute: TypeAlias = Any
+"""The value of a node's attribute, unchecked: a number, a text, an array or a list, as the file has it."""
 
 MAX_NUMBERS = 100_000_000
 FLOAT_TYPES = {ElementType.FLOAT: np.float32, ElementType.DOUBLE: np.float64}
@@ -116,6 +119,25 @@ def reshaped(array: np.ndarray, shape: np.ndarray, *, allowzero: int = 0) -> np.
     return array.reshape(sizes)
 
 
+def sliced(
+    array: np.ndarray,
+    starts: Sequence[int],
+    ends: Sequence[int],
+    axes: Sequence[int] | None = None,
+    steps: Sequence[int] | None = None,
+) -> np.ndarray:
+    """ONNX's Slice. Up to opset 9 its arguments were attributes."""
+    index = [slice(None)] * array.ndim
+    axes = range(len(starts)) if axes is None else axes
+    for axis, *bounds in zip(axes, starts, ends, [1] * len(starts) if steps is None else steps, strict=True):
+        index[axis] = slice(*map(int, bounds))
+    return array[tuple(index)]
+
+
+def _mean(array: np.ndarray, axes: Sequence[int] | None = None, *, keepdims: int = 1) -> np.ndarray:
+    return array.mean(None if axes is None else tuple(axes), keepdims=bool(keepdims))
+
+
 def _bipolar(array: np.ndarray, scale: np.ndarray | int) -> np.ndarray:
     signs = np.select([array >= 0, array < 0], [1, -1], np.nan)  # A NaN is neither, and stays one.
     return signs.astype(array.dtype) * scale
@@ -166,6 +188,12 @@ _ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "Neg": lambda array: -array,
     "Abs": lambda array: np.abs(array),
     "Tanh": lambda array: np.tanh(array),
+    "Round": lambda array: np.rint(array),
+    "Floor": lambda array: np.floor(array),
+    "Ceil": lambda array: np.ceil(array),
+    "Relu": lambda array: np.maximum(array, 0),
+    "Min": lambda first, second: np.minimum(first, second),
+    "Max": lambda first, second: np.maximum(first, second),
     "Not": lambda array: ~array.astype(bool),
     "Equal": lambda first, second: first == second,
     "Greater": lambda first, second: first > second,
@@ -186,6 +214,8 @@ _OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     "Cast": lambda array, *, to, saturate=1: array.astype(_TYPES[to]),
     "Transpose": lambda array, *, perm=None: array.transpose(perm),
     "Reshape": reshaped,
+    "Slice": sliced,
+    "ReduceMean": _mean,
     "Shape": lambda array, **ends: shape_of(array.shape, **ends),
     "Squeeze": squeezed,
     "Unsqueeze": unsqueezed,

@@ -1,4 +1,4 @@
-"""ONNX and QONNX operators on the path from the input to the output, each as nodes of our graph."""
+"""ONNX and QONNX operators that depend on the input, each as nodes of our graph."""
 
 from __future__ import annotations
 
@@ -9,31 +9,30 @@ from functools import partial
 import numpy as np
 
 from shapcircuits.errors import InputError
+from shapcircuits.network.graph.elementwise import NO_SHORTCUTS, not_few_valued
+from shapcircuits.network.graph.nodes import GraphNode
 from shapcircuits.network.graph.numbers import finite_array, per_channel, rationals
-from shapcircuits.network.graph.passes import not_binary
+from shapcircuits.network.readers import operations
 from shapcircuits.network.readers.models import ModelGraph
 from shapcircuits.network.readers.onnx import quantizers, windows
-from shapcircuits.network.readers.onnx.constants import FLOAT_TYPES, reshaped, squeezed, unsqueezed
-from shapcircuits.network.readers.onnx.nodes import Attribute
+from shapcircuits.network.readers.onnx.constants import FLOAT_TYPES, Attribute, reshaped, squeezed, unsqueezed
 from shapcircuits.network.readers.onnx.tensors import ElementType
+from shapcircuits.network.readers.operations import Operand
 from shapcircuits.network.staircase import SIGN, THREE_VALUED_SIGN, Activation, Staircase
 
-_FUNCTIONS: dict[str, Activation] = {
-    "Sigmoid": "sigmoid",
-    "Tanh": "tanh",
-    "Relu": "relu",
-    "Softsign": "softsign",
-    "Identity": "linear",
-    "Sign": THREE_VALUED_SIGN,
-}
-# With the signal second, each operator is this one with the signal first: c > x is x < c.
-_MIRRORED = {
-    "Add": "Add",
-    "Mul": "Mul",
-    "Greater": "Less",
-    "Less": "Greater",
-    "GreaterOrEqual": "LessOrEqual",
-    "LessOrEqual": "GreaterOrEqual",
+# The operators that are one of `FORMULAS`, each with its number of inputs. Any of those may be a signal.
+_FORMULAS = {
+    **{kind: (kind.lower(), 1) for kind in ("Sigmoid", "Tanh", "Relu", "Softsign", "Softplus")},
+    **{kind: (kind.lower(), 1) for kind in ("Abs", "Round", "Floor", "Ceil")},
+    **{kind: (kind.lower(), 2) for kind in ("Add", "Greater", "Less", "Equal", "And", "Or", "Xor", "PRelu")},
+    "Sub": ("subtract", 2),
+    "Mul": ("multiply", 2),
+    "Div": ("divide", 2),
+    "Max": ("maximum", 2),
+    "Min": ("minimum", 2),
+    "GreaterOrEqual": ("greater_equal", 2),
+    "LessOrEqual": ("less_equal", 2),
+    "Where": ("where", 3),
 }
 _ARITHMETIC = ("Add", "Sub", "Mul", "MatMul", "Gemm")
 _NO_ACTIVATIONS = ("MatMul", "Gemm", "Conv", "TopK")
@@ -59,29 +58,41 @@ class Operators:
         """The signal's shape as the graph sees it, with the batch axis."""
         return (self.batch, *self.graph.shape)
 
-    def apply(
-        self, kind: str, position: int, constants: list[np.ndarray | None], attributes: dict[str, Attribute]
-    ) -> None:
-        """Add a node whose input number `position` is the running signal."""
+    def apply(self, kind: str, inputs: list[GraphNode | np.ndarray | None], attributes: dict[str, Attribute]) -> None:
+        """Add a node. Some of its inputs are signals, and the first of those is the graph's output so far."""
         self._kind = kind
         if self._has_picked_class:
             self._require_idle(kind, attributes)
             return
+        constants = [own for own in inputs if isinstance(own, np.ndarray)]
         if kind in _ARITHMETIC and any(map(_may_wrap, constants)):
             raise InputError("it computes in short or unsigned integers, which wrap around; cast them to float first")
-        if kind == "Sub" and position == 1:
-            self.affine(-1, 0)  # c - x is -x + c.
-            _METHODS["Add"](self, *constants, **attributes)
-        elif position == 1 and kind in _MIRRORED:
-            _METHODS[_MIRRORED[kind]](self, *constants, **attributes)
-        elif position != 0:
-            raise InputError("the signal must be its first input; export the model with the constant second")
-        elif kind in _FUNCTIONS:
-            self.graph.activate(_FUNCTIONS[kind], kind)
+        if kind in _FORMULAS:
+            self.formula(*inputs, **attributes)  # type: ignore[arg-type]
+        elif any(isinstance(own, GraphNode) for own in inputs[1:]):
+            is_alone = not isinstance(inputs[0], GraphNode)
+            advice = "the signal must be its first input; export the model with the constant second"
+            raise InputError(advice if is_alone else f"it joins several signals. {NO_SHORTCUTS}")
         elif kind in _METHODS:
-            _METHODS[kind](self, *constants, **attributes)
+            _METHODS[kind](self, *inputs[1:], **attributes)
         else:
-            raise not_binary(kind)
+            raise not_few_valued(kind)
+
+    def formula(self, *inputs: Operand) -> None:
+        function, n_inputs = _FORMULAS[self._kind]
+        if len(inputs) != n_inputs:
+            raise InputError(f"it must have {n_inputs} inputs; export the model with a standard opset")
+        if (
+            function == "divide"
+            and isinstance(inputs[1], np.ndarray)
+            and (inputs[1].dtype.kind != "f" or 0 in inputs[1])
+        ):
+            raise InputError("it divides by 0, or in integers; export the model in float32")
+        self.elementwise(function, *inputs)
+
+    def elementwise(self, function: str, *operands: Operand) -> None:
+        by_row = [self._fitting(own) if isinstance(own, np.ndarray) else own for own in operands]
+        operations.elementwise(self.graph, function, *by_row, name=self._kind)
 
     def replace(self, activation: Activation, kind: str) -> None:
         """Add what the user has declared in the place of a node."""
@@ -93,10 +104,10 @@ class Operators:
         if kind not in _KEEP_THE_CLASS or attributes.get("to") in _TOO_SHORT_FOR_A_CLASS:
             raise InputError("it computes with the class that the model has chosen; export the model without it")
 
-    def affine(self, scale: np.ndarray | float, offset: np.ndarray | float, *, divides: bool = False) -> None:
+    def affine(self, scale: np.ndarray | float, offset: np.ndarray | float) -> None:
         scale = self._per_row(finite_array(scale, "constant"))
         offset = self._per_row(finite_array(offset, "constant"))
-        self.graph.affine(scale, offset, divides=divides)
+        self.graph.affine(scale, offset)
 
     def _per_row(self, values: np.ndarray) -> np.ndarray:
         """A constant without its batch axis, if it has one."""
@@ -116,17 +127,23 @@ class Operators:
     def _quantize(self, staircases: Sequence[Staircase], which: np.ndarray) -> None:
         self.graph.quantize(staircases, which if which.size > 1 else 0)
 
-    def divide(self, divisor: np.ndarray) -> None:
-        if not divisor.all() or divisor.dtype.kind != "f":
-            raise InputError("it divides by 0, or in integers; export the model in float32")
-        self.affine(1 / self._exact(divisor), 0, divides=True)
+    def power(self, exponent: np.ndarray) -> None:
+        if exponent.item() != 2:
+            raise not_few_valued(self._kind)
+        self.elementwise("square", self.graph.output)
 
-    def compare(self, cut: np.ndarray, *, strict: bool, below: int) -> None:
-        self._quantize(*quantizers.comparison(self._fitting(cut), strict=strict, below=below))
+    def with_alpha(self, *, alpha: float, function: str) -> None:
+        self.elementwise(function, self.graph.output, alpha)
 
-    def where(self, high: np.ndarray, low: np.ndarray) -> None:
-        """The signal is the condition, so it is 0 or 1."""
-        self.affine(self._exact(high) - self._exact(low), low)
+    def hard_sigmoid(self, *, alpha: float = 0.2, beta: float = 0.5) -> None:
+        operations.hard_sigmoid(self.graph, alpha, beta, name=self._kind)
+
+    def reduce(self, axes: Sequence[int] = (), *, keepdims: int = 1, noop_with_empty_axes: int = 0, how: str) -> None:
+        """Up to opset 17, the axes were an attribute."""
+        operations.reduce(self.graph, list(axes), how, keeps_axes=bool(keepdims))
+
+    def global_pool(self, *, how: str) -> None:
+        self.reduce(range(2, len(self.shape)), how=how)
 
     def clip(
         self,
@@ -136,17 +153,18 @@ class Operators:
         min: float = -math.inf,
         max: float = math.inf,
     ) -> None:
-        """A clip around 0 keeps the sign. Up to opset 10 the bounds were attributes."""
+        """Up to opset 10 the bounds were attributes."""
         lowest = min if low is None else low.item()
         highest = max if high is None else high.item()
-        if not lowest < 0 < highest:
-            raise not_binary("Clip")
-        self.graph.activate("clip", "Clip")
+        operations.clip(self.graph, lowest, highest, name=self._kind)
 
     def cast(self, *, to: int, saturate: int = 1) -> None:
-        if to not in FLOAT_TYPES:
-            raise InputError("only a cast to float or double is supported; export the model in float32")
-        self.graph.precision = np.float32 if to == ElementType.FLOAT else np.float64
+        if to == ElementType.BOOL:
+            self.elementwise("not_equal", self.graph.output, 0)
+        elif to in FLOAT_TYPES:
+            self.graph.precision = np.float32 if to == ElementType.FLOAT else np.float64
+        else:
+            raise InputError("only a cast to float, double or bool is supported; export the model in float32")
 
     def bipolar(self, scale: np.ndarray) -> None:
         self.graph.activate(SIGN, self._kind)
@@ -230,24 +248,19 @@ class Operators:
         self.graph.rearrange(lambda grid: grid.transpose([axis - 1 for axis in perm[1:]]))
 
 
-def _may_wrap(constant: np.ndarray | None) -> bool:
-    if constant is None:
-        return False
+def _may_wrap(constant: np.ndarray) -> bool:
     return constant.dtype.kind == "u" or constant.dtype in (np.int8, np.int16)
 
 
 _METHODS: dict[str, Callable[..., None]] = {
-    "Add": lambda self, offset: self.affine(1, offset),
-    "Sub": lambda self, offset: self.affine(1, -self._exact(offset)),
-    "Mul": lambda self, scale: self.affine(scale, 0),
+    "Identity": lambda self: None,
     "Neg": lambda self: self.affine(-1, 0),
     "Not": lambda self: self.affine(-1, 1),
-    "Div": Operators.divide,
-    "Greater": lambda self, cut: self.compare(cut, strict=True, below=0),
-    "GreaterOrEqual": lambda self, cut: self.compare(cut, strict=False, below=0),
-    "Less": lambda self, cut: self.compare(cut, strict=False, below=1),
-    "LessOrEqual": lambda self, cut: self.compare(cut, strict=True, below=1),
-    "Where": Operators.where,
+    "Sign": lambda self: self.graph.quantize([THREE_VALUED_SIGN]),
+    "Pow": Operators.power,
+    "LeakyRelu": partial(Operators.with_alpha, alpha=0.01, function="prelu"),
+    "Elu": partial(Operators.with_alpha, alpha=1.0, function="elu"),
+    "HardSigmoid": Operators.hard_sigmoid,
     "Clip": Operators.clip,
     "Cast": Operators.cast,
     "BipolarQuant": Operators.bipolar,
@@ -262,7 +275,14 @@ _METHODS: dict[str, Callable[..., None]] = {
     "MatMul": Operators.gemm,
     "Gemm": Operators.gemm,
     "Conv": lambda self, *constants, **attributes: windows.convolution(self.graph, *constants, **attributes),
-    "MaxPool": lambda self, **attributes: windows.max_pool(self.graph, **attributes),
+    "Pad": lambda self, *constants, **attributes: windows.pad(self.graph, *constants, **attributes),
+    "MaxPool": lambda self, **attributes: windows.pool(self.graph, is_average=False, **attributes),
+    "AveragePool": lambda self, **attributes: windows.pool(self.graph, is_average=True, **attributes),
+    "GlobalMaxPool": partial(Operators.global_pool, how="maximum"),
+    "GlobalAveragePool": partial(Operators.global_pool, how="mean"),
+    "ReduceMax": partial(Operators.reduce, how="maximum"),
+    "ReduceMean": partial(Operators.reduce, how="mean"),
+    "ReduceSum": partial(Operators.reduce, how="sum"),
     "Reshape": partial(Operators.move, move=reshaped),
     "Squeeze": partial(Operators.move, move=squeezed),
     "Unsqueeze": partial(Operators.move, move=unsqueezed),

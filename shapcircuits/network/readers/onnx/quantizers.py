@@ -1,10 +1,8 @@
-"""QONNX's quantizers and ONNX's comparisons on the chain, as staircases."""
+"""QONNX's quantizers of signals, as staircases."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from fractions import Fraction
-from functools import partial
 
 import numpy as np
 
@@ -14,18 +12,8 @@ from shapcircuits.network.staircase import MAX_CUTS, MAX_QUANTIZER_BITS, SIGN, C
 
 _STAIRCASE_MODES = {"ROUND": "half_even", "HALF_EVEN": "half_even", "FLOOR": "floor", "CEIL": "ceil"}
 
-Staircases = tuple[list[Staircase], np.ndarray]
+Quantizers = tuple[list[Staircase], np.ndarray]
 """The distinct staircases, and which of them each item of the signal meets. That array broadcasts over the signal."""
-
-
-def comparison(cuts: np.ndarray, *, strict: bool, below: int) -> Staircases:
-    """`below`, 0 or 1, for a number that does not pass its cut, and the other for one that does."""
-    values = (Fraction(below), Fraction(1 - below))
-
-    def step_at(cut: Fraction) -> Staircase:
-        return Staircase((Cut(cut, strict),), values)
-
-    return _for_each(step_at, cuts, cuts_each=1)
 
 
 def quant(
@@ -36,7 +24,7 @@ def quant(
     signed: int = 1,
     narrow: int = 0,
     rounding_mode: str = "ROUND",
-) -> Staircases:
+) -> Quantizers:
     """y = (clip(round(x / scale + zero)) - zero) * scale. One signed bit has the levels -1 and +1."""
     bits = width.item()
     if bits not in range(1, MAX_QUANTIZER_BITS + 1) or not (scale > 0).all():
@@ -49,7 +37,10 @@ def quant(
     else:
         modes = quoted(_STAIRCASE_MODES)
         raise InputError(f"the rounding mode {quoted([rounding_mode])} is not supported; use {modes}")
-    return _for_each(partial(_rescaled, levels), scale, zero, cuts_each=len(levels.cuts))
+    combinations, which = distinct_combinations(finite_array(scale, "constant"), finite_array(zero, "constant"))
+    if len(combinations) * len(levels.cuts) > MAX_CUTS:
+        raise InputError(f"it has more than the limit of {MAX_CUTS:,} distinct cuts; quantize to fewer bits")
+    return [_rescaled(levels, *combination) for combination in combinations], which
 
 
 def level_range(bits: int, signed: int, narrow: int) -> tuple[int, int]:
@@ -72,7 +63,7 @@ def multi_threshold(
     out_bias: float = 0,
     out_dtype: str = "",
     data_layout: str = "NCHW",
-) -> Staircases:
+) -> Quantizers:
     """FINN's y = out_scale * (how many of its channel's thresholds x reaches) + out_bias. x has `axes` axes."""
     if thresholds.ndim != 2 or not 0 < thresholds.size <= MAX_CUTS:
         raise InputError(f"its thresholds must be a matrix of up to {MAX_CUTS:,} numbers, with a row for each channel")
@@ -88,11 +79,3 @@ def multi_threshold(
         distinct.append(Staircase(cuts, values))
     axes_after_channels = 0 if data_layout.endswith("C") else axes - 1
     return distinct, per_channel(which, axes_after_channels)
-
-
-def _for_each(make: Callable[..., Staircase], *parameters: np.ndarray, cuts_each: int) -> Staircases:
-    """A staircase for each distinct combination of the parameters, which broadcast together."""
-    combinations, which = distinct_combinations(*(finite_array(values, "constant") for values in parameters))
-    if len(combinations) * cuts_each > MAX_CUTS:
-        raise InputError(f"it has more than the limit of {MAX_CUTS:,} distinct cuts; quantize to fewer bits")
-    return [make(*combination) for combination in combinations], which

@@ -1,27 +1,19 @@
-"""ONNX's convolution and pooling, which have their channels first, in a graph that has them last."""
+"""ONNX's convolution, pooling and padding."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from shapcircuits.errors import InputError, quoted
 from shapcircuits.network.graph.windows import named_padding
+from shapcircuits.network.readers import operations
 from shapcircuits.network.readers.models import ModelGraph
-from shapcircuits.network.readers.onnx.nodes import Attribute
+from shapcircuits.network.readers.onnx.constants import Attribute
+from shapcircuits.network.readers.operations import Sliding
 
-
-class _WindowAttributes(NamedTuple):
-    """A window's attributes, for two axes."""
-
-    size: tuple[int, ...]
-    strides: tuple[int, ...]
-    dilations: tuple[int, ...]
-    padding: list[tuple[int, int]]
+_PAD_MODES = ("constant", "reflect", "edge", "wrap")
 
 
 def convolution(
@@ -33,46 +25,48 @@ def convolution(
     group: int = 1,
     **attributes: Attribute,
 ) -> None:
-    """ONNX's Conv. Its weights are by output channel, input channel and position; ours are the other way round."""
     size = filters.shape[2:]
-    if group != 1 or tuple(kernel_shape or size) != size:
-        raise InputError("only a convolution with one group is supported; write it with zeros between the groups")
-    with _channels_last(graph, len(size)):
-        window = _window(graph, size, **attributes)
-        weights = filters.reshape(*filters.shape[:2], *window.size).transpose(2, 3, 1, 0)
-        graph.conv2d(weights, bias, strides=window.strides, padding=window.padding, dilation=window.dilations)
+    if tuple(kernel_shape or size) != size:
+        raise InputError("its kernel_shape is not that of its weights; export the model again")
+    operations.convolution(graph, filters, bias, _sliding(graph, size, **attributes), group)
 
 
-def max_pool(
+def pool(
     graph: ModelGraph,
     *,
+    is_average: bool,
     kernel_shape: Sequence[int],
     ceil_mode: int = 0,
+    count_include_pad: int = 0,
     storage_order: int = 0,
     **attributes: Attribute,
 ) -> None:
-    """ONNX's MaxPool. `storage_order` concerns only its second output, the indices, which the chain never uses."""
+    """MaxPool or AveragePool. `storage_order` concerns only the indices, a second output that is never read."""
     if ceil_mode and attributes.get("auto_pad") == "VALID":
         raise InputError("runtimes disagree on ceil_mode with auto_pad=VALID; export it with pads of 0")
-    with _channels_last(graph, len(kernel_shape)):
-        window = _window(graph, kernel_shape, **attributes)
-        if set(window.dilations) != {1}:
-            raise InputError("pooling with dilations is not supported; pool over whole windows")
-        padding = window.padding
-        if ceil_mode:
-            padding = list(map(_ceiling_padding, graph.shape, window.size, window.strides, padding))
-        graph.max_pool(window.size, strides=window.strides, padding=padding)
+    sliding = _sliding(graph, kernel_shape, **attributes)
+    operations.pool(
+        graph, sliding, is_average=is_average, ceil_mode=bool(ceil_mode), counts_pads=bool(count_include_pad)
+    )
 
 
-@contextmanager
-def _channels_last(graph: ModelGraph, axes: int) -> Iterator[None]:
-    graph.rearrange(lambda grid: np.moveaxis(grid, 0, -1))
-    with graph.as_image(axes):
-        yield
-    graph.rearrange(lambda grid: np.moveaxis(grid, -1, 0))
+def pad(
+    graph: ModelGraph,
+    pads: Sequence[int] | np.ndarray,
+    value: np.ndarray | float | None = None,
+    axes: np.ndarray | None = None,
+    *,
+    mode: str = "constant",
+) -> None:
+    """`pads` holds the padding before each axis, and then that after each. Up to opset 10 it was an attribute."""
+    widths = np.zeros((len(graph.shape) + 1, 2), int)
+    widths[slice(None) if axes is None else axes] = np.reshape(pads, (2, -1)).T
+    if widths[0].any() or mode not in _PAD_MODES:
+        raise InputError(f"it must leave the batch alone, and have one of the modes {quoted(_PAD_MODES)}")
+    graph.pad_axes(widths[1:].tolist(), 0 if value is None else np.asarray(value).item(), mode)
 
 
-def _window(
+def _sliding(
     graph: ModelGraph,
     size: Sequence[int],
     *,
@@ -80,37 +74,20 @@ def _window(
     dilations: Sequence[int] | None = None,
     pads: Sequence[int] | None = None,
     auto_pad: str = "NOTSET",
-) -> _WindowAttributes:
+) -> Sliding:
     """A node's attributes with their defaults. `pads` holds the padding before each axis, and then that after each."""
     axes = len(size)
+    if len(graph.shape) != axes + 1 or axes not in (1, 2):
+        cause = f"a window of {axes} axes does not fit an input of shape {graph.shape}"
+        raise InputError(f"{cause}; only 1-D and 2-D windows are read")
     strides = strides or [1] * axes
     dilations = dilations or [1] * axes
-    pads = pads or [0] * (2 * axes)
-    # A 1-D window gets a second axis, along which it does nothing.
-    idle_axis = [1] * (2 - axes)
-    idle_padding = [(0, 0)] * (2 - axes)
-    window = _WindowAttributes(
-        size=(*size, *idle_axis),
-        strides=(*strides, *idle_axis),
-        dilations=(*dilations, *idle_axis),
-        padding=[*zip(pads[:axes], pads[axes:], strict=True), *idle_padding],
-    )
     if auto_pad == "NOTSET":
-        return window
-    if auto_pad == "VALID":
-        return window._replace(padding=[(0, 0), (0, 0)])
-    if auto_pad not in ("SAME_UPPER", "SAME_LOWER"):
+        pads = pads or [0] * (2 * axes)
+        return Sliding(size, strides, dilations, list(zip(pads[:axes], pads[axes:], strict=True)))
+    if auto_pad not in ("VALID", "SAME_UPPER", "SAME_LOWER"):
         raise InputError(f"auto_pad={quoted([auto_pad])} is not supported; export it with pads")
-    padding = named_padding("same", graph.shape[:2], window.size, window.strides, window.dilations)
+    padding = named_padding("valid" if auto_pad == "VALID" else "same", graph.shape[1:], size, strides, dilations)
     if auto_pad == "SAME_LOWER":  # An odd pixel of padding goes before the axis, not after it.
         padding = [(after, before) for before, after in padding]
-    return window._replace(padding=padding)
-
-
-def _ceiling_padding(length: int, size: int, stride: int, pads: tuple[int, int]) -> tuple[int, int]:
-    """The padding that gives a last, partial window, unless that would start in the padding after the axis."""
-    before, after = pads
-    last_start = math.ceil((before + length + after - size) / stride) * stride
-    if last_start >= before + length:
-        last_start -= stride
-    return before, max(last_start + size - before - length, 0)
+    return Sliding(size, strides, dilations, padding)

@@ -63,7 +63,7 @@ def altered(tmp_path, kind, options, **entry):
 @pytest.mark.parametrize(
     ("kind", "options", "cause"),
     [
-        ("Conv2D", {"groups": 2}, "groups"),
+        ("Conv2D", {"groups": 2}, "config calls for"),
         ("Conv2D", {"data_format": "channels_first"}, "channels_first"),
         ("Conv2D", {"padding": "causal"}, "causal"),
         ("Conv2D", {"filters": 10**12}, "config calls for"),

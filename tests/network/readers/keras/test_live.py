@@ -66,10 +66,11 @@ def test_anything_else_is_refused_by_layer_name(function):
         Network.from_keras(model_of(layers.Dense(4, function, name="soft"), layers.Dense(1)), inputs="0/1")
 
 
-def test_a_three_valued_sign_passes_only_if_no_sum_is_zero():
-    assert_same(model_of(layers.Dense(5, ops.sign), layers.Dense(3), bias=0.5))
-    with pytest.raises(InputError, match=r"layer 'tied'.*third value"):
-        Network.from_keras(model_of(layers.Dense(5, ops.sign, name="tied"), layers.Dense(3)), inputs="0/1")
+@pytest.mark.parametrize(("bias", "n_values"), [(0.5, 2), (0, 3)])
+def test_a_sign_has_its_third_value_only_if_a_sum_can_be_zero(bias, n_values):
+    model = model_of(layers.Dense(5, ops.sign), layers.Dense(3), bias=bias)
+    assert_same(model)
+    assert Network.from_keras(model, inputs="0/1").most_values == n_values
 
 
 def test_what_a_bit_means_before_an_input_quantizer():

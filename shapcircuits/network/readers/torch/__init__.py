@@ -1,0 +1,1 @@
+"""A live PyTorch module: `recorder` sees its calls, and `operators` has the nodes for each. They import PyTorch."""
