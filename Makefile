@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FLOORS ?= .venv-floors
 
-.PHONY: demo test coverage test-floors lint docs notebook data experiments quick-experiments bench
+.PHONY: demo test torch coverage test-floors lint docs notebook data experiments quick-experiments bench
 
 demo: $(VENV)/.core
 	$(BIN)/shapcircuits demo
@@ -13,12 +13,17 @@ test: $(VENV)/.dev
 	$(BIN)/python -m compileall -q shapcircuits
 	$(BIN)/pytest -q -n auto --dist loadfile
 
+# PyTorch is large, so `make test` leaves it out, and skips its tests. Only pip finds a build of it that the machine holds.
+torch: $(VENV)/.dev
+	$(BIN)/pip install --quiet -c constraints.txt torch==2.13.0
+	$(BIN)/pip install --quiet -c constraints.txt brevitas
+
 # The second install adds the test tools, which have no floors, and keeps the versions that the first has chosen.
 test-floors: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(FLOORS)
 	$(BIN)/uv pip install --quiet --python $(FLOORS) --resolution lowest-direct -r pyproject.toml \
 		--extra train --extra onnx --extra dask --extra peers
-	$(BIN)/uv pip install --quiet --python $(FLOORS) -e . hatchling hypothesis jupytext nnf polars pytest pytest-xdist z3-solver
+	$(BIN)/uv pip install --quiet --python $(FLOORS) -e . hatchling hypothesis jupytext nnf onnxruntime polars pytest pytest-xdist z3-solver
 	$(FLOORS)/bin/pytest -q -n auto --dist loadfile
 
 coverage: $(VENV)/.dev

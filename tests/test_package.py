@@ -7,7 +7,7 @@ import pytest
 
 import shapcircuits as sc
 
-HEAVY = {"tensorflow", "keras", "shap", "matplotlib", "sklearn", "dask", "onnx"}
+HEAVY = {"tensorflow", "keras", "shap", "matplotlib", "sklearn", "dask", "onnx", "torch"}
 
 
 def loaded_by(code):

@@ -30,7 +30,6 @@ from shapcircuits.network.graph.nodes import (
 )
 from shapcircuits.network.readout import ACTIVATIONS
 
-
 Rule = Callable[[GraphNode], GraphNode]
 
 

@@ -21,7 +21,7 @@ Operand: TypeAlias = GraphNode | np.ndarray | float
 _COMPARISONS = {"greater": (0, True), "greater_equal": (0, False), "less": (1, False), "less_equal": (1, True)}
 _MIRRORED = {"greater": "less", "less": "greater", "greater_equal": "less_equal", "less_equal": "greater_equal"}
 _MOST_LEVEL = 255
-_FLOAT32_SLACK = 2.0**-22  # Two roundings.
+_FLOAT32_SLACK = 2.0**-21  # A few roundings, of a weight and of the largest, which gives the scale.
 _SIZES_TRIED_FIRST = 8
 
 

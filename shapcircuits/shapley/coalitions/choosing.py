@@ -1,8 +1,8 @@
 """Which evaluator runs a game's model, for enumeration and for estimates alike."""
 
 from shapcircuits.shapley.coalitions.evaluator import Evaluator
-from shapcircuits.shapley.coalitions.plain import FunctionEvaluator
 from shapcircuits.shapley.coalitions.forward import ForwardEvaluator, suits_forward
+from shapcircuits.shapley.coalitions.plain import FunctionEvaluator
 from shapcircuits.shapley.game import Game
 
 
