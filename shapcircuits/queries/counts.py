@@ -20,6 +20,7 @@ from shapcircuits.queries.subject import Subject
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.search import machine
 from shapcircuits.search.census import MAX_INPUTS, Census, take_census
+from shapcircuits.search.gates import gate_census
 
 ADVICE = (
     "Pass a smaller region (Ball or Subcube; --radius or --free), or a larger budget (Budget; --seconds, --gigabytes)."
@@ -218,6 +219,9 @@ def _count_classes(model: Network | Circuit, region: Region, meter: Meter) -> li
 
 def census_of(network: Network, region: Region, meter: Meter) -> Census | None:
     """The search's counts, or None where a diagram is the better way, or the only one."""
+    of_gates = gate_census(network, region, meter)
+    if of_gates is not None:
+        return of_gates
     problem = Problem.of(network, region, meter)
     most_inputs = _QUICK_INPUTS if obdd.is_narrow(problem) else MAX_INPUTS
     if problem.n_inputs <= most_inputs and machine.fits(problem):

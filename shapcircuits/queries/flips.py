@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache, partial
+from itertools import count
 
 import numpy as np
 
@@ -17,17 +20,20 @@ from shapcircuits.network.network import Network
 from shapcircuits.network.problem import Problem
 from shapcircuits.queries.counts import census_of
 from shapcircuits.queries.nearest import NONE, NearestSearch
+from shapcircuits.queries.solver.oracle import Oracle
 from shapcircuits.queries.solver.question import NO_ANSWER, Outcome, Question
 from shapcircuits.queries.solver.tasks import end_of, nearest_answers
 from shapcircuits.queries.subject import Subject
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.child import run_in_child
 from shapcircuits.runtime.progress import progress
+from shapcircuits.search.gates import is_small_ball
 
 # Shares of the time that is left: for a diagram that growing balls can stand in for, and for the last try before the
 # solver.
 _WHOLE_SHARE = 0.2
 _BEFORE_SOLVER_SHARE = 0.8
+_CLIMBED_RADIUS = 3  # Smaller balls of gates are searched in less time than a climb takes.
 _TITLE = "Searching for changes"
 
 
@@ -46,9 +52,9 @@ def find_flips(subject: Subject, questions: Sequence[Question], outcomes: list[O
         if diagram is not None:
             _on_diagram(diagram, questions, outcomes, meter)
             return
-        if subject.region.radius is None:
-            with suppress(BudgetError), meter.share(_BEFORE_SOLVER_SHARE):
-                _in_growing_balls(model, questions, outcomes, meter)
+    if subject.region.radius is None and not model.is_wide:
+        with suppress(BudgetError), meter.share(_BEFORE_SOLVER_SHARE):
+            _in_growing_balls(model, questions, outcomes, meter)
     _solve_open(model, questions, outcomes, meter)
 
 
@@ -84,21 +90,37 @@ def _nearest(search: NearestSearch, n_classes: int, question: Question) -> Outco
 def _in_growing_balls(network: Network, questions: Sequence[Question], outcomes: list[Outcome], meter: Meter) -> None:
     """Raise each outcome's bound radius by radius, in place, so that it is kept if the time runs out.
 
-    On dense layers, enumeration with bounds proves small distances far sooner than the solver does.
+    On dense layers and on gates, enumeration proves small distances far sooner than the solver does. Each radius is
+    tried for all rows, since the next takes far longer.
     """
+    oracle = cache(partial(Oracle, network))
     with progress(_TITLE, len(questions)) as update:
-        for index, question in enumerate(questions):
-            free = np.flatnonzero(question.free).tolist()
-            for radius in range(len(free) + 1):
+        for radius in count():
+            pending = [index for index, outcome in enumerate(outcomes) if outcome.is_open]
+            if not pending:
+                return
+            update(len(questions) - len(pending))
+            for index in pending:
+                question = questions[index]
+                free = np.flatnonzero(question.free).tolist()
                 ball = Region.around(question.row, free, radius)
-                found = _in_ball(network, question, ball, meter)
+                if network.is_of_gates and not is_small_ball(ball):
+                    return
+                found = None
+                if network.is_of_gates and radius >= _CLIMBED_RADIUS:
+                    found = _by_climbing(oracle(), question, radius, meter)
+                if found is None:
+                    found = _in_ball(network, question, ball, meter)
                 if found is not None:
                     outcomes[index] = Outcome(found=found, least=radius)
-                    break
-                outcomes[index] = Outcome(found=None, least=radius + 1)
-            else:
-                outcomes[index] = NO_ANSWER
-            update(index + 1)
+                else:
+                    outcomes[index] = Outcome(found=None, least=radius + 1) if radius < len(free) else NO_ANSWER
+
+
+def _by_climbing(oracle: Oracle, question: Question, radius: int, meter: Meter) -> np.ndarray | None:
+    """An answer within the radius, if a greedy search meets one. That spares the search of a whole ball."""
+    found = oracle.climbed(question, time.monotonic() + meter.seconds_left).found
+    return found if found is not None and question.distance(found) <= radius else None
 
 
 def _in_ball(network: Network, question: Question, ball: Region, meter: Meter) -> np.ndarray | None:

@@ -27,6 +27,7 @@ from shapcircuits.network.outputs import label_scores
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.runtime.simd import at_least, of_width, store
 from shapcircuits.runtime.threads import in_parallel, spans
+from shapcircuits.search.gates import GATE_NANOSECONDS, LANES, WORD_BITS, WORDS, new_signals, run_gates, splat_words
 from shapcircuits.shapley.game import Outcomes
 
 _ROWS = 128  # In a block.
@@ -34,11 +35,7 @@ _MOST_WEIGHTS = 32  # For the mean unit.
 _SHORT_SUM = 2**15  # A hidden unit's sum is an int16.
 _EXACT_FLOATS = 2**53
 _BIT_NANOSECONDS = 0.3  # For one row. A weight of the last layer takes a quarter of that.
-_WORD_BITS = 64
-_WORDS = 8  # In a block of `GatePass`.
-_GATE_NANOSECONDS = 5  # For such a block.
 load, splat = of_width(_ROWS)
-load_words, splat_words = of_width(_WORDS)
 
 
 class _Sparse(NamedTuple):
@@ -102,15 +99,13 @@ class GatePass(OutcomePass):
     def _sums(self, levels: np.ndarray) -> np.ndarray:
         netlist = self._netlist
         levels = np.ascontiguousarray(levels)
-        block_rows = _WORDS * _WORD_BITS
-        n_blocks = math.ceil(len(levels) / block_rows)
-        sums = np.zeros((self._weights.shape[1], n_blocks * block_rows), np.int64)
+        n_blocks = math.ceil(len(levels) / LANES)
+        sums = np.zeros((self._weights.shape[1], n_blocks * LANES), np.int64)
 
         def work(span: tuple[int, int]) -> None:
-            signals = np.empty((netlist.offsets[-1] + len(netlist.tables)) * _WORDS, np.int64)
-            _add_roots(netlist, self._whole_weights, levels, *span, signals, sums)
+            _add_roots(netlist, self._whole_weights, levels, *span, new_signals(netlist), sums)
 
-        nanoseconds = _GATE_NANOSECONDS * len(netlist.tables) + block_rows * (levels.shape[1] + len(netlist.roots))
+        nanoseconds = GATE_NANOSECONDS * len(netlist.tables) + LANES * (levels.shape[1] + len(netlist.roots))
         for _ in in_parallel(work, spans(n_blocks, nanoseconds), "Predicting"):
             pass  # Each span writes its own part of `sums`.
         return sums[:, : len(levels)].T
@@ -187,31 +182,23 @@ def _add_roots(
     signals: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    # Adds the blocks from `start` to `stop` to `sums`. `signals` is room for one block: a few words for each signal.
-    n_literals = netlist.offsets[-1]
+    # Adds the blocks from `start` to `stop` to `sums`. `signals` is room for one block.
     for block in range(start, stop):
-        first_row = block * _WORDS * _WORD_BITS
-        for literal in range(n_literals):
-            store(signals, literal * _WORDS, splat_words(signals, 0))
-        for row in range(min(_WORDS * _WORD_BITS, len(levels) - first_row)):
+        first_row = block * LANES
+        for literal in range(netlist.offsets[-1]):
+            store(signals, literal * WORDS, splat_words(signals, 0))
+        for row in range(min(LANES, len(levels) - first_row)):
             for feature in range(levels.shape[1]):
                 literal = netlist.offsets[feature] + levels[first_row + row, feature]
-                signals[np.uint64(literal * _WORDS + row // _WORD_BITS)] |= 1 << row % _WORD_BITS
+                signals[np.uint64(literal * WORDS + row // WORD_BITS)] |= 1 << row % WORD_BITS
 
-        # With each bit of the truth table spread over a word, the first operand picks in each half, and the second one.
-        for gate in range(len(netlist.tables)):
-            table = np.int64(netlist.tables[gate])
-            first = load_words(signals, netlist.operands[gate, 0] * _WORDS)
-            second = load_words(signals, netlist.operands[gate, 1] * _WORDS)
-            if_off = first & -((table ^ table >> 1) & 1) ^ -(table & 1)
-            if_on = first & -((table >> 2 ^ table >> 3) & 1) ^ -(table >> 2 & 1)
-            store(signals, (n_literals + gate) * _WORDS, second & (if_off ^ if_on) ^ if_off)
+        run_gates(netlist, signals)
 
         for root in range(len(netlist.roots)):
             for output in range(len(sums)):
                 weight = weights[root, output]
-                for word in range(_WORDS if weight else 0):
-                    truths = signals[netlist.roots[root] * _WORDS + word]
-                    own_sums = sums[output, first_row + word * _WORD_BITS :]
-                    for bit in range(_WORD_BITS):
+                for word in range(WORDS if weight else 0):
+                    truths = signals[netlist.roots[root] * WORDS + word]
+                    own_sums = sums[output, first_row + word * WORD_BITS :]
+                    for bit in range(WORD_BITS):
                         own_sums[bit] += weight & -(truths >> bit & 1)

@@ -1,6 +1,7 @@
 """Logic-gate networks: their files, and the methods and queries that they share with other networks."""
 
 import gzip
+import itertools
 import json
 import pickle
 from pathlib import Path
@@ -87,7 +88,9 @@ def test_clauses_with_counters_hold_the_class(tmp_path):
     assert found == (network.predict(bits) == label).tolist()
 
 
-def test_the_solver_finds_the_fewest_changes(tmp_path):
+@pytest.mark.parametrize("most_prefixes", [0, 2**19])
+def test_the_solver_and_growing_balls_find_the_fewest_changes(tmp_path, monkeypatch, most_prefixes):
+    monkeypatch.setattr("shapcircuits.search.gates._MOST_PREFIXES", most_prefixes)
     network = loaded(random_gates(19, n_inputs=8, n_gates=40), tmp_path)
     bits = all_levels(network)
     classes = network.predict(bits)
@@ -96,6 +99,22 @@ def test_the_solver_finds_the_fewest_changes(tmp_path):
     hardest = np.argsort(-wanted, kind="stable")[:12]
     assert wanted[hardest[0]] > 2  # Climbing alone proves distances of 1 and 2.
     assert sc.robustness(network, bits[hardest])["distance"].tolist() == wanted[hardest].tolist()
+
+
+@settings(max_examples=15)
+@given(seed=SEEDS)
+def test_the_classes_in_a_ball_are_counted(tmp_path, seed):
+    """With few features, and with more than one block has lanes."""
+    n_inputs, radius = (600, 1) if seed % 3 == 0 else (9, seed % 4 + 1)
+    document = random_gates(seed, n_inputs, n_gates=60)
+    network = loaded(document, tmp_path)
+    rng = np.random.default_rng(seed)
+    centre = rng.integers(2, size=n_inputs)
+    free = np.flatnonzero(rng.random(n_inputs) < 0.9).tolist()
+    changes = [changed for size in range(radius + 1) for changed in itertools.combinations(free, size)]
+    bits = np.array([centre ^ np.isin(range(n_inputs), changed) for changed in changes])
+    wanted = np.bincount(network.predict(bits), minlength=len(network.classes))
+    assert sc.class_counts(network, sc.Ball(centre, radius, free)).tolist() == wanted.tolist()
 
 
 def test_a_chain_of_thousands_of_gates(tmp_path):
