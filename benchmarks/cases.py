@@ -13,7 +13,18 @@ import numpy as np
 import pandas as pd
 
 import shapcircuits as sc
-from benchmarks import checking, convolution, peers, reading, release, score_circuits, scores, table_files, wide
+from benchmarks import (
+    checking,
+    convolution,
+    few_bits,
+    peers,
+    reading,
+    release,
+    score_circuits,
+    scores,
+    table_files,
+    wide,
+)
 from benchmarks.measure import Figure, against, check, timed, within
 from benchmarks.networks import random_layers, random_network
 from experiments import data
@@ -167,9 +178,12 @@ CASES: dict[str, Callable[[], Figures]] = {
         score_circuits.logic_gates,
         scores.patches,
         convolution.convolutional_patches,
+        few_bits.few_bit_patches,
+        few_bits.few_bit_pixels,
         scores.estimates,
         wide.wide_networks,
         reading.large_convolution,
+        reading.binary_net,
         dense_networks,
         published_networks,
         counting,

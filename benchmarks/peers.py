@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,8 @@ import shapcircuits as sc
 if TYPE_CHECKING:
     import shap
     from oxidd.bdd import BDDFunction
+
+_LOW_PLAYERS = 10  # NumPy's batches of 1,024 coalitions stay in the cache; it is slower with more or fewer.
 
 
 def oxidd_apply(layers: list[tuple[np.ndarray, np.ndarray]]) -> "BDDFunction":
@@ -68,3 +71,23 @@ def shap_explainer(name: str, network: sc.Network, background: np.ndarray) -> "s
 def joining_weights(count: int) -> np.ndarray:
     """Entry s + 1 is Shapley's weight of joining s of the other players. The two ends are 0."""
     return np.array([0, *(1 / (count * math.comb(count - 1, size)) for size in range(count)), 0])
+
+
+def by_all_coalitions(steps: np.ndarray, bias: np.ndarray, from_sums: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Shapley values from what each player adds to the first sums. Those of the low players are a table."""
+    count = len(steps)
+    low = np.arange(2**_LOW_PLAYERS)[:, None] >> np.arange(_LOW_PLAYERS) & 1
+    low_sums = low.astype(np.float32) @ steps[:_LOW_PLAYERS] + bias
+    joining = joining_weights(count)
+    sizes = low.sum(axis=1) + np.arange(count - _LOW_PLAYERS + 1)[:, None]
+    inside, outside = joining[sizes] + joining[sizes + 1], joining[sizes + 1]
+    values, lanes, common = np.zeros(count), np.zeros(len(low)), 0.0
+    for number in range(2 ** (count - _LOW_PLAYERS)):
+        high = number >> np.arange(count - _LOW_PLAYERS) & 1
+        worths = from_sums(low_sums + high.astype(np.float32) @ steps[_LOW_PLAYERS:])
+        weighted = worths * inside[number.bit_count()]
+        lanes += weighted
+        values[_LOW_PLAYERS:] += high * weighted.sum()
+        common += worths @ outside[number.bit_count()]
+    values[:_LOW_PLAYERS] = lanes @ low
+    return values - common

@@ -8,12 +8,11 @@ import numpy as np
 
 import shapcircuits as sc
 from benchmarks.measure import Figure, Timing, against, check, timed, within
-from benchmarks.peers import joining_weights
+from benchmarks.peers import by_all_coalitions
 from experiments import data
 from experiments.estimates import Job, by_permutations
 from experiments.forward import Forward
 
-_LOW_PLAYERS = 10  # NumPy's batches of 1,024 coalitions stay in the cache; it is slower with more or fewer.
 _MOST_GROWTH = 12  # "About ten times", with room for noise.
 
 
@@ -70,26 +69,10 @@ def patches() -> Iterator[Figure]:
 
 
 def _numpy_patches(job: Job) -> np.ndarray:
-    """Every coalition: the low players' sums are a table, and each batch adds those of one set of high players."""
     forward = Forward(job.network, int(job.network.predict(job.image)[0]))
     weights, bias = forward.layers[0]
     steps = ((job.players == job.active[:, None]) * job.image).astype(np.float32) @ weights
-    count = len(steps)
-    low = np.arange(2**_LOW_PLAYERS)[:, None] >> np.arange(_LOW_PLAYERS) & 1
-    low_sums = low.astype(np.float32) @ steps[:_LOW_PLAYERS] + bias
-    joining = joining_weights(count)
-    sizes = low.sum(axis=1) + np.arange(count - _LOW_PLAYERS + 1)[:, None]
-    inside, outside = joining[sizes] + joining[sizes + 1], joining[sizes + 1]
-    values, lanes, common = np.zeros(count), np.zeros(len(low)), 0.0
-    for number in range(2 ** (count - _LOW_PLAYERS)):
-        high = number >> np.arange(count - _LOW_PLAYERS) & 1
-        worths = forward.from_sums(low_sums + high.astype(np.float32) @ steps[_LOW_PLAYERS:])
-        weighted = worths * inside[number.bit_count()]
-        lanes += weighted
-        values[_LOW_PLAYERS:] += high * weighted.sum()
-        common += worths @ outside[number.bit_count()]
-    values[:_LOW_PLAYERS] = lanes @ low
-    return values - common
+    return by_all_coalitions(steps, bias, forward.from_sums)
 
 
 def estimates() -> Iterator[Figure]:

@@ -70,10 +70,15 @@ def published(name: str) -> sc.Network:
     return sc.load_network(find(f"bnnquanalyst/models/{name}"))
 
 
-def digits() -> np.ndarray:
-    """5,000 images as 784 bits, shuffled, and cut where BNNQuanalyst's networks expect it."""
+def grey_digits() -> np.ndarray:
+    """5,000 images as 784 numbers from 0 to 255, shuffled."""
     table = pd.read_csv(find("mnist5k/mnist_5k.csv.gz"), header=None).to_numpy()
-    return np.random.default_rng(0).permutation(table[:, :-1] > _MNIST_MEAN).astype(np.uint8)
+    return np.random.default_rng(0).permutation(table[:, :-1])
+
+
+def digits() -> np.ndarray:
+    """The same as bits, cut where BNNQuanalyst's networks expect it."""
+    return (grey_digits() > _MNIST_MEAN).astype(np.uint8)
 
 
 def digit_with(players: np.ndarray, count: int) -> np.ndarray:

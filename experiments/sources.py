@@ -45,6 +45,8 @@ Source = Repository | Wheel | HousingRows
 
 HOUSING = "housing/housingc.csv"
 _THESIS = "Jorvan758/dDBCSFi2"
+_QONNX_ZOO = ("fastmachinelearning/qonnx_model_zoo", "d44721b3d8dc279078f9a72a069cfe3a628dc055")
+_EXAMPLE_MODELS = ("fastmachinelearning/example-models", "ce390f9a")
 
 # A name that ends in a slash is a folder. The housing table comes before the rows that are made from it.
 SOURCES: dict[str, Source] = {
@@ -72,6 +74,10 @@ SOURCES: dict[str, Source] = {
     "larq-mnist/": Repository(
         "Mak-2805/ttsky-mnist-bnn", "4e2ad7f985bfd91d9f1c68e345b97fd013c3a5b6", "src/Python311_training/"
     ),
+    "few-bits/tfc_2w2a.onnx": Repository(*_QONNX_ZOO, "models/MNIST/Brevitas_FINN_TFC/TFC/TFC_2W2A.onnx"),
+    "few-bits/kws_w3a3.onnx": Repository(*_QONNX_ZOO, "models/GSCV2/kwsmlp_w3a3/kwsmlp_w3a3.onnx"),
+    "few-bits/qkeras_mnist_dense.json": Repository(*_EXAMPLE_MODELS, "keras/qkeras_mnist_dense.json"),
+    "few-bits/qkeras_mnist_dense_weights.h5": Repository(*_EXAMPLE_MODELS, "keras/qkeras_mnist_dense_weights.h5"),
     "bnnquanalyst/": Repository("S3L-official/BNNQuanalyst", "45dae8a3e671e2a61a8451c7cdae00d9e28265e7", "benchmarks/"),
 }
 
