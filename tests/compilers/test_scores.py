@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import shapcircuits as sc
 from shapcircuits.shapley.units import method
+from tests.few_bits import few_bit_network
 from tests.gate_files import loaded, random_gates
 from tests.oracles import all_levels, all_rows, random_layers, random_network
 from tests.shapley.games import DISTRIBUTIONS, assert_as_defined, random_case
@@ -25,7 +26,9 @@ SEEDS = st.integers(0, 10**6)
 
 
 def any_network(seed, folder):
-    """Perceptrons, one and two hidden layers, convolutions, features of several levels, and logic gates."""
+    """Perceptrons, one and two hidden layers, convolutions, features of several levels, logic gates, and few bits."""
+    if seed % 7 == 0:
+        return few_bit_network(seed // 7)
     return loaded(random_gates(seed // 5), folder) if seed % 5 == 0 else random_network(seed)
 
 
@@ -53,7 +56,7 @@ def test_a_saved_circuit_gives_the_values_of_the_definition(tmp_path, seed, dist
 
 
 @pytest.mark.parametrize("route", ["cnf", "sdd", "obdd"])
-@pytest.mark.parametrize("seed", [1, 2, 3, 4, 6, 10])
+@pytest.mark.parametrize("seed", [1, 2, 3, 4, 7, 10])
 def test_each_route_gives_the_values_of_the_definition(tmp_path, route, seed):
     network = any_network(seed, tmp_path)
     case = random_case(network, seed, DISTRIBUTIONS[seed % 3], region=seed == 4)
