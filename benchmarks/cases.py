@@ -181,6 +181,7 @@ CASES: dict[str, Callable[[], Figures]] = {
         few_bits.few_bit_patches,
         few_bits.few_bit_pixels,
         scores.estimates,
+        scores.wide_probability,
         wide.wide_networks,
         reading.large_convolution,
         reading.binary_net,

@@ -1,19 +1,21 @@
-"""Published networks that do not compile: the score by units, enumeration of patches, and estimates."""
+"""Networks that do not compile: the score by units, enumeration of patches, and estimates."""
 
 import math
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import shapcircuits as sc
 from benchmarks.measure import Figure, Timing, against, check, timed, within
 from benchmarks.peers import by_all_coalitions
 from experiments import data
-from experiments.estimates import Job, by_permutations
+from experiments.estimates import Job, by_permutations, shapiq_methods
 from experiments.forward import Forward
 
 _MOST_GROWTH = 12  # "About ten times", with room for noise.
+_WIDE_ROWS = 100
 
 
 def score_by_units() -> Iterator[Figure]:
@@ -79,19 +81,68 @@ def estimates() -> Iterator[Figure]:
     """No exact values exist here, so errors are against a far longer run with another seed."""
     image = data.digit_with(sc.patches((28, 28), 4).ravel(), 24)
     job = Job("", data.published("mnist_bnn_4_blk_784_50_50_50_50_10"), image, np.arange(784))
-    ours = timed(lambda: sc.estimate(job.network, image, error=0.4, **job.options))
-    with warnings.catch_warnings(action="ignore"):
-        long_run = sc.estimate(job.network, image, error=1e-9, seed=1, budget=sc.Budget(30 * ours.warm), **job.options)
-    truth = long_run.values.iloc[0, job.active]
+    against_blank = partial(sc.estimate, job.network, image, intervals="normal", **job.options)
+    ours = timed(lambda: against_blank(error=0.01))
+    truth = against_blank(error=0.002, seed=1).values.iloc[0]
+    yield _tightness("192 pixels on 784:50:50:50:50:10, to 0.01", ours, truth)
+    yield _tightness("the same, with no error given", timed(against_blank), truth)
+
     game, count = job.game(), len(job.active)
-    pairs = int(ours.warm / timed(lambda: by_permutations(game, count, 200)).warm * 200)
-    peer = timed(lambda: by_permutations(game, count, pairs))
-    errors = [_relative(values, truth) for values in (ours.result.values.iloc[0, job.active], peer.result)]
-    # An error falls as the root of the time, which corrects for the little by which the two times differ.
-    ratio = errors[1] / errors[0] * math.sqrt(peer.warm / ours.warm)
-    remark = f"error {errors[0]:.2%}, beside shap's {errors[1]:.1%} in {peer.warm:.2g} s: {ratio:.1f} times less"
-    figure = within(f"estimate {count} pixels on 784:50:50:50:50:10", ours, None, remark)
-    yield figure._replace(target="an eighth of shap's error in equal time", met=ratio >= 8)
+    own_error = _relative(ours.result.values.iloc[0], truth)
+
+    def beside(peers: dict[str, Callable[..., np.ndarray]], first_effort: int, least: int) -> Figure:
+        runs = {
+            name: _in_equal_time(partial(peer, game, count), first_effort, ours.warm) for name, peer in peers.items()
+        }
+        # An error falls as the root of the time, which corrects for the little by which the times differ.
+        errors = {
+            name: _relative(run.result, truth.iloc[job.active]) * math.sqrt(run.warm / ours.warm)
+            for name, run in runs.items()
+        }
+        best = min(errors, key=errors.__getitem__)
+        ratio = errors[best] / own_error
+        others = ", ".join(f"{name} {error:.1%}" for name, error in errors.items())
+        remark = f"error {own_error:.2%}; in equal time {others}: {ratio:.1f} times less"
+        figure = within(f"the same to 0.01, beside {best}", ours, None, remark)
+        return figure._replace(target=f"{least} times less error in equal time", met=ratio >= least)
+
+    yield beside({"shap Permutation": by_permutations}, first_effort=200, least=16)
+    if shapiq_methods():
+        yield beside(shapiq_methods(), first_effort=4000, least=5)
+
+    digits = data.digits()
+    against_digits = partial(sc.estimate, job.network, digits[100], background=digits[:100], output="score")
+    ours = timed(lambda: against_digits(intervals="normal"))
+    yield within("one digit against 100, with no error given", ours, 10)
+    truth = against_digits(intervals="normal", error=ours.result.errors.max(axis=None) / 4, seed=1).values.iloc[0]
+    yield _tightness("the same", ours, truth)
+
+
+def _tightness(work: str, ours: Timing, truth: pd.Series) -> Figure:
+    widest = ours.result.errors.max(axis=None)
+    worst = (ours.result.values.iloc[0] - truth).abs().max()
+    remark = f"intervals up to {widest:.2g} and errors up to {worst:.2g}: {widest / worst:.1f} times"
+    figure = within(f"normal intervals for {work}", ours, None, remark)
+    return figure._replace(target="at most 3 times the largest error", met=widest <= 3 * worst)
+
+
+def _in_equal_time(peer: Callable[[int], np.ndarray], effort: int, seconds: float) -> Timing:
+    """A peer's run that takes about so long. A first one, with the effort given, finds its pace."""
+    effort = max(int(effort * seconds / timed(lambda: peer(effort)).warm), effort)
+    return timed(lambda: peer(effort))
+
+
+def wide_probability() -> Iterator[Figure]:
+    table = pd.read_csv(data.find("tables/card_default.csv")).drop(columns="ID")
+    network = sc.train(table, "default_payment_next_month", wide=True)
+    rows = table[-_WIDE_ROWS:]
+    backgrounds = {"the training frequencies": None, "100 rows": table[:100], "all 30,000 rows": table}
+    for name, background in backgrounds.items():
+        options = {"background": background, "output": "probability", "intervals": "normal", "error": 0.01}
+        ours = timed(partial(sc.estimate, network, rows, **options))
+        check(ours.result.errors.max(axis=None) <= 0.01)
+        remark = f"{network!r}; {ours.warm / len(rows) * 1e3:.1f} ms a row"
+        yield within(f"a wide probability for {len(rows)} rows, against {name}", ours, 0.01 * len(rows), remark)
 
 
 def _relative(values: np.ndarray, exact: np.ndarray) -> float:

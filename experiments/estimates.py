@@ -15,7 +15,13 @@ from experiments import data
 from experiments.forward import Forward
 from experiments.run import Run, panels, timed
 
-_SHAPIQ_BEST_FIRST = ("OddSHAP", "RegressionMSR", "KernelSHAP")
+# Those of shapiq 1.8's estimators that do best here, with their best options. Its others are far slower.
+_SHAPIQ_OPTIONS: dict[str, dict[str, object]] = {
+    "LeverageSHAP": {},
+    "OddSHAP": {},
+    "RegressionMSR": {"index": "SV", "pairing_trick": True, "proxy_model": "linear"},
+    "KernelSHAP": {"pairing_trick": True},
+}
 _GROWTH = 4
 _MOST_REGRESSION_CELLS = 2**25  # Coalitions times players; past this, the regressions need gigabytes.
 
@@ -52,9 +58,9 @@ def study(run: Run) -> None:
     image = data.digit_with(patches, 16 if run.quick else 24)
     jobs = [Job("784:100:10, by pixel", shallow, image, np.arange(784))]
     jobs.append(Job("784:50:50:50:50:10, by patch", deep, image, patches))
-    if not find_spec("shapiq"):
-        print("shapiq is left out: pip install shapiq to compare with it too.")
-    longest = 0.05 if run.quick else 8
+    if not shapiq_methods():
+        print("shapiq is left out: pip install shapiq lightgbm, on Python 3.12 or later, to compare with it too.")
+    longest = 0.05 if run.quick else 2
     table = run.save_table("errors", [line for job in jobs for line in _lines(job, longest)])
     run.save_figure("errors", _figure(table))
 
@@ -86,17 +92,26 @@ def _methods(job: Job) -> dict[str, tuple[Callable[[int], np.ndarray], float]]:
         "shap Permutation": (lambda effort: by_permutations(job.game(), count, 2 * effort), np.inf),
         "shap Kernel": (lambda effort: _by_kernel(job.game(), count, effort * per_effort), regression_limit),
     }
-    if find_spec("shapiq"):
-        import shapiq
-
-        name = next(name for name in _SHAPIQ_BEST_FIRST if getattr(shapiq, name, None))
-        best = partial(_by_shapiq, getattr(shapiq, name), job.game(), count)
-        methods[f"shapiq {name}"] = (lambda effort: best(effort * per_effort), regression_limit)
+    for name, method in shapiq_methods().items():
+        methods[name] = (lambda effort, method=method: method(job.game(), count, effort * per_effort), regression_limit)
     return methods
 
 
+def shapiq_methods() -> dict[str, Callable[..., np.ndarray]]:
+    """Those that are installed. Each takes a game, its number of players, and a number of coalitions."""
+    if not find_spec("shapiq"):
+        return {}
+    from shapiq import approximator
+
+    return {
+        f"shapiq {name}": partial(_by_shapiq, partial(getattr(approximator, name), **options))
+        for name, options in _SHAPIQ_OPTIONS.items()
+        if hasattr(approximator, name)
+    }
+
+
 def _ours(job: Job, effort: int) -> np.ndarray:
-    result = sc.estimate(job.network, job.image, error=200 / effort**0.75, **job.options)
+    result = sc.estimate(job.network, job.image, error=0.5 / effort**0.5, intervals="normal", **job.options)
     return result.values.iloc[0].to_numpy()[job.active]
 
 
@@ -115,10 +130,11 @@ def _by_kernel(game: Callable[[np.ndarray], np.ndarray], count: int, coalitions:
     return explainer.shap_values(np.ones(count), nsamples=coalitions, l1_reg=False, silent=True)
 
 
-def _by_shapiq(kind: type, game: Callable[[np.ndarray], np.ndarray], count: int, coalitions: int) -> np.ndarray:
-    paired = {"pairing_trick": True} if kind.__name__ == "KernelSHAP" else {}
+def _by_shapiq(
+    kind: Callable[..., Any], game: Callable[[np.ndarray], np.ndarray], count: int, coalitions: int
+) -> np.ndarray:
     with warnings.catch_warnings(action="ignore"):
-        found = kind(n=count, random_state=0, **paired).approximate(coalitions, game)
+        found = kind(n=count, random_state=0).approximate(coalitions, game)
     return np.array([found[(player,)] for player in range(count)])
 
 
@@ -131,5 +147,5 @@ def _figure(table: pd.DataFrame) -> Figure:
             else:
                 ax.plot(line["seconds"], line["relative error"], "o-", label=method)
         ax.set(title=job, xlabel="seconds, with set-up", ylabel="relative error", xscale="log", yscale="log")
-        ax.legend(loc="upper right", fontsize=8, framealpha=1)
+        ax.legend(loc="lower left", fontsize=8, framealpha=1)
     return figure

@@ -110,7 +110,7 @@ def _waterfall_caption(data: ReportData, row: Row) -> str:
     else:
         caption = f"Banzhaf value for {subject}"
     if data.is_estimate:
-        caption += f"\nAll error bars hold at once with {100 * data.confidence:g}% confidence ({data.intervals})."
+        caption += f"\nAll {data.intervals} intervals hold at once with {100 * data.confidence:g}% confidence."
     return caption
 
 
@@ -143,7 +143,7 @@ def importance(explanation: Explanation | ReportData, *, ax: Axes | None = None)
     subject = f"{data.explained_words}, each row's own" if others else data.subject(label, _LONGEST_NAME)
     caption = f"mean |{data.value_name} value| for {subject}"
     if data.is_estimate:
-        caption += f"\nThe error bars are the rows' mean half-widths ({data.intervals})."
+        caption += f"\nThe error bars are the mean half-widths of the rows' {data.intervals} intervals."
     ax.set_xlabel(caption, parse_math=False)
     return ax
 

@@ -172,7 +172,7 @@ class ReportData:
         """What a row's picture shows. A picture has no room for error bars, so an estimate gives its largest error."""
         caption = f"{self.value_name} values for {self.subject(row.label, most)}"
         if self.is_estimate:
-            caption += f", \N{PLUS-MINUS SIGN}{row.errors.max():.2g} ({self.intervals})"
+            caption += f", \N{PLUS-MINUS SIGN}{row.errors.max():.2g} ({self.intervals} interval)"
         return caption
 
     def mean_errors(self) -> np.ndarray:

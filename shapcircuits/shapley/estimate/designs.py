@@ -37,8 +37,10 @@ _TUNINGS = 3  # Each leaves about a tenth as much of a linear game in the noise.
 _FEWEST_REUSED = 4  # On fewer places, an order is exact or nearly so.
 _MANY_PLACES = 64  # From here on an order is so long that reuse wins even without a fit.
 _MOST_REUSED = 2**12  # The weights take memory in the square of the places.
-_KEPT_BITS = 4  # Places are rounded up to so many leading bits, so that rows share designs.
+_KEPT_BITS = 4  # Of a number of places.
 _BYTES_A_WEIGHT = 40  # While a design is made.
+# Each byte as sixteen lanes, in which each of its bits is followed by its negation.
+_WITH_COMPLEMENTS = ((2 - (np.arange(256)[:, None] >> np.arange(8) & 1)) @ 4 ** np.arange(8)).astype(np.uint16)
 
 
 class Design(NamedTuple):
@@ -62,14 +64,18 @@ class Design(NamedTuple):
             return contrasts @ self.weights
 
 
-def design_for(n_players: int, free_lanes: int, meter: Meter, *, is_normal: bool, has_one_other: bool) -> Design:
-    """The design for up to so many active players, where lanes cost nothing up to a multiple of `free_lanes`.
+def places_for(n_players: int) -> int:
+    """Room for so many active players, rounded up so that rows share designs."""
+    step = 2 ** max(n_players.bit_length() - _KEPT_BITS, 0)
+    return max(_rounded_up(n_players, step), 1)
+
+
+def design_for(n_places: int, free_lanes: int, meter: Meter, *, is_normal: bool, has_one_other: bool) -> Design:
+    """The design with so many places, where lanes cost nothing up to a multiple of `free_lanes`.
 
     A proved interval needs many samples however good they are, and so does one that must average over background rows.
     Then a sample should be short, and is fitted only where the lanes for that are free.
     """
-    step = 2 ** max(n_players.bit_length() - _KEPT_BITS, 0)
-    n_places = max(_rounded_up(n_players, step), 1)
     n_contrasts = n_places + 1
     can_fit = _LEAST_TO_FIT * n_places <= _MOST_FITTED_CONTRASTS
     if is_normal and can_fit and (has_one_other or n_places >= _MANY_PLACES):
@@ -81,22 +87,25 @@ def design_for(n_players: int, free_lanes: int, meter: Meter, *, is_normal: bool
         meter.reserve(n_places * n_places / 4 + BLOCK * n_places)
         return _order(n_places)
     meter.reserve(_BYTES_A_WEIGHT * n_contrasts * n_places)
-    return _reuse(n_places, n_contrasts, _TUNINGS if is_fitted else 0)
+    return _fitted(n_places, n_contrasts) if is_fitted else _reuse(n_places, n_contrasts, n_tunings=0)
 
 
 def _rounded_up(number: int, step: int) -> int:
     return number + -number % step
 
 
-@lru_cache(maxsize=1)  # A long one is large, and a short one is quickly made.
 def _order(n_places: int) -> Design:
     sizes = np.arange(n_places + 1)
     parts = np.split(sizes, range(_CONTRASTS_A_BLOCK, len(sizes), _CONTRASTS_A_BLOCK))
-    slices = _sliced((np.arange(n_places) < part[:, None] for part in parts), len(parts), n_places)
+    slices = _sliced((np.arange(n_places)[:, None] < part for part in parts), len(parts), n_places)
     return Design(slices, lanes=2 * len(sizes), weights=None, reach=1.0)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=16)  # The other kinds are quickly made, and can be far larger.
+def _fitted(n_places: int, n_contrasts: int) -> Design:
+    return _reuse(n_places, n_contrasts, _TUNINGS)
+
+
 def _reuse(n_places: int, n_contrasts: int, n_tunings: int) -> Design:
     # A complement has the other half of the sizes. Sizes in proportion to 1 / sqrt(s (n - s)) give the least noise.
     sizes = np.arange(1, n_places // 2 + 1)
@@ -114,7 +123,7 @@ def _reuse(n_places: int, n_contrasts: int, n_tunings: int) -> Design:
         first_weights = (2 * filled - 1) @ weights - 1 / n_places
     weights = np.vstack([first_weights, weights])
     members = np.vstack([np.zeros(n_places, bool), members])
-    parts = np.split(members, range(_CONTRASTS_A_BLOCK, n_contrasts, _CONTRASTS_A_BLOCK))
+    parts = np.hsplit(members.T, range(_CONTRASTS_A_BLOCK, n_contrasts, _CONTRASTS_A_BLOCK))
     reach = float(np.abs(weights).sum(axis=0).max())
     return Design(_sliced(parts, len(parts), n_places), lanes=2 * n_contrasts, weights=weights, reach=reach)
 
@@ -142,11 +151,9 @@ def _weights(centred: np.ndarray, leverages: np.ndarray, n_tunings: int) -> np.n
 
 
 def _sliced(parts: Iterable[np.ndarray], n_blocks: int, n_places: int) -> np.ndarray:
-    """Each part has a block's coalitions, as Booleans of shape (coalitions, places), without their complements."""
-    slices = np.empty((n_blocks, n_places, WORDS), np.int64)
-    for block, members in enumerate(parts):
-        lanes = np.zeros((n_places, BLOCK), bool)
-        lanes[:, 0 : 2 * len(members) : 2] = members.T
-        lanes[:, 1 : 2 * len(members) : 2] = ~members.T
-        slices[block] = np.packbits(lanes, axis=1, bitorder="little").view(np.int64)
+    """Each part has a block's coalitions, as Booleans of shape (places, coalitions), without their complements."""
+    slices = np.zeros((n_blocks, n_places, WORDS), np.int64)
+    for block, members in zip(slices, parts, strict=True):
+        packed = np.packbits(members, axis=1, bitorder="little")
+        block.view(np.uint16)[:, : packed.shape[1]] = _WITH_COMPLEMENTS[packed]
     return slices

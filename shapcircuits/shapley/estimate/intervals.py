@@ -79,6 +79,10 @@ class Evidence(NamedTuple):
         to_differ = self.samples * _FEWEST_DIFFERING / np.maximum(self.moments[DIFFERING], 1)
         return np.minimum(to_prove, np.fmax(to_narrow, to_differ))
 
+    def with_twins_variance(self) -> "Evidence":
+        """Without the differences among the background rows that a sweep takes away. Nothing is then proved."""
+        return self._replace(variances=self.moments[GAP_SQUARES] / self.samples)
+
     @property
     def _log_wealth(self) -> float:
         """What one stake must win."""

@@ -3,10 +3,11 @@
 Its random numbers come from the seed and its own number alone, so it is the same on any thread. Samples 2k and 2k + 1
 are *twins*, and the gaps between twins measure the noise.
 
-Background rows are drawn independently, unless they are few and the intervals normal. Then a *sweep* gives each row
-to one pair of twins. After whole sweeps, the differences among the background rows add no noise at all.
+Background rows are drawn independently, or in *sweeps*. A sweep gives each row to one pair of twins, so after whole
+sweeps the differences among the background rows add no noise at all.
 """
 
+import math
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -16,14 +17,12 @@ from shapcircuits.features.distribution import Distribution
 from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.jit import kernel
 from shapcircuits.shapley.coalitions.evaluator import Deals, Evaluator
-from shapcircuits.shapley.estimate.designs import Design, design_for
+from shapcircuits.shapley.estimate.designs import Design, design_for, places_for
 from shapcircuits.shapley.game import Game
 
 TWINS = 2
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _NO_LEVEL = -1
-_MOST_SWEPT = 256  # Background rows. With more, independent draws are often done before the first sweep.
-_SWEEP_NANOSECONDS = 3e8  # A row has no result until its first sweep has ended.
 _ROUNDING = 2.0**-20  # Of the largest worth. Twins that are closer may differ by float32 rounding alone.
 SUMS, SQUARES, GAP_SQUARES, GAP_FOURTHS, DIFFERING = range(5)
 N_MOMENTS = 5
@@ -41,13 +40,8 @@ class RowPlan(NamedTuple):
     """How one row is sampled."""
 
     design: Design
-    n_swept: int  # the background rows of a sweep, or 0
     nanoseconds: float  # for a sample
-
-    @property
-    def multiple(self) -> int:
-        """The samples give an estimate only when their number is a multiple of this."""
-        return TWINS * max(self.n_swept, 1)
+    is_swept: bool = False
 
 
 class _Draws(NamedTuple):
@@ -55,20 +49,18 @@ class _Draws(NamedTuple):
 
     rows: np.ndarray
     bounds: np.ndarray
-    sweep: np.ndarray  # each row's number, as often as the background has it; empty if that would be too many
+    sweep: np.ndarray  # each row's number, as often as the background has it
 
     @classmethod
     def of(cls, distribution: Distribution) -> "_Draws":
-        no_sweep = np.zeros(0, np.int64)
         if distribution.marginals is None or distribution.n_rows == 1:
             rows, shares = distribution.weighted_rows()
-            counts = np.ones(1, np.int64) if len(rows) == 1 else np.asarray(distribution.counts)
-            sweep = np.repeat(np.arange(len(rows)), counts) if counts.sum() <= _MOST_SWEPT else no_sweep
+            sweep = np.repeat(np.arange(len(rows)), distribution.counts if len(rows) > 1 else 1)
             return cls(rows, np.append(np.cumsum(shares)[:-1], 1)[None], sweep)
         bounds = np.ones((len(distribution.marginals), max(map(len, distribution.marginals))))
         for feature, exact_shares in enumerate(distribution.marginals):
             bounds[feature, : len(exact_shares)] = np.cumsum(np.array(exact_shares, object))
-        return cls(np.zeros((0, len(bounds)), np.uint8), bounds, no_sweep)
+        return cls(np.zeros((0, len(bounds)), np.uint8), bounds, sweep=np.zeros(0, np.int64))
 
 
 class Sampler:
@@ -79,7 +71,7 @@ class Sampler:
         self._is_normal = is_normal
         self._draws = _Draws.of(game.distribution)
         self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
-        self._designs: dict[int, Design] = {}  # By the number of active players.
+        self._designs: dict[int, Design] = {}  # By the number of places.
 
     @property
     def has_rows(self) -> bool:
@@ -87,13 +79,14 @@ class Sampler:
         return len(self._draws.rows) > 0
 
     @property
-    def can_sweep(self) -> bool:
-        return self._is_normal and len(self._draws.sweep) > 0
+    def sweep_samples(self) -> float:
+        """How many samples a sweep takes. Independent features have none."""
+        return TWINS * len(self._draws.sweep) or math.inf
 
     def spare_rows(self, count: int, dtype: np.dtype) -> np.ndarray:
         """Background rows that are drawn apart from those of any sample."""
         others = np.empty((count, len(self._game.encoder)), dtype)
-        _draw(self._draws, 0, self._key, -count, others, np.empty((count, 0), np.uint32))
+        _draw(self._draws, False, self._key, -count, others, np.empty((count, 0), np.uint32))
         return others
 
     def may_differ(self, levels: np.ndarray) -> np.ndarray:
@@ -116,21 +109,20 @@ class Sampler:
         costs = evaluator.costs
         if self.has_rows:
             n_players = _most_active(row, draws.rows, self._game.owners, n_players, self._new_differs())
-        if n_players not in self._designs:
-            self._designs[n_players] = design_for(
-                n_players, costs.fewest_lanes, meter, is_normal=self._is_normal, has_one_other=len(draws.rows) == 1
+        n_places = places_for(n_players)
+        if n_places not in self._designs:
+            self._designs[n_places] = design_for(
+                n_places, costs.fewest_lanes, meter, is_normal=self._is_normal, has_one_other=len(draws.rows) == 1
             )
-        design = self._designs[n_players]
-        nanoseconds = float(costs.of_lanes(design.lanes))
-        is_swept = self.can_sweep and TWINS * len(draws.sweep) * nanoseconds <= _SWEEP_NANOSECONDS
-        return RowPlan(design, n_swept=len(draws.sweep) if is_swept else 0, nanoseconds=nanoseconds)
+        design = self._designs[n_places]
+        return RowPlan(design, nanoseconds=float(costs.of_lanes(design.lanes)))
 
     def deals(self, row: np.ndarray, plan: RowPlan, start: int, stop: int) -> Deals:
         """The coalitions of the samples with these numbers."""
         design = plan.design
         others = np.empty((stop - start, len(row)), row.dtype)
         places = np.empty((stop - start, design.n_places), np.uint32)
-        _draw(self._draws, plan.n_swept, self._key, start, others, places)
+        _draw(self._draws, plan.is_swept, self._key, start, others, places)
         return Deals(row=row, others=others, places=places, slices=design.slices, lanes=design.lanes)
 
     def totals(self, deals: Deals, design: Design, worths: np.ndarray) -> Totals:
@@ -168,15 +160,17 @@ def _uniform(state: np.uint64) -> float:
 
 
 @kernel
-def _draw(draws: _Draws, n_swept: int, key: np.uint64, first: int, others: np.ndarray, places: np.ndarray) -> None:
+def _draw(draws: _Draws, is_swept: bool, key: np.uint64, first: int, others: np.ndarray, places: np.ndarray) -> None:
     for sample in range(len(others)):
         number = first + sample
-        state = _mixed(key + np.uint64(number) * _GOLDEN)
+        state = _mixed(key + np.uint64(2 * number + is_swept) * _GOLDEN)
         _shuffle(places[sample], state)
         state = _mixed(state)
         other = others[sample]
         if len(draws.rows):
-            drawn = draws.sweep[number // TWINS % n_swept] if n_swept else _first_above(draws.bounds[0], state)
+            drawn = draws.sweep[number // TWINS % len(draws.sweep)]
+            if not is_swept:
+                drawn = _first_above(draws.bounds[0], state)
             for feature in range(len(other)):
                 other[feature] = draws.rows[drawn, feature]
         else:

@@ -1,5 +1,6 @@
 """One run of an estimate: rows get samples in rounds, until every interval is narrow enough or the time ends."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -34,6 +35,7 @@ _SHORTEST_TASK_NANOSECONDS = 2.5e6
 _TASK_LANES = 2**18  # Their worths stay in the cache.
 _FEWEST_TASKS = 4  # For a row in one round, so that threads can share one row.
 _FORECAST_SECONDS = 0.2  # By then the pace is known.
+_SHORT_SWEEP = 512  # Samples. It takes the background's noise away as quickly as a surrogate.
 _FITTED_ROWS = 256  # For the slope of a surrogate.
 _BYTES_A_VALUE = 8 * (N_MOMENTS + 3) + 1  # With the value, its error, a surrogate's, and whether it can differ from 0.
 _BYTES_A_ROW = 1500  # Its plan, and its tasks in one round.
@@ -117,16 +119,16 @@ class Sampling:
         self._may_differ = self._sampler.may_differ(levels)
         self._plans = [self._plan(row) for row in range(n_rows)]
         self._surrogate = None
-        # A sweep leaves the background no noise to take away, and a proved interval would widen with the range.
-        if self._is_normal and has_surrogate(game) and not self._sampler.can_sweep and n_rows:
+        # A proved interval would widen with the surrogate's range.
+        if n_rows and self._is_normal and has_surrogate(game) and self._sampler.sweep_samples > _SHORT_SWEEP:
             others = self._sampler.spare_rows(_FITTED_ROWS, levels.dtype)
             self._surrogate = ScoreSurrogate(game, levels, labels, others, meter)
 
         self._moments = np.zeros((n_rows, N_MOMENTS, game.n_players + 1))
         self._seen = np.tile([np.inf, -np.inf], (n_rows, 1))  # Each row's lowest and highest worth so far.
-        self._taken = np.zeros(n_rows, np.int64)  # The samples behind each row's result.
+        self._taken = np.zeros(n_rows, np.int64)  # The samples in each row's moments.
         self._needed = np.full(n_rows, np.inf)  # About how many it will take. Once the goal is met, those taken.
-        self._reached = np.zeros(n_rows)  # Its largest half-width.
+        self._reached = np.full(n_rows, np.inf)  # Its largest half-width.
         self._wanted = np.full(n_rows, float(goal.error or DEFAULT_ERROR))
         self._found = Estimates(
             values=np.zeros((n_rows, game.n_players)),
@@ -146,13 +148,17 @@ class Sampling:
                 if is_forecast_due and seconds > min(_FORECAST_SECONDS, meter.budget.seconds / 10):
                     is_forecast_due = False
                     self._forecast(seconds)
-        if not self._taken.all():
+        if np.isinf(self._reached).any():
             meter.check_time()
+        self._note_shortfalls()
+        return self._found
+
+    def _note_shortfalls(self) -> None:
         if (self._needed > self._taken).any():
             row = (self._reached / self._wanted).argmax()
             note(
-                f"The time budget of {meter.budget.seconds:g} s ended at an error of {self._reached[row]:.3g}, not the "
-                f"{self._wanted[row]:.3g} asked for. The intervals hold as they are given."
+                f"The time budget of {self._meter.budget.seconds:g} s ended at an error of {self._reached[row]:.3g}, "
+                f"not the {self._wanted[row]:.3g} asked for. The intervals hold as they are given."
             )
         is_flat = (self._seen[:, 0] == self._seen[:, 1]) & self._may_differ.any(axis=1)
         if is_flat.any() and None in self._bounds.values():
@@ -160,17 +166,11 @@ class Sampling:
                 f"For {is_flat.sum():,} of the rows, the function gave one answer at every coalition that was tried. "
                 "Their intervals assume that it changes by 1 at most. Pass bounds= to give its true range."
             )
-        return self._found
 
     def _plan(self, row: int) -> RowPlan:
         self._meter.check_time()
         n_players = int(self._may_differ[row].sum())
         return self._sampler.plan(self._levels[row], n_players, self._evaluator, self._meter)
-
-    def _seen_bounds(self, row: int) -> tuple[float, float]:
-        """What must serve for a function without bounds. If it has never varied, there is no scale but the error's."""
-        lowest, highest = self._seen[row]
-        return (lowest, highest) if lowest < highest else (0.0, 1.0)
 
     def _forecast(self, seconds_so_far: float) -> None:
         """Say now if proved intervals will not get narrow enough in time."""
@@ -187,9 +187,15 @@ class Sampling:
     def _run_round(self, update: Callable[[float, str], None]) -> bool:
         """False if time ran out. A row then keeps the result of its last round."""
         meter = self._meter
-        tasks = [task for row in np.flatnonzero(self._needed > self._taken).tolist() for task in self._tasks(row)]
+        tasks: list[_Task] = []
+        for row in np.flatnonzero(self._needed > self._taken).tolist():
+            if self._should_start_sweeps(row):
+                self._plans[row] = self._plans[row]._replace(is_swept=True)
+                self._moments[row] = self._taken[row] = 0
+            tasks += self._tasks(row)
         share_done = self._taken.sum() / self._needed.sum()
-        status = f"error {self._reached.max():.2g}" if self._taken.all() else ""
+        worst = self._reached.max()
+        status = f"error {worst:.2g}" if np.isfinite(worst) else ""
         with closing(self._evaluator.run(self._totals, tasks, "Estimating")) as results:
             for task, totals in zip(tasks, results, strict=True):
                 self._moments[task.row] += totals.moments
@@ -202,6 +208,17 @@ class Sampling:
                     return False
         return True
 
+    def _should_start_sweeps(self, row: int) -> bool:
+        """Whether to start the row anew. One sweep must be less than it still needs, and no long wait for a result.
+
+        A proved interval would gain nothing, since it counts the differences among the background rows anyway.
+        """
+        plan = self._plans[row]
+        taken = self._taken[row]
+        longest = _MOST_GROWTH * max(taken, _FIRST_NANOSECONDS / plan.nanoseconds)
+        is_worth_it = self._sampler.sweep_samples <= min(longest, self._needed[row] - taken)
+        return self._is_normal and not plan.is_swept and is_worth_it
+
     def _tasks(self, row: int) -> Iterator[_Task]:
         """A row's next round. It aims at the samples that are needed, but trusts an early guess only so far."""
         plan = self._plans[row]
@@ -210,10 +227,11 @@ class Sampling:
         if taken:
             most = max(min(_MOST_GROWTH * taken, taken + _LONG_NANOSECONDS / plan.nanoseconds), _LONG_GROWTH * taken)
             aim = min(_LEAST_GROWTH * self._needed[row], most)
-        end = int(np.ceil(aim / plan.multiple)) * plan.multiple
+        multiple = int(self._sampler.sweep_samples) if plan.is_swept else TWINS
+        end = math.ceil(aim / multiple) * multiple
         even_share = max((end - taken) / _FEWEST_TASKS, _SHORTEST_TASK_NANOSECONDS / plan.nanoseconds)
         size = min(even_share, _TASK_NANOSECONDS / plan.nanoseconds, _TASK_LANES / plan.design.lanes)
-        step = int(np.ceil(size / TWINS)) * TWINS
+        step = math.ceil(size / TWINS) * TWINS
         for start in range(taken, end, step):
             yield _Task(row, start, stop=min(start + step, end), ends_round=start + step >= end)
 
@@ -226,45 +244,58 @@ class Sampling:
         return self._sampler.totals(deals, plan.design, worths)
 
     def _summarise(self, row: int, samples: int) -> None:
-        """Turn a row's sums over so many samples into its values and intervals. The base value comes last in each."""
+        """Turn a row's sums over so many samples into its values and intervals, and find how many it needs."""
         label = self._labels[row]
+        # Each of these arrays has the players, and last the base value.
         is_estimated = np.append(self._may_differ[row], self._exact_bases is None)
-        lowest, highest = self._bounds[label] or self._seen_bounds(row)
-        span = highest - lowest
-        known = np.zeros(len(is_estimated))
+        evidence = self._evidence(row, samples, is_estimated)
+        means = np.zeros(len(is_estimated))
+        errors = np.zeros(len(is_estimated))
+        means[is_estimated] = evidence.means
+        errors[is_estimated] = evidence.half_widths(is_normal=self._is_normal)
         if self._surrogate:
-            known = self._surrogate.exact[row]
+            means += self._surrogate.exact[row] * is_estimated
+
+        base = means[-1] if self._exact_bases is None else self._exact_bases[label]
+        values, value_errors = _added_up(means[:-1], errors[:-1], self._outputs[row] - base)
+        lowest, highest = self._worth_bounds(row)
+        furthest = highest - lowest + np.abs(values)  # No true value is further away.
+        self._found.values[row] = values
+        self._found.errors[row] = np.minimum(value_errors, furthest)
+        self._found.bases[row] = base + self._offsets[label]
+        self._found.base_errors[row] = errors[-1]
+
+        self._reached[row] = self._found.errors[row].max()
+        n_counted = is_estimated.sum()
+        if self._is_relative:
+            # The base value does not count: it varies as the whole score does, far more than one of many values.
+            self._wanted[row] = max(_SHARE_OF_LARGEST * np.abs(values).max(), DEFAULT_ERROR)
+            n_counted = self._may_differ[row].sum()
+        else:
+            self._reached[row] = max(self._reached[row], errors[-1])
+        self._taken[row] = self._needed[row] = samples
+        if self._reached[row] > self._wanted[row]:
+            needed = evidence.samples_for(self._wanted[row], is_normal=self._is_normal)
+            self._needed[row] = max(samples + 1, needed[:n_counted].max())
+
+    def _evidence(self, row: int, samples: int, is_estimated: np.ndarray) -> Evidence:
+        lowest, highest = self._worth_bounds(row)
+        if self._surrogate:
             least, most = self._surrogate.bounds(row)
             lowest, highest = lowest - most, highest - least
         # A sample of a value is a weighted difference of worths, and one of the base value is a worth.
         reach = self._plans[row].design.reach * (highest - lowest)
         ends = np.tile([[-reach], [reach]], len(is_estimated))
         ends[:, -1] = lowest, highest
-        evidence = Evidence.of(
-            self._moments[row][:, is_estimated], samples, ends[:, is_estimated], self._goal.confidence
-        )
-        means = np.zeros(len(is_estimated))
-        errors = np.zeros(len(is_estimated))
-        means[is_estimated] = evidence.means + known[is_estimated]
-        errors[is_estimated] = evidence.half_widths(is_normal=self._is_normal)
+        moments = self._moments[row][:, is_estimated]
+        evidence = Evidence.of(moments, samples, ends[:, is_estimated], self._goal.confidence)
+        return evidence if self._bounds[self._labels[row]] else evidence.with_twins_variance()
 
-        base = means[-1] if self._exact_bases is None else self._exact_bases[label]
-        values, value_errors = _added_up(means[:-1], errors[:-1], self._outputs[row] - base)
-        self._found.values[row] = values
-        self._found.errors[row] = np.minimum(value_errors, span + np.abs(values))  # No true value is further away.
-        self._found.bases[row] = base + self._offsets[label]
-        self._found.base_errors[row] = errors[-1]
-
-        self._reached[row] = self._found.errors[row].max()
-        if self._is_relative:
-            self._wanted[row] = max(_SHARE_OF_LARGEST * np.abs(values).max(), DEFAULT_ERROR)
-            is_estimated[-1] = False
-        else:
-            self._reached[row] = max(self._reached[row], errors[-1])
-        self._taken[row] = self._needed[row] = samples
-        if self._reached[row] > self._wanted[row]:
-            needed = evidence.samples_for(self._wanted[row], is_normal=self._is_normal)
-            self._needed[row] = max(needed[: is_estimated.sum()].max(), samples + 1)
+    def _worth_bounds(self, row: int) -> tuple[float, float]:
+        """For a function without bounds, the worths so far must serve. If they are all equal, a note says so."""
+        lowest, highest = self._seen[row]
+        seen = (lowest, highest) if lowest < highest else (0.0, 1.0)
+        return self._bounds[self._labels[row]] or seen
 
 
 def _added_up(values: np.ndarray, errors: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:

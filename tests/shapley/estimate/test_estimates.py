@@ -157,18 +157,13 @@ def test_a_score_with_normal_intervals_needs_no_error(scale):
     assert result.errors.max(axis=None) <= wanted and (scale < 1 or result.errors.max(axis=None) > wanted / 2)
 
 
-def test_a_sweep_takes_away_the_noise_of_the_background():
-    network = dense(14, 9, 5, 3)
-    rows = np.random.default_rng(0).integers(2, size=(21, 14))
-    exact = sc.Explainer(network, background=rows[1:], output="score")(rows[0]).values
-
-    def errors(copies):
-        background = np.tile(rows[1:], (copies, 1))
-        result = sc.estimate(network, rows[0], background=background, output="score", intervals="normal", error=10)
-        assert ((result.values - exact).abs() <= result.errors).all(axis=None)
-        return (result.values - exact).abs().max(axis=None)
-
-    assert errors(copies=1) < errors(copies=20) / 3  # Four hundred rows are too many to sweep.
+@pytest.mark.parametrize("n_others", [20, 1000])
+def test_sweeps_take_away_the_noise_of_the_background(n_others):
+    """Against each background row this game is linear, so nothing else is left. A long sweep is not taken at first."""
+    rows = np.random.default_rng(0).normal(size=(1 + n_others, 4))
+    result = sc.estimate(lambda table: table.sum(axis=1), rows[0], background=rows[1:], error=0.04)
+    np.testing.assert_allclose(result.values.iloc[0], rows[0] - rows[1:].mean(axis=0), rtol=0, atol=1e-12)
+    assert (result.errors > 0).all(axis=None)
 
 
 @pytest.mark.parametrize("n_classes", [2, 3])
