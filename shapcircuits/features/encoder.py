@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -18,10 +19,11 @@ from shapcircuits.features.columns import Boolean, Category, Date, Number, Unuse
 from shapcircuits.features.feature import MAX_LEVELS, Bit, Feature, OneHot
 from shapcircuits.features.frames import as_frame
 from shapcircuits.features.matching import as_keys, has_names, is_list, locate, named_columns, repeated_names
-from shapcircuits.features.numbers import Quantized, Real, Rounding, refuse_levels
+from shapcircuits.features.numbers import Quantized, Real, Rounding, count_cuts, refuse_levels
 from shapcircuits.features.training_table import TrainingTable, columns_by_position, settle_dates
 from shapcircuits.runtime.documents import field, items, record
 
+_FEW_ROWS = 200  # For fewer, one look-up for all bits is quicker than one for each feature.
 MAX_FEATURES = 100_000
 
 _FEATURE_TYPES: tuple[type[Feature], ...] = (Bit, OneHot, Quantized, Real, Number, Date, Boolean, Category, Unused)
@@ -195,12 +197,27 @@ class Encoder:
             ones = values == 1
             if (ones | (values == 0)).all() or (ones | (values == -1)).all():
                 return np.ascontiguousarray(ones).view(np.uint8)
+        if self._shared_cuts and _holds_plain_numbers(frame) and np.isfinite(numbers := frame.to_numpy(float)).all():
+            levels = np.empty(numbers.shape, np.uint8)
+            for (cuts, single), indices in self._shared_cuts.items():
+                levels[:, indices] = count_cuts(cuts, numbers[:, indices], single)
+            return levels
         cells_of = {column: cells for column, (_, cells) in zip(self.columns, frame.items(), strict=True)}
         levels = np.empty((len(frame), len(self)), np.uint8)
         for index, feature in enumerate(self):
             cells = [cells_of[column] for column in feature.columns]
             levels[:, index] = feature.read(*cells)
         return levels
+
+    @cached_property
+    def _shared_cuts(self) -> dict[tuple[tuple[float, ...], bool], list[int]]:
+        """If the model cuts all its inputs itself: the features with the same cuts, which can be read together."""
+        features = defaultdict(list)
+        for index, feature in enumerate(self):
+            if not isinstance(feature, Quantized):
+                return {}
+            features[feature.cuts, feature.single].append(index)
+        return features
 
     def _numbers(self, frame: pd.DataFrame) -> np.ndarray:
         numbers = frame.to_numpy(np.float64) if _holds_plain_numbers(frame) else None
@@ -225,6 +242,9 @@ class Encoder:
         """The network's 0/1 inputs for rows of levels: uint8 of shape (rows, bits). Numbers stay as they are."""
         if self.all_bits or self.is_numeric:
             return levels
+        if len(levels) < _FEW_ROWS:
+            features, codes = self.bit_codes()
+            return codes[np.arange(self.n_bits), levels[:, features]]
         bits = np.empty((len(levels), self.n_bits), np.uint8)
         for feature, inputs, column in zip(self, self.inputs, levels.T, strict=True):
             bits[:, inputs] = feature.code[column]
@@ -232,6 +252,10 @@ class Encoder:
 
     def bit_codes(self) -> tuple[np.ndarray, np.ndarray]:
         """`bits` as tables: each input's feature, and its value at each of that feature's levels."""
+        return self._bit_codes
+
+    @cached_property
+    def _bit_codes(self) -> tuple[np.ndarray, np.ndarray]:
         if self.all_bits:
             return np.arange(self.n_bits), np.tile(np.array([0, 1], np.uint8), (self.n_bits, 1))
         features = np.zeros(self.n_bits, np.int64)

@@ -217,7 +217,7 @@ class SharedLayer(Layer):
         if not self._has_cells_in_order:
             sums = sums[units.cells]
         sums *= units.signs.astype(sums.dtype)[units.kinds, None]
-        first, *later = self._least_sums.astype(sums.dtype)
+        first, *later = self.least_sums.astype(sums.dtype)
         levels = (sums >= first[units.kinds, None]).view(np.uint8)
         for least in later:
             levels += (sums >= least[units.kinds, None]).view(np.uint8)
@@ -272,7 +272,7 @@ class SharedLayer(Layer):
         return np.array_equal(self.units.cells, np.arange(self.units.bank.n_cells))
 
     @cached_property
-    def _least_sums(self) -> np.ndarray:
+    def least_sums(self) -> np.ndarray:
         """For each step and kind of unit, the least float at which its signed sum passes. Infinite past its last."""
         steps = self.units.steps
         least = np.full((len(steps), steps.max()), np.inf)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from shapcircuits.shapley.coalitions.evaluator import BLOCK_BITS, Costs
-from shapcircuits.shapley.coalitions.program import FIRST_SHARE, LiteralSums, Outputs, SliceProgram
+from shapcircuits.shapley.coalitions.program import FIRST_SHARE, NEXT_STEP, LiteralSums, Outputs, SliceProgram
 
 # Nanoseconds on one core with AVX2, rounded up.
 _CONNECTION = 1.2
@@ -21,7 +21,7 @@ def program_costs(program: SliceProgram, outputs: Outputs) -> Costs:
     players = _players_reaching(program)
     # A player's step is a sum of weights times inputs; about half of its bits are set.
     step_bits = 1 + np.log2(1 + np.abs(first.weights).max(initial=0)) / 2
-    first_adders = np.minimum(players[: len(first.needs)], BLOCK_BITS) * step_bits
+    first_adders = np.minimum(players[: len(first.needs)], BLOCK_BITS) * step_bits * ~first.is_next_step
     units = _UNIT + np.concatenate([first_adders * 2 * _ADDER, _adding(program.later)])
     exponentials = _EXPONENTIALS * (outputs.kind == FIRST_SHARE)
     ending = _adding(outputs.sums).sum() + len(outputs.scales) * (_OUTPUT + exponentials)
@@ -41,17 +41,18 @@ def _players_reaching(program: SliceProgram) -> np.ndarray:
     reach = np.zeros(program.n_players + len(first.needs) + len(later.needs), np.uint64)
     reach[: program.n_players] = np.uint64(1) << (np.arange(program.n_players, dtype=np.uint64) % np.uint64(64))
     first_nodes = slice(program.n_players, program.n_players + len(first.needs))
-    reach[first_nodes] = _any_of(reach[first.players], first.starts)
+    reach[first_nodes] = _any_of(reach[first.players], first.starts, first.is_next_step)
     while True:  # Each round settles one more layer.
-        deeper = _any_of(reach[later.literals >> 1], later.starts)
+        deeper = _any_of(reach[later.literals >> 1], later.starts, later.kinds == NEXT_STEP)
         if np.array_equal(deeper, reach[first_nodes.stop :]):
             return np.bitwise_count(reach[program.n_players :])
         reach[first_nodes.stop :] = deeper
 
 
-def _any_of(masks: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def _any_of(masks: np.ndarray, starts: np.ndarray, is_next_step: np.ndarray) -> np.ndarray:
     joined = np.bitwise_or.reduceat(np.append(masks, np.uint64(0)), starts)[:-1]
-    return np.where(np.diff(starts) > 0, joined, np.uint64(0))
+    own_sums = np.where(np.diff(starts) > 0, joined, np.uint64(0))[~is_next_step]
+    return own_sums[np.cumsum(~is_next_step) - 1]
 
 
 def _adding(sums: LiteralSums) -> np.ndarray:

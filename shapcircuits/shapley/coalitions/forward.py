@@ -34,7 +34,12 @@ def suits_forward(network: Network) -> bool:
 
 class ForwardEvaluator(PlainEvaluator):
     def __init__(self, game: Game) -> None:
-        self._layers = game.network.layers
+        from shapcircuits.shapley.coalitions.counting import CountingLayer  # Kernels take half a second to load.
+
+        self._layers = [
+            CountingLayer(layer.n_inputs, layer.units) if isinstance(layer, SharedLayer) else layer
+            for layer in game.network.layers
+        ]
         first, *later = self._layers[:-1]
         on_features = _PRODUCT * _n_products(first)
         on_players = _PRODUCT * first.n_units * game.n_players

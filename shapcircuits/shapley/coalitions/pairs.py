@@ -12,6 +12,7 @@ from shapcircuits.shapley.coalitions.program import (
     COUNT,
     DENSE_COUNT,
     MOST_DENSE,
+    NEXT_STEP,
     SUM_BITS,
     WEIGHTED,
     LiteralSums,
@@ -115,9 +116,12 @@ def start_pair(program: SliceProgram, scratch: SliceScratch) -> int:
     layer = program.first
     sums = scratch.first
     made = np.uint64(0)
+    least = rounded = 0
     for unit in range(len(layer.needs)):
         stop = np.uint64(layer.starts[unit + 1])
-        least = step = rounded = size_bits = 0
+        step = size_bits = 0
+        if not layer.is_next_step[unit]:
+            least = rounded = 0
         for connection in range(np.uint64(layer.starts[unit]), stop):
             own = scratch.row_inputs[layer.inputs[connection]]
             other = scratch.other_inputs[layer.inputs[connection]]
@@ -135,7 +139,7 @@ def start_pair(program: SliceProgram, scratch: SliceScratch) -> int:
                 least += min(step, 0)
                 step = 0
         sums.starts[unit + 1] = made
-        sums.kinds[unit] = WEIGHTED
+        sums.kinds[unit] = NEXT_STEP if layer.is_next_step[unit] else WEIGHTED
         if size_bits == 1:
             # Only an estimate may get a dense count: it adds the constant players too, so its sum could not be kept.
             is_dense = MOST_PLAYERS < sums.starts[unit + 1] - sums.starts[unit] <= MOST_DENSE
@@ -153,7 +157,7 @@ def find_reach(program: SliceProgram, scratch: SliceScratch, count: int) -> None
     node = program.n_players
     for sums in (scratch.first, program.later):
         for unit in range(len(sums.needs)):
-            reach = 0
+            reach = scratch.reach[node - 1] if sums.kinds[unit] == NEXT_STEP else 0
             for connection in range(sums.starts[unit], sums.starts[unit + 1]):
                 reach |= scratch.reach[sums.literals[np.uint64(connection)] >> 1]
             scratch.reach[node] = reach

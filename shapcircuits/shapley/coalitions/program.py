@@ -24,7 +24,8 @@ _WORD_BITS = 62  # What an int64 holds, with room for the sign and a carry.
 _MANTISSA_BITS = 53
 FIRST_SUM, FIRST_LARGEST, FIRST_SHARE = range(3)
 # The kinds of sum. A count's sizes are all 1, and a dense count's sources mostly vary. For CHAINED, see `chains.py`.
-WEIGHTED, COUNT, DENSE_COUNT, CHAINED = range(4)
+# A NEXT_STEP has no connections: it is a further threshold on the sum before it.
+WEIGHTED, COUNT, DENSE_COUNT, CHAINED, NEXT_STEP = range(5)
 FEWEST_DENSE = 32
 MOST_DENSE = 255  # The sum of a dense count has eight bits.
 
@@ -60,6 +61,7 @@ class FirstLayer(NamedTuple):
     weights: np.ndarray
     needs: np.ndarray
     is_rounded: np.ndarray
+    is_next_step: np.ndarray
 
 
 class Outputs(NamedTuple):
@@ -177,25 +179,36 @@ def _outputs(
 def _sums(layer: Layer, first_node: int) -> tuple[LiteralSums, np.ndarray]:
     """A layer on the nodes from `first_node` on, and the bits that each unit's weights lost."""
     weights, bias, dropped, slacks = layer.shortened(SUM_BITS)
-    used = weights != 0
+    is_next_step = _is_next_step(layer) & (dropped == np.roll(dropped, 1))
+    used = (weights != 0) & ~is_next_step[:, None]
     is_count = (np.abs(weights) <= 1).all(axis=1)
     fan_in = used.sum(axis=1)
     is_dense = (2 * fan_in >= layer.n_inputs) & (fan_in >= FEWEST_DENSE) & (fan_in <= MOST_DENSE)
+    kinds = np.select([is_next_step, is_count & is_dense, is_count], [NEXT_STEP, DENSE_COUNT, COUNT], WEIGHTED)
     sums = LiteralSums(
         starts=np.cumsum([0, *fan_in]),
         literals=(2 * (layer.sources[used] + first_node) + (weights[used] < 0)).astype(np.uint32),
         sizes=np.abs(weights[used]),
         needs=-bias - np.minimum(weights, 0).sum(axis=1),
         slacks=slacks,
-        kinds=np.select([is_count & is_dense, is_count], [DENSE_COUNT, COUNT], WEIGHTED).astype(np.uint8),
+        kinds=kinds.astype(np.uint8),
     )
     return sums, dropped
+
+
+def _is_next_step(layer: Layer) -> np.ndarray:
+    """Which threshold units have the sum of the one before them."""
+    is_next = np.zeros(len(layer), bool)
+    if layer.steps is not None:
+        is_next[:] = True
+        is_next[np.cumsum(layer.steps) - layer.steps] = False
+    return is_next
 
 
 def _can_chain(layer: Layer, needs: np.ndarray) -> np.ndarray:
     """Which units to compute in chains. A constant one needs no adding at all."""
     count = layer.n_inputs
-    if count < FEWEST_DENSE or layer.sources.shape[1] != count:
+    if count < FEWEST_DENSE or layer.sources.shape[1] != count or layer.steps is not None:
         return np.zeros(len(layer), bool)
     reads_all = (layer.sources == np.arange(count)).all(axis=1)
     has_signs = (np.abs(layer.weights) == 1).all(axis=1)
@@ -235,27 +248,32 @@ def _joined(parts: list[LiteralSums]) -> LiteralSums:
 def _first_layer(layer: Layer, players: np.ndarray, inputs: np.ndarray | None) -> FirstLayer:
     """Each unit is scaled by the power of two that makes its products whole, or else by the largest that fits."""
     whole_bits, fraction_bits = (0, 0) if inputs is None else _bits_around_the_point(inputs)
-    no_bias = np.zeros(len(layer), np.int64)  # The true one may be a fraction. It goes into `needs`.
-    weights, _, dropped, _ = shortened(layer.weights, no_bias, np.abs(layer.weights).sum(axis=1), _WORD_BITS)
+    is_next_step = _is_next_step(layer)
+    sum_of = np.cumsum(~is_next_step) - 1
+    long_weights = layer.weights[~is_next_step]
+    no_bias = np.zeros(len(long_weights), np.int64)  # The true one may be a fraction. It goes into `needs`.
+    weights, _, dropped, _ = shortened(long_weights, no_bias, np.abs(long_weights).sum(axis=1), _WORD_BITS)
     lengths = np.frexp(np.abs(weights).sum(axis=1).astype(np.float64))[1] + whole_bits
     shifts = np.minimum(fraction_bits, SUM_BITS - lengths)
     needs = []
-    for bias, shift in zip(layer.bias.tolist(), (shifts - dropped).tolist(), strict=True):
+    for bias, shift in zip(layer.bias.tolist(), (shifts - dropped)[sum_of].tolist(), strict=True):
         top = bias.numerator << max(shift, 0)
         bottom = bias.denominator << max(-shift, 0)
         need = -top // bottom + 1 if layer.strict else -(top // bottom)
         needs.append(min(max(need, -_FAR), _FAR))
-    order = np.argsort(players[layer.sources], axis=1, kind="stable")
-    sources = np.take_along_axis(layer.sources, order, axis=1)
+    sources = layer.sources[~is_next_step]
+    order = np.argsort(players[sources], axis=1, kind="stable")
+    sources = np.take_along_axis(sources, order, axis=1)
     weights = np.take_along_axis(weights, order, axis=1)
     used = weights != 0
     return FirstLayer(
-        starts=np.cumsum([0, *used.sum(axis=1)]),
+        starts=np.cumsum([0, *used.sum(axis=1)[sum_of] * ~is_next_step]),
         inputs=sources[used].astype(np.uint32),
         players=players[sources[used]].astype(np.uint32),
         weights=np.ldexp(weights.astype(np.float64), shifts[:, None])[used],
         needs=_with_constants_settled(layer, np.array(needs)) if inputs is None else np.array(needs),
-        is_rounded=shifts < fraction_bits,
+        is_rounded=shifts[sum_of] < fraction_bits,
+        is_next_step=is_next_step,
     )
 
 

@@ -2,12 +2,13 @@
 
 Against one background row, the game is a network of threshold units on the players' bits: see `pairs.py`. Each node
 holds its bit for every coalition of the block: a *slice*. A unit adds its sources' slices with full adders, a few
-instructions for all 1,024 sums. Three things save most of that adding:
+instructions for all 1,024 sums. Four things save most of that adding:
 
 - Sources that are constant in the block fold into the threshold first, which often decides the unit.
 - From one block of a pair to the next, only constant players change. So a first-layer sum is kept, and just its
   threshold moves.
 - A unit of a dense layer of -1 and +1 starts from a like unit's sum, and adds where they differ: see `chains.py`.
+- The steps of a few-bit unit share one sum.
 """
 
 from typing import NamedTuple
@@ -36,6 +37,7 @@ from shapcircuits.shapley.coalitions.program import (
     DENSE_COUNT,
     FIRST_LARGEST,
     FIRST_SUM,
+    NEXT_STEP,
     LiteralSums,
     Outputs,
     SliceProgram,
@@ -98,7 +100,7 @@ def evaluate(program: SliceProgram, outputs: Outputs, scratch: SliceScratch, cha
             if changed == EVERY_PLAYER or scratch.reach[np.uint64(node)] & changed:
                 if sums.kinds[unit] == CHAINED:
                     _run_link(program.chains, unit, scratch)
-                else:
+                elif sums.kinds[unit] != NEXT_STEP:
                     is_lasting = changed != EVERY_PLAYER and node < first_later
                     is_sure &= _fire(sums, unit, scratch, node, changed, is_lasting)
             node += 1
@@ -109,27 +111,35 @@ def evaluate(program: SliceProgram, outputs: Outputs, scratch: SliceScratch, cha
 
 @kernel
 def _fire(sums: LiteralSums, unit: int, scratch: SliceScratch, node: int, changed: int, is_lasting: bool) -> bool:
-    # Sets the unit's slice, and says whether it is sure. A lasting sum is the same in the pair's later blocks.
+    # Sets the slices of the unit and of its next steps, and says whether they are sure. A lasting sum is the same in
+    # the pair's later blocks.
     first_plane = np.int64(scratch.kept_at[np.uint64(node)])
     gathered = _moved(sums, unit, scratch, node, changed) if first_plane else _gather(sums, unit, scratch)
     scratch.certain[np.uint64(node)] = gathered.certain
     scratch.most[np.uint64(node)] = gathered.most
-    need = sums.needs[unit] - gathered.certain
-    slack = sums.slacks[unit]
-    if need + slack <= 0 or need - slack > gathered.most:
-        set_constant(scratch, node, need <= 0)
-        return True
     n_planes = _bit_length(gathered.most)
-    if not first_plane:
-        if is_lasting and scratch.n_planes[0] < KEPT_PLANES:
-            first_plane = scratch.n_planes[0]
-            scratch.kept_at[np.uint64(node)] = first_plane
-            scratch.n_planes[0] += n_planes
-        _add_up(sums, unit, scratch, gathered.varying, scratch.planes[first_plane * WORDS :], n_planes)
-    planes = scratch.planes[first_plane * WORDS :]
-    fired = at_least(planes, n_planes, need + slack)
-    set_slice(scratch, node, fired)
-    return slack == 0 or not any_bits(fired ^ at_least(planes, n_planes, need - slack))
+    is_added = first_plane != 0
+    is_sure = True
+    step = unit
+    while step == unit or (step < len(sums.needs) and sums.kinds[step] == NEXT_STEP):
+        need = sums.needs[step] - gathered.certain
+        slack = sums.slacks[step]
+        if need + slack <= 0 or need - slack > gathered.most:
+            set_constant(scratch, node + step - unit, need <= 0)
+        else:
+            if not is_added:
+                if is_lasting and scratch.n_planes[0] < KEPT_PLANES:
+                    first_plane = scratch.n_planes[0]
+                    scratch.kept_at[np.uint64(node)] = first_plane
+                    scratch.n_planes[0] += n_planes
+                _add_up(sums, unit, scratch, gathered.varying, scratch.planes[first_plane * WORDS :], n_planes)
+                is_added = True
+            planes = scratch.planes[first_plane * WORDS :]
+            fired = at_least(planes, n_planes, need + slack)
+            set_slice(scratch, node + step - unit, fired)
+            is_sure &= slack == 0 or not any_bits(fired ^ at_least(planes, n_planes, need - slack))
+        step += 1
+    return is_sure
 
 
 @kernel
@@ -152,7 +162,8 @@ def _run_link(chains: Chains, place: int, scratch: SliceScratch) -> None:
 @kernel
 def _bit_length(number: int) -> int:
     length = 0
-    while number >> length:
+    while number:  # LLVM knows this loop, and makes it one instruction.
+        number = np.int64(np.uint64(number) >> np.uint64(1))
         length += 1
     return length
 

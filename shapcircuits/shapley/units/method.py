@@ -30,7 +30,7 @@ from shapcircuits.shapley.rules import ValueRule
 from shapcircuits.shapley.units.background_votes import VotesAgainstRows
 from shapcircuits.shapley.units.circuits import CompiledUnit, UnitCircuits
 from shapcircuits.shapley.units.forest import ForestAgainstRows
-from shapcircuits.shapley.units.polynomials import Polynomials, polynomial_nanoseconds, window_cells
+from shapcircuits.shapley.units.polynomials import Polynomials, by_sum, polynomial_nanoseconds, window_cells
 from shapcircuits.shapley.units.tables import TabledUnit, Tables, table_work
 from shapcircuits.shapley.units.votes import UNITS_AT_ONCE, UniformVotes, is_vote
 
@@ -118,9 +118,8 @@ class UnitsPlan:
         others = 1 if self.distribution.rows is None else len(self.distribution.rows)
         # Each term is in nanoseconds for one background row, as measured.
         votes = sum(10 + len(self.units[number].sources) / 40 for number in self.members[VOTES])
-        polynomials = sum(
-            polynomial_nanoseconds(self.units[number], self.game.owners) for number in self.members[POLYNOMIALS]
-        )
+        summed = [self.units[number] for number in self.members[POLYNOMIALS]]
+        polynomials = sum(polynomial_nanoseconds(summed[run[0]], self.game.owners) for run in by_sum(summed))
         circuits = sum(100 + 2 ** min(len(cone.scope.features) / 2, 20) for cone in self.cones)
         return Workload(seconds=len(levels) * others * (votes + polynomials + circuits) * 1e-9)
 

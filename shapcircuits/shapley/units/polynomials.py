@@ -8,10 +8,13 @@ SIMD lane takes one quadrature point.
 With P(t) the chance that the unit fires, and t[i] the chance for player i alone,
 
     SHAP_i = integral over t in [0, 1] of  dP/dt[i]  where every t[j] = t.
+
+The steps of a few-bit unit share both passes. P(t) is then the mean of what they add to the score.
 """
 
 import math
 import threading
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +34,6 @@ load, splat = of_width(LANES)
 _NEGLIGIBLE = 1e-22
 _DEVIATIONS = 10  # About where a sum's chance falls to that.
 _FIRST_CELLS = 2**12
-_NO_ROOM = -1.0  # In place of a chance: the cells ran out.
 _MOST_SUM_BITS = 40  # A unit whose sums span more is not for this engine.
 _TASK_NANOSECONDS = 3e7
 
@@ -61,29 +63,62 @@ def polynomial_nanoseconds(unit: Unit, owners: np.ndarray) -> float:
     return 50 + len(unit.sources) + cells * passes
 
 
+def by_sum(units: list[Unit]) -> list[list[int]]:
+    """The units' numbers, in runs of neighbours that differ only in their biases."""
+    runs = [[0]] if units else []
+    for number, (before, unit) in enumerate(pairwise(units), 1):
+        if np.array_equal(unit.sources, before.sources) and np.array_equal(unit.table, before.table):
+            runs[-1].append(number)
+        else:
+            runs.append([number])
+    return runs
+
+
 class _UnitSum(NamedTuple):
-    """A unit that fires when `steps[i, level of features[i]]` add up to `need`. Features are in order of player."""
+    """Unit `numbers[k]` fires when `steps[i, level of features[i]]` add up to `needs[k]`. Those rise.
+
+    A player's features stand together, and the players with the least steps come first, which keeps the windows narrow.
+    """
 
     features: np.ndarray
     steps: np.ndarray
-    need: int
+    numbers: np.ndarray
+    needs: np.ndarray
     players: np.ndarray
     starts: np.ndarray  # each player's first feature
 
     @classmethod
-    def of(cls, unit: Unit, owners: np.ndarray) -> "_UnitSum":
-        order = np.argsort(owners[unit.sources], kind="stable")
-        features = unit.sources[order]
+    def of(cls, units: list[Unit], numbers: list[int], owners: np.ndarray) -> "_UnitSum":
+        unit = units[numbers[0]]
         divisor = _common_divisor(unit)
-        players, starts = np.unique(owners[features], return_index=True)
-        steps = (unit.table[order] // divisor).astype(np.int64)
-        need = -(unit.bias // divisor)  # The least whole number with divisor * need + bias >= 0.
-        return cls(features=features, steps=steps, need=need, players=players, starts=starts)
+        steps = (unit.table // divisor).astype(np.int64)
+        own_players = owners[unit.sources]
+        spreads = np.bincount(own_players, np.ptp(steps, axis=1))
+        order = np.lexsort([own_players, spreads[own_players]])
+        starts = np.flatnonzero(np.diff(own_players[order], prepend=-1))
+        # The least whole numbers with divisor * need + bias >= 0.
+        needs = np.array([-(units[number].bias // divisor) for number in numbers])
+        rising = np.argsort(needs)
+        return cls(
+            features=unit.sources[order],
+            steps=steps[order],
+            numbers=np.array(numbers)[rising],
+            needs=needs[rising],
+            players=own_players[order][starts],
+            starts=starts,
+        )
 
     def of_rows(self, levels: np.ndarray) -> np.ndarray:
         """What each player adds in each row."""
         added = self.steps[np.arange(len(self.features)), levels[:, self.features]]
         return np.ascontiguousarray(np.add.reduceat(added, self.starts, axis=1))
+
+
+class _Payoffs(NamedTuple):
+    """A sum that reaches k of the `needs`, which rise, is worth `totals[k]`. The first of those is 0."""
+
+    needs: np.ndarray
+    totals: np.ndarray
 
 
 class _AbsentSteps(NamedTuple):
@@ -125,8 +160,10 @@ class Polynomials:
     """A `UnitGroup` of the units."""
 
     def __init__(self, units: list[Unit], owners: np.ndarray, distribution: Distribution) -> None:
-        self._sums = [_UnitSum.of(unit, owners) for unit in units]
-        self._costs = [polynomial_nanoseconds(unit, owners) for unit in units]
+        runs = by_sum(units)
+        self._n_units = len(units)
+        self._sums = [_UnitSum.of(units, run, owners) for run in runs]
+        self._costs = [polynomial_nanoseconds(units[run[0]], owners) for run in runs]
         self._independent: list[_AbsentSteps] = []
         if distribution.marginals is None:
             self._rows, self._weights = distribution.weighted_rows()
@@ -139,13 +176,14 @@ class Polynomials:
         # At t = 0 every player is absent, so the row's own steps do not matter: any will do.
         at_zero = Blocked(np.zeros(LANES), np.zeros(LANES), np.array([[0, LANES]]))
         room = _Room(meter)
-        chances = []
+        chances = np.empty(self._n_units)
         for unit, draws in zip(self._sums, self._independent, strict=True):
             meter.check_time()
             own = np.ascontiguousarray(draws.steps[:, draws.firsts[:-1]])
-            _, chance = room.integrate(unit, own, draws, at_zero, ValueRule())
-            chances.append(chance)
-        return np.array(chances)
+            for number, need in zip(unit.numbers, unit.needs, strict=True):
+                alone = _Payoffs(needs=np.array([need]), totals=np.array([0.0, 1.0]))
+                _, chances[number] = room.integrate(unit, alone, own, draws, at_zero, ValueRule())
+        return chances
 
     def add_values(
         self, levels: np.ndarray, factors: np.ndarray, rule: ValueRule, meter: Meter, out: np.ndarray
@@ -157,17 +195,18 @@ class Polynomials:
         def work(task: _UnitTask) -> tuple[_UnitTask, np.ndarray]:
             unit = self._sums[task.number]
             own = unit.of_rows(levels[task.rows])
-            values, _ = room.integrate(unit, own, self._draws(task), rules, rule)
+            payoffs = _Payoffs(unit.needs, np.append(0, np.cumsum(factors[unit.numbers])))
+            values, _ = room.integrate(unit, payoffs, own, self._draws(task), rules, rule)
             return task, values
 
-        matters = factors != 0
+        matters = np.array([factors[unit.numbers].any() for unit in self._sums])
         if rule.pin >= 0:
             matters &= [rule.pin in unit.players for unit in self._sums]
         tasks = []
         for number in np.flatnonzero(matters).tolist():
             tasks += self._tasks(number, len(levels))
         for task, values in in_parallel(work, tasks, "Explaining"):
-            out[task.rows, self._sums[task.number].players] += factors[task.number] * values
+            out[task.rows, self._sums[task.number].players] += values
             meter.check_time()
 
     def _tasks(self, number: int, n_rows: int) -> list[_UnitTask]:
@@ -232,9 +271,9 @@ class _Room:
         self._local = threading.local()
 
     def integrate(
-        self, unit: _UnitSum, own: np.ndarray, draws: _AbsentSteps, rules: Blocked, rule: ValueRule
+        self, unit: _UnitSum, payoffs: _Payoffs, own: np.ndarray, draws: _AbsentSteps, rules: Blocked, rule: ValueRule
     ) -> tuple[np.ndarray, float]:
-        """The values for rows whose players add `own`, and the chance of firing at the last point."""
+        """The values for rows whose players add `own`, and the mean worth at the last point."""
         found = np.flatnonzero(unit.players == rule.pin)
         pin = int(found[0]) if len(found) else -1
         if not hasattr(self._local, "cells"):
@@ -242,9 +281,9 @@ class _Room:
         while True:
             values = np.zeros(own.shape)
             scratch = _new_scratch(draws, self._local.cells)
-            chance = _integrate(scratch, own, unit.need, draws, rules, pin, rule.pinned, values)
-            if chance != _NO_ROOM:
-                return values, chance
+            worth = _integrate(scratch, own, payoffs, draws, rules, pin, rule.pinned, values)
+            if not math.isnan(worth):
+                return values, worth
             self._grow()
 
     def _grow(self) -> None:
@@ -279,7 +318,7 @@ def _new_scratch(draws: _AbsentSteps, cells: np.ndarray) -> _WindowScratch:
 def _integrate(
     scratch: _WindowScratch,
     own: np.ndarray,
-    need: int,
+    payoffs: _Payoffs,
     draws: _AbsentSteps,
     rules: Blocked,
     pin: int,
@@ -287,26 +326,40 @@ def _integrate(
     out: np.ndarray,
 ) -> float:
     # out[row, player] += the sum over backgrounds and points of their two weights times the player's slope dP/dt[i].
-    # Returns the last chance of firing, or _NO_ROOM.
-    chance = 0.0
+    # Returns the last mean worth, or NaN if the cells ran out.
+    worth = 0.0
     for row in range(len(own)):
         for background in range(len(draws.weights)):
             count, certain = _list_terms(scratch, own[row], draws, background)
-            missing = need - certain
-            if not 0 < missing <= scratch.rests[0]:  # The unit always fires, or never: no player has a slope.
-                chance = 1.0 * (missing <= 0)
+            # The needs from `first` to `stop` are open: the others are met for certain, or out of reach.
+            first = _n_reached(payoffs, certain)
+            stop = _n_reached(payoffs, certain + scratch.rests[0])
+            worth = payoffs.totals[first]
+            if first == stop:  # No player has a slope.
                 continue
+            least = payoffs.needs[first] - certain
+            most = payoffs.needs[stop - 1] - certain
             # A slope's degree in t is below `count`, so the smallest rule with count / 2 points is exact.
             rule = min((count - 1) // (2 * LANES), len(rules.ranges) - 1)
             for at in range(rules.ranges[rule, 0], rules.ranges[rule, 1], LANES):
-                depth = _forward(scratch, count, missing, rules.points, at, pin, pinned)
+                depth = _forward(scratch, count, least, most, rules.points, at, pin, pinned)
                 if depth < 0:
-                    return _NO_ROOM
-                chance = _backward(scratch, depth, rules.points, at, pin, pinned)
+                    return math.nan
+                _fill_last_window(scratch, depth, payoffs, certain, payoffs.totals[first])
+                top = payoffs.totals[stop] - payoffs.totals[first]
+                worth = payoffs.totals[first] + _backward(scratch, depth, top, rules.points, at, pin, pinned)
                 weights = load(rules.weights, at) * draws.weights[background]
                 for term in range(depth):
                     out[row, scratch.players[term]] += total(load(scratch.slopes, term * LANES) * weights)
-    return chance
+    return worth
+
+
+@kernel
+def _n_reached(payoffs: _Payoffs, total: int) -> int:
+    count = 0
+    while count < len(payoffs.needs) and payoffs.needs[count] <= total:
+        count += 1
+    return count
 
 
 @kernel
@@ -347,9 +400,11 @@ def _list_terms(scratch: _WindowScratch, own: np.ndarray, draws: _AbsentSteps, b
 
 
 @kernel
-def _forward(scratch: _WindowScratch, count: int, need: int, points: np.ndarray, at: int, pin: int, pinned: int) -> int:
+def _forward(
+    scratch: _WindowScratch, count: int, least: int, most: int, points: np.ndarray, at: int, pin: int, pinned: int
+) -> int:
     # F[0][0] = 1, and F[i + 1][sum] = the sum over outcomes of q * F[i][sum - step], with q = (1 - t) share + t [own].
-    # A window leaves out the sums that have reached `need`, and those that no longer can.
+    # A window leaves out the sums that have reached the need `most`, and those that can no longer reach `least`.
     # Returns the number of terms before an empty window, or -1 if the cells run out.
     cells = scratch.cells
     scratch.lows[0] = 0
@@ -360,9 +415,9 @@ def _forward(scratch: _WindowScratch, count: int, need: int, points: np.ndarray,
     widest = 1
     for term in range(count):
         t = splat(cells, pinned) if scratch.players[term] == pin else load(points, at)
-        low = max(scratch.lows[term], need - scratch.rests[term + 1])
+        low = max(scratch.lows[term], least - scratch.rests[term + 1])
         reachable = scratch.highs[term] + scratch.rests[term] - scratch.rests[term + 1]
-        high = max(min(reachable, need), low)
+        high = max(min(reachable, most), low)
         widest = max(widest, high - low)
         if (used + high - low + 2 * widest) * LANES > len(cells):  # The backward pass needs two more windows.
             return -1
@@ -393,14 +448,32 @@ def _forward(scratch: _WindowScratch, count: int, need: int, points: np.ndarray,
 
 
 @kernel
-def _backward(scratch: _WindowScratch, depth: int, points: np.ndarray, at: int, pin: int, pinned: int) -> float:
-    # G[i][sum], the chance of firing from there, is the sum over outcomes of q * G[i + 1][sum + step]. It is 0 below a
-    # window and 1 above it. A term's slope is the sum over outcomes of ([own] - share) * F[i] . G[i + 1][. + step].
+def _widest(scratch: _WindowScratch, depth: int) -> int:
+    widest = 1
+    for term in range(depth + 1):
+        widest = max(widest, scratch.highs[term] - scratch.lows[term])
+    return widest
+
+
+@kernel
+def _fill_last_window(scratch: _WindowScratch, depth: int, payoffs: _Payoffs, certain: int, floor: float) -> None:
+    # G[depth][sum] is the sum's worth above `floor`. With one need, that window is empty.
+    cells = scratch.cells
+    start = len(cells) // LANES - _widest(scratch, depth) - scratch.lows[depth]
+    for partial in range(scratch.lows[depth], scratch.highs[depth]):
+        worth = payoffs.totals[_n_reached(payoffs, certain + partial)]
+        store(cells, (start + partial) * LANES, splat(cells, worth - floor))
+
+
+@kernel
+def _backward(
+    scratch: _WindowScratch, depth: int, top: float, points: np.ndarray, at: int, pin: int, pinned: int
+) -> float:
+    # G[i][sum], the mean worth from there, is the sum over outcomes of q * G[i + 1][sum + step]. It is 0 below a window
+    # and `top` above it. A term's slope is the sum over outcomes of ([own] - share) * F[i] . G[i + 1][. + step].
     # Returns G[0][0] in the first lane.
     cells = scratch.cells
-    widest = 1
-    for term in range(depth):
-        widest = max(widest, scratch.highs[term] - scratch.lows[term])
+    widest = _widest(scratch, depth)
     # G[i] and G[i + 1] take turns in the last two windows of the cells.
     here = len(cells) // LANES - widest
     after = here - widest
@@ -426,11 +499,11 @@ def _backward(scratch: _WindowScratch, depth: int, points: np.ndarray, at: int, 
                 target = (here - low + partial) * LANES
                 store(cells, target, load(cells, target) + q * onward)
                 fired += load(cells, (scratch.origins[term] + partial) * LANES) * onward
-            # The sums that it takes above that window, where the unit fires for certain.
+            # The sums that it takes above that window, where all needs are met.
             for partial in range(max(low, scratch.highs[term + 1] - step), high):
                 target = (here - low + partial) * LANES
-                store(cells, target, load(cells, target) + q)
-                fired += load(cells, (scratch.origins[term] + partial) * LANES)
+                store(cells, target, load(cells, target) + q * top)
+                fired += load(cells, (scratch.origins[term] + partial) * LANES) * top
             slope += fired * (is_own - scratch.shares[outcome])
         store(scratch.slopes, term * LANES, slope)
     return cells[here * LANES]
