@@ -6,6 +6,7 @@ just the features which either reads, with one level to stand for all that neith
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
@@ -32,7 +33,7 @@ from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.progress import progress
 
 _WEIGHTS = "same weights"
-# The steps that a root's diagram may take: so many for each of its gates, and so many more.
+# The steps that a root's diagram may take: so many for each of its gates and units, and so many more.
 _STEPS_A_GATE = 20
 _SPARE_STEPS = 300_000
 
@@ -154,7 +155,7 @@ class _Units:
 
     def __getitem__(self, unit: int) -> _Sum:
         if unit not in self._sums:
-            depth = int(np.searchsorted(self._starts, unit, "right")) - 1
+            depth = bisect(self._starts, unit) - 1
             layer = self._layers[depth]
             place = unit - self._starts[depth]
             terms = zip(layer.sources[place].tolist(), layer.weights[place].tolist(), strict=True)
@@ -197,10 +198,10 @@ class _Comparison:
 
     def find_difference(self, meter: Meter) -> np.ndarray | None:
         """An input of the region at which the two differ, or None if there is none."""
-        most_steps = _STEPS_A_GATE * len(self._root.gates) + _SPARE_STEPS
+        most_steps = _STEPS_A_GATE * (len(self._root.gates) + len(self._cone)) + _SPARE_STEPS
         logic = Decisions(list(map(len, self._levels)), self._order(), most_steps, meter)
         (root,) = self._root.gates.fold(partial(self._root_leaf, logic), logic.negate, logic.conjoin, logic.disjoin)
-        unit = self._unit_function(logic, most_steps)
+        unit = self._unit_function(logic, most_steps, meter)
         if root == unit:
             return None
         only_root = logic.conjoin([root, logic.negate(unit)])
@@ -225,9 +226,10 @@ class _Comparison:
         scope = self._root.scope
         return self._among(logic, int(scope.features[variable]), scope.groups[variable].tolist(), level)
 
-    def _unit_function(self, logic: Decisions, most_cells: int) -> int:
+    def _unit_function(self, logic: Decisions, most_cells: int, meter: Meter) -> int:
         fired: dict[int, int] = {}
         for unit in self._cone:
+            meter.check_time()
             steps, bias = self._units[unit]
             terms = []  # For each source, where it adds each amount.
             for source, by_level in steps.items():

@@ -38,6 +38,7 @@ FORMAT = "shapcircuits-network"
 VERSION = 3
 GATE_COUNT = "logic gates"  # In the record of a network that was read from them.
 _BATCH_CELLS = 2**18
+_MOST_KEPT_BITS = 2**25  # Where a batch keeps the bits of all layers.
 _FEWEST_BATCH_ROWS = 32
 _MAX_DIGITS = 18
 # A wide network's units each test a few columns, and their weights in the score are long.
@@ -326,7 +327,7 @@ class Network:
     @property
     def is_of_gates(self) -> bool:
         """Whether it was read from a file of logic gates. Like a wide network, it sums many small functions."""
-        return GATE_COUNT in self.training
+        return isinstance(self.training.get(GATE_COUNT), int)
 
     @property
     def is_regressor(self) -> bool:
@@ -339,6 +340,8 @@ class Network:
 
     def __repr__(self) -> str:
         task = "a regressor" if self.is_regressor else f"{len(self.classes)} classes"
+        if self.is_of_gates:
+            return f"<Network of {self.training[GATE_COUNT]:,} logic gates, {len(self.encoder)} features, {task}>"
         widths = ":".join(map(str, [self.encoder.n_bits, *(layer.n_units for layer in self.layers)]))
         few_bits = f", units of up to {self.most_values} values" if self.most_values > 2 else ""
         return f"<Network {widths}{few_bits}, {len(self.encoder)} features, {task}>"
@@ -426,8 +429,10 @@ class Network:
 
     def last_hidden(self, levels: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Run the hidden layers in batches. Yields a batch's rows, and the bits that the output layer reads."""
-        widest = max(max(layer.n_inputs, len(layer)) for layer in self.layers)
-        size = max(_BATCH_CELLS // widest, _FEWEST_BATCH_ROWS)
+        size = _BATCH_CELLS // max(self.widths)
+        if not self.is_chain:
+            size = min(size, _MOST_KEPT_BITS // sum(self.widths))
+        size = max(size, _FEWEST_BATCH_ROWS)
         for start in range(0, len(levels), size):
             batch = slice(start, start + size)
             yield batch, self._fired(self.encoder.bits(levels[batch]))

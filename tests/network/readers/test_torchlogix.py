@@ -127,6 +127,7 @@ def test_a_chain_of_thousands_of_gates(tmp_path):
     network = loaded({"n_inputs": count, "outputs": [gates[-1]["gate_id"]], "gates": gates}, tmp_path)
     bits = np.random.default_rng(0).integers(2, size=(20, count))
     assert network.predict(bits).tolist() == (bits.sum(axis=1) % 2).tolist()
+    assert repr(network) == "<Network of 1,499 logic gates, 1500 features, 2 classes>"
 
 
 @pytest.mark.parametrize(
