@@ -139,13 +139,13 @@ def _by_shapiq(
 
 
 def _figure(table: pd.DataFrame) -> Figure:
-    figure, (axes,) = panels(1, 2, width=5, height=3.8)
+    figure, (axes,) = panels(1, 2, width=5, height=4.3)
     for ax, (job, lines) in zip(axes, table.groupby("job", sort=False), strict=True):
         for method, line in lines.groupby("method", sort=False):
             if method.startswith("exact"):
-                ax.axvline(line["seconds"].item(), color="black", linestyle="--", label=f"our {method}: no error")
+                ax.axvline(line["seconds"].item(), color="black", linestyle="--", label="our exact values: no error")
             else:
                 ax.plot(line["seconds"], line["relative error"], "o-", label=method)
         ax.set(title=job, xlabel="seconds, with set-up", ylabel="relative error", xscale="log", yscale="log")
-        ax.legend(loc="lower left", fontsize=8, framealpha=1)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=9)
     return figure

@@ -166,7 +166,8 @@ def _joined(background: pd.Series, rows: pd.Series, *, prefers_rows: bool) -> pd
     """
     if background.dtype == rows.dtype:
         return pd.concat([background, rows], ignore_index=True)
-    joined = pd.concat([background.astype(object), rows.astype(object)], ignore_index=True)
+    exact_type = np.float64 if _is_plain(background) and _is_plain(rows) else object
+    joined = pd.concat([background.astype(exact_type), rows.astype(exact_type)], ignore_index=True)
     is_missing = joined.isna()
     for dtype in (rows.dtype, background.dtype) if prefers_rows else (background.dtype, rows.dtype):
         if isinstance(dtype, pd.CategoricalDtype):
@@ -176,7 +177,7 @@ def _joined(background: pd.Series, rows: pd.Series, *, prefers_rows: bool) -> pd
                 typed = joined.astype(dtype)
         except (TypeError, ValueError, OverflowError):
             continue
-        if typed.isna().equals(is_missing) and (typed[~is_missing].astype(object) == joined[~is_missing]).all():
+        if typed.isna().equals(is_missing) and (typed[~is_missing].astype(exact_type) == joined[~is_missing]).all():
             return typed
     return joined.infer_objects()
 
