@@ -16,6 +16,7 @@ nav:
   - Manual:
       - What the numbers mean: values.md
       - Methods: methods.md
+      - Estimates, and any function: estimates.md
       - Tables: tables.md
       - Training: training.md
       - Models and formats: models.md
