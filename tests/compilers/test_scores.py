@@ -3,6 +3,7 @@
 import json
 import math
 import pickle
+import re
 import zipfile
 from dataclasses import replace
 from fractions import Fraction
@@ -158,6 +159,15 @@ def test_one_root_is_drawn_with_its_tests_in_words():
     assert "colour" not in circuit.to_dot(1)
     with pytest.raises(sc.InputError, match="no root '2'"):
         circuit.to_dot(2)
+
+
+def test_a_drawing_gives_a_number_the_ranges_of_its_rule():
+    network, _ = sc.datasets.load_wide_demo()
+    circuit = sc.compile(network, output="score")
+    ranges = sc.rules(network)["rule"].str.extract(r"(\d+) <= (\w+) < (\d+)").dropna()[:5]
+    assert len(ranges) == 5
+    for unit, (low, name, high) in ranges.iterrows():
+        assert re.search(rf'label="{name}: [^"]*\b{low} to < {high}\b', circuit.to_dot(unit))
 
 
 def rewritten(path, target, change):

@@ -7,6 +7,7 @@ import numpy as np
 
 from shapcircuits.circuit.gates import AND, LEAF, NOT, OR, GateBuilder, Gates
 from shapcircuits.circuit.roots import Root
+from shapcircuits.features.columns import Number, bin_labels
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.feature import Bit, Feature
 
@@ -60,12 +61,18 @@ def _test_text(feature: Feature, levels: list[int]) -> str:
 
 
 def _runs(feature: Feature, levels: list[int]) -> list[str]:
-    """Each of these levels in words; but of a run of ordered ones, only the first and the last."""
+    """Each of these levels in words, with neighbouring ranges of a number as one."""
+    if not isinstance(feature, Number) or not feature.cuts:
+        return [feature.levels[level] for level in levels]
     texts = []
     ranked = [level for level in levels if level < feature.ranked]
-    for _, run in groupby(enumerate(ranked), key=lambda pair: pair[1] - pair[0]):
-        labels = [feature.levels[level] for _, level in run]
-        texts.append(labels[0] if len(labels) == 1 else f"{labels[0]} ... {labels[-1]}")
+    for _, pairs in groupby(enumerate(ranked), key=lambda pair: pair[1] - pair[0]):
+        run = [level for _, level in pairs]
+        # Level v lies between cuts v - 1 and v, where there are such cuts.
+        below = feature.cuts[: run[0]][-1:]
+        above = feature.cuts[run[-1] :][:1]
+        ends = [feature.text(cut) for cut in below + above]
+        texts.append(bin_labels(ends)[len(below)] if ends else "any number")
     return texts + [feature.levels[level] for level in levels[len(ranked) :]]
 
 
