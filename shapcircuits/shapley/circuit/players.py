@@ -59,7 +59,12 @@ class _Playing(NamedTuple):
     @classmethod
     def with_room(cls, owners: np.ndarray) -> "_Playing":
         n_players = owners.max() + 1
-        return cls(*np.zeros((2, n_players), np.int64), np.zeros(len(owners), np.int64), np.zeros(n_players))
+        return cls(
+            players=np.zeros(n_players, np.int64),
+            places=np.zeros(n_players, np.int64),
+            masks=np.zeros(len(owners), np.int64),
+            values=np.zeros(n_players),
+        )
 
 
 class CoalitionSweeper(Sweeper):

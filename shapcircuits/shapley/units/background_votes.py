@@ -74,11 +74,6 @@ class VotesAgainstRows:
         rows = self._rows(levels[:, self._ballot.features])
         self._background = _Background(rows, shares, FeatureWalk.of(rows.levels, meter))
 
-    def chances(self, meter: Meter) -> np.ndarray:
-        chances = np.empty(len(self._order))
-        chances[self._order] = self._background.shares @ (self._background.rows.gaps <= 0)
-        return chances
-
     def add_values(
         self, levels: np.ndarray, factors: np.ndarray, rule: ValueRule, meter: Meter, out: np.ndarray
     ) -> None:

@@ -68,11 +68,6 @@ class ForestAgainstRows:
         self._most_bits = int(np.diff(forest.feature_starts)[roots].max())
         self._most_nodes = int(np.diff(forest.node_starts)[roots].max())
 
-    def chances(self, meter: Meter) -> np.ndarray:
-        forest = self._forest
-        fired = (forest.diagram(root).classify(forest.scope(root).merged(self._others)) for root in self._roots)
-        return np.array([self._shares @ truths for truths in fired])
-
     def add_values(
         self, levels: np.ndarray, factors: np.ndarray, rule: ValueRule, meter: Meter, out: np.ndarray
     ) -> None:

@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from fractions import Fraction
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -56,8 +56,12 @@ class UnitGroup(Protocol):
     ) -> None:
         """Add each unit's attributions, times its factor, to `out`, of shape (rows, players)."""
 
+
+class _GroupWithChances(Protocol):
+    """A `UnitGroup` that takes marginals offers this too."""
+
     def chances(self, meter: Meter) -> np.ndarray:
-        """The chance that each unit fires. It is asked only under marginals."""
+        """The chance that each unit fires."""
 
 
 class _Part(NamedTuple):
@@ -124,7 +128,7 @@ class UnitsPlan:
         return Workload(seconds=len(levels) * others * (votes + polynomials + circuits) * 1e-9)
 
     def build(self, meter: Meter) -> UnitsMethod:
-        return UnitsMethod(self.game, self.distribution, list(self._parts(meter)), self.always_on, meter)
+        return UnitsMethod(self.game, list(self._parts(meter)), self.always_on, meter)
 
     def _parts(self, meter: Meter) -> Iterator[_Part]:
         game = self.game
@@ -136,9 +140,8 @@ class UnitsPlan:
             tabled = [TabledUnit.of(self.units[number], game.encoder.sizes) for number in numbers]
             yield _Part(numbers, Tables(tabled, game.encoder.sizes, game.owners, self.distribution, meter))
         if numbers := self.members[POLYNOMIALS]:
-            yield _Part(
-                numbers, Polynomials([self.units[number] for number in numbers], game.owners, self.distribution)
-            )
+            summed = [self.units[number] for number in numbers]
+            yield _Part(numbers, Polynomials(summed, game.owners, self.distribution))
         for start in range(0, len(self.members[VOTES]), UNITS_AT_ONCE):
             meter.check_time()
             numbers = self.members[VOTES][start : start + UNITS_AT_ONCE]
@@ -177,7 +180,7 @@ class GatesPlan:
             parts = [_Part(varying, ForestAgainstRows(forest, varying, distribution), compiled)]
         else:
             parts = list(_compiled_parts({number: compiled(number) for number in varying}, game, meter))
-        return UnitsMethod(game, distribution, parts, always_on, meter)
+        return UnitsMethod(game, parts, always_on, meter)
 
 
 class RootsPlan(NamedTuple):
@@ -204,8 +207,7 @@ class RootsPlan(NamedTuple):
                 varying[number] = unit
             elif unit.fires():
                 always_on.append(number)
-        parts = list(_compiled_parts(varying, game, meter))
-        return UnitsMethod(game, _quickest_form(game.distribution), parts, always_on, meter)
+        return UnitsMethod(game, list(_compiled_parts(varying, game, meter)), always_on, meter)
 
 
 def _quickest_form(distribution: Distribution) -> Distribution:
@@ -246,15 +248,13 @@ class UnitsMethod:
 
     name = "units"
 
-    def __init__(
-        self, game: Game, distribution: Distribution, parts: list[_Part], always_on: list[int], meter: Meter
-    ) -> None:
+    def __init__(self, game: Game, parts: list[_Part], always_on: list[int], meter: Meter) -> None:
         self._game = game
         self._budget = meter.budget
         self._factors = _factors(game)
         self._always_on = always_on
         self._parts = parts
-        if distribution.rows is None:
+        if _quickest_form(game.distribution).rows is None:
             self._bases = self._independent_bases(meter)
         else:
             self._bases = game.mean_values(meter)
@@ -264,7 +264,7 @@ class UnitsMethod:
         chances = np.zeros(len(self._factors))
         chances[self._always_on] = 1
         for part in self._parts:
-            chances[part.numbers] = part.group.chances(meter)
+            chances[part.numbers] = cast(_GroupWithChances, part.group).chances(meter)
         return model.require_readout().scores(chances) @ label_scores(model)
 
     def base_value(self, label: int) -> float:
