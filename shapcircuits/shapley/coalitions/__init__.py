@@ -1,1 +1,1 @@
-"""The network itself, run on many coalitions at once. `enumeration` takes all of them, and an estimate random ones."""
+"""The model itself, run on many coalitions at once. `enumeration` takes all of them, and an estimate random ones."""

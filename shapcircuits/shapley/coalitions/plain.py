@@ -28,11 +28,11 @@ _MEMBERS_A_CALL = 2**24
 # Nanoseconds on one core.
 _PAIR = 6e4
 _COALITION = 15.0
-_CELL = 10.0
-_MIXED_CELL = 5.0  # The part of that which is not the model's.
+_CELL = 10.0  # Of a row that is written out and run.
+_MIXED_CELL = 5.0  # The writing out alone.
 _ROW = 1000.0  # At least, so that a task is short even for a slow model.
-_TIMED_FROM = 1e9
-_TIMED = 2e7
+_TIMED_FROM = 1e9  # Before a job that costs more, a function is timed.
+_TIMED = 2e7  # On rows that cost so much.
 
 
 class Coalitions(NamedTuple):
@@ -163,7 +163,7 @@ class FunctionEvaluator(RowsEvaluator):
     """A user's function may not be safe on threads, or may have its own. So it runs on the caller's alone."""
 
     def seconds(self, nanoseconds: float) -> float:
-        """The costs are a guess, which only sizes tasks. Before a long job, the function is timed."""
+        """The costs are a fixed guess, so that values never depend on the clock. A refusal needs the true pace."""
         return nanoseconds * (1e-9 if nanoseconds < _TIMED_FROM else self._pace)
 
     def run(self, work: Callable[[Task], Result], tasks: Sequence[Task], title: str) -> Generator[Result, None, None]:

@@ -11,8 +11,8 @@ m + d give
 so their sums and squares are enough. Wealth falls as m rises. The half-width is the least d that wins, for any of a few
 stakes, which share the chance of a miss.
 
-**Normal** intervals are Student's. Their variance comes from the gaps between twins. They know nothing
-of an event that no sample has shown.
+**Normal** intervals are Student's. Their variance comes from the gaps between twins. They know nothing of an event
+that no sample has shown.
 """
 
 from functools import lru_cache
