@@ -1,6 +1,7 @@
 """Patches of published few-bit networks, beside a float32 forward pass of the same coalitions in NumPy."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,12 +30,12 @@ def few_bit_patches() -> Iterator[Figure]:
     digits = data.grey_digits() / 255
     n_patches = [len(np.unique(labels[digit > 0.25])) for digit in digits]  # Fainter pixels count as blank.
     digit = digits[n_patches.index(_PATCHES)].astype(np.float32)
-    yield _patches("tfc_2w2a", digit, labels, lambda row: np.rint(2 * row - 1), least=10)
+    yield from _patches("tfc_2w2a", digit, labels, lambda row: np.rint(2 * row - 1), least=10)
 
     # The model takes 10 coefficients at 49 times. Each is a random walk here, over about the range of its quantizer.
     sound = np.random.default_rng(0).normal(scale=8, size=(10, 49)).cumsum(axis=1).astype(np.float32).ravel()
     labels = (np.arange(10)[:, None] // 5 * 10 + np.arange(49) // 5).ravel()  # Two bands, in ten stretches of time.
-    yield _patches("kws_w3a3", sound, labels, lambda row: row, least=1)
+    yield from _patches("kws_w3a3", sound, labels, lambda row: row, least=1)
 
 
 def few_bit_pixels() -> Iterator[Figure]:
@@ -51,10 +52,11 @@ def few_bit_pixels() -> Iterator[Figure]:
 
 def _patches(
     name: str, row: np.ndarray, labels: np.ndarray, rescaled: Callable[[np.ndarray], np.ndarray], least: float
-) -> Figure:
+) -> Iterator[Figure]:
     path = data.find(f"few-bits/{name}.onnx")
     network = sc.load_network(path, inputs="numbers")
-    ours = timed(lambda: sc.Explainer(network, background=0 * row, output="score", players=labels)(row), repeats=3)
+    new_explainer = partial(sc.Explainer, network, background=0 * row, output="score", players=labels)
+    ours = timed(lambda: new_explainer()(row), repeats=3)
     quantizer, layers, (weights, bias) = _layers(path)
     own, blank = (_levels(rescaled(cells) / quantizer.weights, quantizer) for cells in (row, 0 * row))
     active = np.unique(labels[own != blank])
@@ -75,7 +77,10 @@ def _patches(
     peer = timed(lambda: by_all_coalitions(steps, blank @ first.weights + first.bias, worths), repeats=2)
     check(np.allclose(ours.result.values.iloc[0, active], peer.result * bias, 0, 1e-3))
     pace = f"{ours.warm / 2**_PATCHES * 1e9:.0f} ns a coalition with set-up, beside {peer.warm / 2**_PATCHES * 1e9:.0f}"
-    return against(f"{_PATCHES} patches on {name}", ours, "batched NumPy on the patches' sums", peer.warm, least, pace)
+    yield against(f"{_PATCHES} patches on {name}", ours, "batched NumPy on the patches' sums", peer.warm, least, pace)
+    # NumPy's weights are made ready before it is timed, so this is the like-for-like figure.
+    explainer = new_explainer()
+    yield against("the same, from an explainer that is set up", timed(lambda: explainer(row)), "NumPy", peer.warm, None)
 
 
 def _levels(sums: np.ndarray, layer: _Layer) -> np.ndarray:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import shapcircuits as sc
-from shapcircuits.shapley.coalitions import forward
+from shapcircuits.shapley.coalitions import choosing, counting
 from tests.compilers.test_routes import WAYS, assert_equal
 from tests.few_bits import few_bit_network, random_few_bit
 from tests.oracles import all_rows
@@ -34,7 +34,9 @@ def test_enumeration_by_slices_and_by_a_forward_pass(seed, most_cuts):
 @pytest.mark.parametrize("seed", range(9))
 @pytest.mark.parametrize("sizes", [[0.5, 1, 2], [0.5, 1, 1e-30], [0.1, 1 / 3, 1e307]])
 def test_a_forward_pass_on_numbers_that_tie_round_or_overflow(seed, sizes, monkeypatch):
-    monkeypatch.setattr(forward, "_MOST_SLICED_VALUES", 0)
+    monkeypatch.setattr(choosing, "_MOST_SLICED_VALUES", 0)
+    if seed % 2:
+        monkeypatch.setattr(counting, "_MOST_FOLLOWED_STEPS", 0)
     network, _ = random_few_bit(seed, values=None)
     count = len(network.encoder)
     row, other = np.random.default_rng(seed).choice([0, *sizes, *np.negative(sizes)], (2, count))

@@ -203,7 +203,7 @@ def python_cells(column: Rows) -> list[object]:
 
 def dense_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with pandas' sparse columns as plain ones."""
-    n_sparse = sum(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes)
+    n_sparse = list(map(type, frame.dtypes.tolist())).count(pd.SparseDtype)
     if not n_sparse:
         return frame
     check_dense_size((len(frame), n_sparse))

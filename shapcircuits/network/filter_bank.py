@@ -95,7 +95,7 @@ class FilterBank:
         divisors = np.maximum(common, 1)
         return replace(self, filters=narrowest(self.filters // divisors[..., None])), divisors
 
-    def as_floats(self, given: np.ndarray, dtype: type) -> np.ndarray:
+    def as_inputs(self, given: np.ndarray, dtype: type) -> np.ndarray:
         """Rows of inputs, from what the layer is given: bits, numbers, or the levels of the units that it `reads`."""
         if self.reads is None:
             return given.astype(dtype)

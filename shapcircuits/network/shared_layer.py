@@ -136,7 +136,7 @@ class SharedLayer(Layer):
         return (np.arange(len(self)) - self._for_each_step(np.cumsum(steps) - steps)).astype(np.uint8)
 
     @cached_property
-    def _largest_score(self) -> int:
+    def largest_score(self) -> int:
         """On bits, a bound on every score's size. On numbers, only the weights count."""
         reach = self.units.bank.reach
         if self.numeric:
@@ -145,7 +145,7 @@ class SharedLayer(Layer):
 
     @property
     def _dtype(self) -> type:
-        return integer_dtype(self._largest_score.bit_length())
+        return integer_dtype(self.largest_score.bit_length())
 
     def _check_expansion(self) -> None:
         if self.n_connections > MAX_CONNECTIONS:
@@ -185,7 +185,7 @@ class SharedLayer(Layer):
     @property
     def precision(self) -> type[np.floating]:
         """The shortest floats that hold every sum exactly, or else the longest."""
-        is_short = not self.numeric and self._largest_score.bit_length() <= FLOAT32_BITS
+        is_short = not self.numeric and self.largest_score.bit_length() <= FLOAT32_BITS
         return np.float32 if is_short else np.float64
 
     def levels(self, given: np.ndarray) -> np.ndarray:
@@ -200,7 +200,7 @@ class SharedLayer(Layer):
     def _batch_levels(self, given: np.ndarray) -> np.ndarray:
         """Shape (units, rows). Floats decide, except where a sum is within its rounding of a step."""
         bank = self.units.bank
-        inputs = bank.as_floats(given, self.precision)
+        inputs = bank.as_inputs(given, self.precision)
         with np.errstate(all="ignore"):  # A sum that overflows is in doubt, and is then done exactly.
             sums = bank.sums(inputs)
             errors = self.rounding_errors(inputs)

@@ -70,7 +70,7 @@ def test_the_maximum_of_units_with_256_values():
 def test_cuts_with_no_sum_between_them_make_one_step():
     stack = sc.LayerStack((3,), (0, 1)).dense([[40], [40], [40]], 20).quantize([Staircase.rounding(0, 255)])
     network = sc.Network.from_stack(stack.dense([[1]]))
-    assert repr(network) == "<Network 3:1:1, units of up to 6 values, 3 features, 2 classes>"
+    assert repr(network) == "<Network 3:1:1, units of up to 4 values, 3 features, 2 classes>"
     assert network.scores([[0, 0, 0], [1, 0, 1], [1, 1, 1]])[:, 0].tolist() == [20, 100, 140]
 
 

@@ -35,7 +35,7 @@ class MadeLayer(NamedTuple):
             return np.zeros(len(given), bool)
         is_near = np.zeros((len(sums), len(given)), bool)
         scale = sums.scale.astype(float)[sums.kinds, None]
-        inputs = sums.bank.as_floats(given, np.float64)
+        inputs = sums.bank.as_inputs(given, np.float64)
         values = scale * sums.bank.sums(inputs)[sums.cells]
         # A framework also adds terms for the bits that are 0, since it may write them as -1.
         sizes = inputs if self.layer.numeric else np.maximum(np.abs(inputs).max(axis=0, keepdims=True), 1)
@@ -103,25 +103,41 @@ def stepped(
     signs = np.sign(scale).astype(np.int64)
     tops, bottoms = _quotients(sums.offset, stairs.cuts, np.where(signs != 0, np.abs(scale), 1))
     is_strict = numeric and bool(stairs.is_strict.all())
+    is_always = is_never = np.zeros(tops.shape, bool)
     if numeric:
         biases = np.frompyfunc(_bias_on_floats, 3, 1)(tops, bottoms, stairs.is_strict & ~np.bool_(is_strict))
     else:
-        ends = np.array(bank.ranges(cells)) * signs.astype(object)
+        low, high = np.sort(np.array(bank.ranges(cells)) * signs.astype(object), axis=0)[..., None]
         whole = (tops - stairs.is_strict.astype(object)) // bottoms  # A whole sum passes a strict cut as it does this.
-        biases = clamped_bias(whole, ends.min(axis=0)[:, None], ends.max(axis=0)[:, None])
+        biases = clamped_bias(whole, low, high)
+        is_always = low + biases >= 0
+        is_never = high + biases < 0
 
-    # Cuts with no possible sum between them make one step.
-    is_kept = np.ones(biases.shape, bool)
-    is_kept[:, :-1] = biases[:, :-1] != biases[:, 1:]
+    is_kept, first_kept = _open_steps(biases, is_always, is_never)
     steps = is_kept.sum(axis=1)
-    heights = np.repeat(stairs.heights[:, -1:], steps.max(), axis=1)
-    heights[np.arange(steps.max()) < steps[:, None]] = stairs.heights[:, 1:][is_kept]
-    rises = np.diff(heights, axis=1, prepend=0)
+    has_step = np.arange(steps.max()) < steps[:, None]
+    bases = stairs.heights[np.arange(len(steps)), first_kept]
+    heights = np.zeros(has_step.shape, object)
+    heights[has_step] = stairs.heights[:, 1:][is_kept]
+    rises = np.diff(heights, axis=1, prepend=bases[:, None]) * has_step
 
     units = SharedUnits(bank, sums.cells, sums.kinds, signs, steps, biases[is_kept], numeric=numeric, strict=is_strict)
     made = MadeLayer(SharedLayer(n_inputs, units), replace(sums, bank=bank, scale=scale), stairs.cuts)
     values = UnitValues(steps=steps[sums.kinds], units=np.arange(len(sums)), kinds=sums.kinds, rises=rises)
-    return made, Signals.of_values(values, stairs.pitch, stairs.lowest)
+    return made, Signals.of_values(values, stairs.pitch, stairs.lowest + stairs.pitch * bases)
+
+
+def _open_steps(biases: np.ndarray, is_always: np.ndarray, is_never: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which cuts make a step, and how many cuts are passed below the first. A constant unit keeps one.
+
+    Cuts with no possible sum between them make one step, which is the last of them.
+    """
+    is_kept = ~is_always & ~is_never
+    is_kept[:, :-1] &= biases[:, :-1] != biases[:, 1:]
+    n_passed = np.minimum(is_always.sum(axis=1), biases.shape[1] - 1)
+    is_constant = ~is_kept.any(axis=1)
+    is_kept[is_constant, n_passed[is_constant]] = True
+    return is_kept, n_passed
 
 
 def _quotients(offsets: np.ndarray, cuts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from shapcircuits.shapley.coalitions.evaluator import WORDS
 
 HELD_PLANES = 3
 GROUP = 2**HELD_PLANES
+_COUNT_PLANES = 8
 FEWEST_LINK_PLANES = 7  # Enough for 63 sources. The loops over these planes are unrolled.
 load_slice, splat_slice = of_width(WORDS)
 # An adder holds up to eight planes. AVX-512's 32 registers take whole slices of those, and AVX2's 16 a quarter.
@@ -102,6 +103,16 @@ def add_twice(
                 bits, carry = _half_adder(_load_part(so_far, part + plane * WORDS), carry)
                 store(after, part + plane * WORDS, bits)
             _carry_into(after, part, FEWEST_LINK_PLANES, n_planes, carry)
+
+
+@kernel
+def add_count(count: np.ndarray, before: np.ndarray, after: np.ndarray, n_planes: int) -> None:
+    """Set `after` to `before` plus what `count_all` gave, modulo 2^n_planes."""
+    carry = splat_slice(count, 0)
+    for plane in range(n_planes):
+        own = load_slice(count, plane * WORDS) if plane < _COUNT_PLANES else splat_slice(count, 0)
+        bits, carry = full_adder(load_slice(before, plane * WORDS), own, carry)
+        store(after, plane * WORDS, bits)
 
 
 @kernel

@@ -1,18 +1,19 @@
-"""A shorter way to the units that weigh every node of the layer before by -1 or +1: each from a unit like it.
+"""A shorter way to the units of a dense layer with weights of -1, 0 and +1: each from a unit like it.
 
-Such a unit counts the true ones among n literals. Let another differ from it in d signs, and let R be the count of the
-other's own d literals there. The first has just those negated, so
+Let two units' weights differ by d[i] on node i. Then
 
-    the other's sum = the first's sum + 2 R - d.
+    the one's sum = the other's sum + the sum over i of d[i] * node i.
 
-A unit may also count the negations of all its literals, and be read upside down, so d is at most n / 2. The units are
-joined in a tree with the least total of d. In trained networks d is then about n / 5, and in random ones n / 3.
+That is a count of literals, less a constant: node i is listed d[i] times, or its negation -d[i] times. A unit may also
+take the negatives of all its weights, and be read upside down. The units are joined in a tree with the shortest lists.
+Where all n weights are -1 or +1, each d[i] is 0 or 2 in size, so a list is added twice and has about n / 5 literals in
+trained networks, and n / 3 in random ones.
 
-The kernel adds only the 2 R, modulo 2^k, where 2^(k - 1) > n. The d's along a unit's path and its threshold are
-constants, so they go into one `addend`: the unit fires where its running sum plus that has the top bit set.
+The kernel adds only the lists, modulo 2^k, where 2^(k - 1) > n. The constants along a unit's path and its threshold go
+into one `addend`: the unit fires where its running sum plus that has the top bit set.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,82 +21,108 @@ import numpy as np
 from shapcircuits.shapley.coalitions.adders import FEWEST_LINK_PLANES, GROUP
 
 MOST_LINKED = 256  # The units of one tree. Finding it takes time in their square.
-
-
-class Link(NamedTuple):
-    """One unit's step from its parent."""
-
-    node: int
-    depth: int  # 0 for a root
-    literals: np.ndarray  # those that differ from the parent's, or all of a root's
-    n_planes: int
-    addend: int
+# What a link does with its literals. One that adds NOTHING is a further step of the unit before it.
+ROOT, TWICE, ONCE, NOTHING = range(4)
 
 
 class Chains(NamedTuple):
-    """Links as the kernel takes them: a place for each later unit. A tree fills those of its units, parents first."""
+    """Links in the order in which they are run: tree after tree, and parents first. Each is a unit's step."""
 
     nodes: np.ndarray  # the node that the link sets
-    depths: np.ndarray  # its parent is the latest link that is one less deep
+    depths: np.ndarray  # 0 for a root; any other's parent is the latest link that is one less deep
+    lowest_depths: np.ndarray  # the depth whose running sum holds its plane 0: the root's, if the tree adds TWICE
+    kinds: np.ndarray
     n_planes: np.ndarray
     addends: np.ndarray
-    starts: np.ndarray  # per place, and one more
-    literals: np.ndarray  # each link's, filled up with the blank one to a whole GROUP
+    counts: np.ndarray  # of its literals
+    literals: np.ndarray  # each link's in turn. Unless it adds ONCE, filled up with the blank one to a whole GROUP
 
     @classmethod
-    def of(cls, links: dict[int, Link], n_places: int, blank: int) -> "Chains":
-        nodes, depths, n_planes, addends, lengths = np.zeros((5, n_places), np.int64)
-        listed = [np.zeros(0, np.uint32)]
-        for place, link in sorted(links.items()):
-            padding = np.full(-len(link.literals) % GROUP, blank, np.uint32)
-            listed += [link.literals, padding]
-            nodes[place] = link.node
-            depths[place] = link.depth
-            n_planes[place] = link.n_planes
-            addends[place] = link.addend
-            lengths[place] = len(link.literals) + len(padding)
-        starts = np.append(0, np.cumsum(lengths))
-        return cls(nodes, depths, n_planes, addends, starts, np.concatenate(listed))
+    def joined(cls, trees: Sequence["Chains"]) -> "Chains":
+        none = cls(*np.zeros((7, 0), np.int64), literals=np.zeros(0, np.uint32))  # type: ignore[misc]
+        return cls(*map(np.concatenate, zip(none, *trees, strict=True)))
 
 
-def links_of(nodes: np.ndarray, literals: np.ndarray, needs: np.ndarray) -> Iterator[Link]:
-    """One tree, depth first. Unit u has the node `nodes[u]`, and fires when `needs[u]` of `literals[u]` are true."""
-    fan_in = literals.shape[1]
-    n_planes = max(fan_in.bit_length() + 1, FEWEST_LINK_PLANES)
-    top_bit = 1 << n_planes - 1
-    signs = np.where(literals & 1, np.float32(-1), np.float32(1))
-    children = _closest_tree(np.abs(signs @ signs.T))
-    waiting = [_Visit(unit=0, depth=0, parent_literals=literals[0], parent_excess=0)]
-    while waiting:
-        unit, depth, parent_literals, parent_excess = waiting.pop()
-        is_upside_down = 2 * np.count_nonzero(literals[unit] != parent_literals) > fan_in
-        counted = literals[unit] ^ is_upside_down
-        differing = counted[counted != parent_literals]
-        excess = parent_excess + len(differing)
-        # Upside down, the unit fires where the count less (n + 1 - need) is negative: that sets the top bit too.
-        lift = needs[unit] - fan_in - 1 if is_upside_down else top_bit - needs[unit]
-        yield Link(int(nodes[unit]), depth, differing if depth else counted, n_planes, int(lift) - excess)
-        waiting += [_Visit(child, depth + 1, counted, excess) for child in children[unit]]
+class UnitSteps(NamedTuple):
+    """The steps of some units, unit after unit. Each has its unit's number, its node and its bias."""
+
+    units: np.ndarray
+    nodes: np.ndarray
+    biases: np.ndarray
 
 
-class _Visit(NamedTuple):
-    unit: int
-    depth: int
-    parent_literals: np.ndarray  # those that the parent counts
-    parent_excess: int  # by how much the parent's running sum is above that count
+def tree_of(weights: np.ndarray, steps: UnitSteps, first_source: int, blank: int) -> Chains:
+    """The links of units that weigh the nodes from `first_source` on."""
+    n_units, count = weights.shape
+    tree = _closest_tree(weights)
+    counted = weights[tree.units] * tree.signs[:, None]
+    changes = counted.copy()
+    changes[1:] -= counted[tree.parents[1:]]
+    # A negation adds 1 too much, and these constants pile up along each path.
+    excess = (-np.minimum(changes, 0).sum(axis=1)).tolist()
+    for place, parent in enumerate(tree.parents[1:].tolist(), 1):
+        excess[place] += excess[parent]
+
+    is_signs = bool(weights.all())
+    kinds = np.where(tree.depths > 0, TWICE if is_signs else ONCE, ROOT)
+    times = np.abs(changes) >> (kinds == TWICE)[:, None]
+    padding = np.where(kinds == ONCE, 0, -times.sum(axis=1) % GROUP)
+    literals = np.column_stack([2 * (first_source + np.arange(count)) + (changes < 0), np.full(n_units, blank)])
+    times = np.column_stack([times, padding])
+
+    places = np.argsort(tree.units)[steps.units]
+    order = np.argsort(places, kind="stable")
+    places = places[order]
+    is_first = np.diff(places, prepend=-1) > 0
+    n_planes = max(count.bit_length() + 1, FEWEST_LINK_PLANES)
+    biases = steps.biases[order]
+    # Upside down, a unit fires where its sum less (bias + 1) is negative: that sets the top bit too.
+    lifts = np.where(tree.signs[places] < 0, -biases - 1, (1 << n_planes - 1) + biases)
+    return Chains(
+        nodes=steps.nodes[order],
+        depths=tree.depths[places],
+        lowest_depths=tree.depths[places] * (not is_signs),
+        kinds=np.where(is_first, kinds[places], NOTHING),
+        n_planes=np.full(len(places), n_planes),
+        addends=lifts - np.array(excess)[places],
+        counts=times.sum(axis=1)[places] * is_first,
+        literals=np.repeat(literals, times.ravel()).astype(np.uint32),
+    )
 
 
-def _closest_tree(likeness: np.ndarray) -> list[list[int]]:
-    """Each unit's children, by Prim's method from unit 0. Importing SciPy's would take longer than most whole jobs."""
-    children: list[list[int]] = [[] for _ in likeness]
-    is_outside = np.arange(len(likeness)) > 0
-    closest = np.zeros(len(likeness), np.int64)  # per unit: the one in the tree that is most like it
-    best = likeness[0].copy()
-    for _ in range(len(likeness) - 1):
-        unit = int(np.where(is_outside, best, -1).argmax())
+class _Tree(NamedTuple):
+    """Units in depth-first order, each with its parent's place, its depth, and -1 if it is upside down."""
+
+    units: np.ndarray
+    parents: np.ndarray
+    depths: np.ndarray
+    signs: np.ndarray
+
+
+def _closest_tree(weights: np.ndarray) -> _Tree:
+    """By Prim's method from unit 0. Importing SciPy's would take longer than most whole jobs."""
+    floats = weights.astype(np.float32)
+    sizes = np.abs(floats)
+    products = floats @ floats.T
+    fan_ins = sizes.sum(axis=1)
+    distances = fan_ins + fan_ins[:, None] - sizes @ sizes.T - np.abs(products)
+    children: list[list[int]] = [[] for _ in weights]
+    closest = np.zeros(len(weights), np.int64)  # per unit: the one in the tree that is most like it
+    best = np.full(len(weights), np.inf, np.float32)
+    unit = 0
+    for _ in range(len(weights) - 1):
+        distances[:, unit] = best[unit] = np.inf
+        closest[distances[unit] < best] = unit
+        np.minimum(best, distances[unit], out=best)
+        unit = int(best.argmin())
         children[closest[unit]].append(unit)
-        is_outside[unit] = False
-        is_closer = likeness[unit] > best
-        closest[is_closer] = unit
-        best[is_closer] = likeness[unit, is_closer]
-    return children
+
+    visits = []
+    waiting = [(0, 0, 0, 1)]
+    while waiting:
+        unit, _, depth, sign = visit = waiting.pop()
+        waiting += [
+            (child, len(visits), depth + 1, -sign if products[unit, child] < 0 else sign) for child in children[unit]
+        ]
+        visits.append(visit)
+    return _Tree(*np.array(visits).T)

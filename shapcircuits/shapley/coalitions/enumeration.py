@@ -24,6 +24,7 @@ from shapcircuits.shapley.rules import NO_PIN, ValueRule
 
 _COMPARED_CELLS = 2**22
 _TASKS = 32
+_STARTS_A_TASK = 32
 _SHORTEST_TASK_NANOSECONDS = 1e6
 _TASK_NANOSECONDS = 3e7
 
@@ -131,7 +132,8 @@ class Enumeration:
         """Ranges of blocks. They do not depend on the number of threads, so neither does the order of the sums."""
         nanoseconds = self._costs.of_pairs(counts).sum()
         # Each task starts its pair anew, which should stay a small part of it.
-        longest = max(_TASK_NANOSECONDS, 8 * (self._costs.pair + self._costs.full_block))
-        each = min(max(nanoseconds / _TASKS, _SHORTEST_TASK_NANOSECONDS), longest)
+        start = self._costs.pair + self._costs.full_block
+        longest = max(_TASK_NANOSECONDS, 8 * start)
+        each = min(max(nanoseconds / _TASKS, _SHORTEST_TASK_NANOSECONDS, _STARTS_A_TASK * start), longest)
         step = max(int(blocks * each / max(nanoseconds, 1)), 1)
         return [(start, min(start + step, blocks)) for start in range(0, blocks, step)]

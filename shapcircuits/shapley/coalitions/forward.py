@@ -1,4 +1,4 @@
-"""The evaluator for units of many values, and for layers too large to write out: matrix products, in BLAS.
+"""The evaluator for units of many values, and for layers too large to write out: a forward pass.
 
 Against one background row, each player adds a fixed amount to each first-layer sum. So those sums are one product of
 the amounts with the coalitions. The later layers run as they do for any rows.
@@ -8,34 +8,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from shapcircuits.network.layer import FLOAT32_BITS, MAX_CONNECTIONS, Layer, through
+from shapcircuits.network.layer import FLOAT32_BITS, Layer, through
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, SCORE, label_scores
 from shapcircuits.network.shared_layer import SharedLayer
+from shapcircuits.shapley.coalitions.counting import CountingLayer
 from shapcircuits.shapley.coalitions.plain import Coalitions, PlainEvaluator, RowsEvaluator
 from shapcircuits.shapley.game import Game
 
-# A bit-sliced layer has a connection for each step of a unit and of its source, so it loses from 3 bits on.
-_MOST_SLICED_VALUES = 4
-_CELLS_A_BATCH = 2**17  # The sums of one layer stay in the second-level cache.
+_CELLS_A_BATCH = 2**19  # Enough to hide the calls, and few enough for the third-level cache.
 _FEWEST_BATCH_ROWS = 16
 # Nanoseconds on one core.
 _PRODUCT = 0.04
-_STEP = 0.2
+_STEP = 0.1
 _UNIT = 1.5
-
-
-def suits_forward(network: Network) -> bool:
-    """Whether a forward pass is quicker than the bit-sliced kernel, or that cannot take the network at all."""
-    return network.most_values > _MOST_SLICED_VALUES or any(
-        layer.n_connections > MAX_CONNECTIONS for layer in network.layers
-    )
 
 
 class ForwardEvaluator(PlainEvaluator):
     def __init__(self, game: Game) -> None:
-        from shapcircuits.shapley.coalitions.counting import CountingLayer  # Kernels take half a second to load.
-
         self._layers = [
             CountingLayer(layer.n_inputs, layer.units) if isinstance(layer, SharedLayer) else layer
             for layer in game.network.layers
@@ -57,27 +47,29 @@ class ForwardEvaluator(PlainEvaluator):
 
     def plain_worths(self, asked: Sequence[Coalitions], label: int) -> np.ndarray:
         first = self._layers[0]
-        if not isinstance(first, SharedLayer):
+        if not isinstance(first, CountingLayer):
             return self._by_rows.plain_worths(asked, label)
         return np.concatenate([self._of_pair(first, coalitions, label) for coalitions in asked])
 
-    def _of_pair(self, first: SharedLayer, coalitions: Coalitions, label: int) -> np.ndarray:
+    def _of_pair(self, first: CountingLayer, coalitions: Coalitions, label: int) -> np.ndarray:
         amounts, errors = self._amounts(first, coalitions)
+        followed = first.signed(amounts) if errors is None and first.can_follow else None
         worths = np.empty(len(coalitions.members))
         is_sure = np.ones(len(worths), bool)
         for start in range(0, len(worths), self._batch):
             batch = slice(start, start + self._batch)
-            members = coalitions.members[batch]
-            factors = np.ones((amounts.shape[1], len(members)), amounts.dtype)
-            factors[:-1] = members.T
-            with np.errstate(all="ignore"):  # A sum that overflows is in doubt.
-                sums = amounts @ factors
-                if errors is None:
-                    levels = first.levels_at(sums)
-                else:
-                    levels, are_sure = first.levels_near(sums, errors)
-                    is_sure[batch] = are_sure.all(axis=0)
-            worths[batch] = self._after_first(levels.T, label)
+            factors = np.ones((len(worths[batch]), amounts.shape[1]), amounts.dtype)
+            factors[:, :-1] = coalitions.members[batch]
+            if followed is not None:
+                levels = first.follow(followed, factors)
+            elif errors is None:
+                levels = first.levels_at(amounts @ factors.T).T
+            else:
+                with np.errstate(all="ignore"):  # A sum that overflows is in doubt.
+                    by_unit, are_sure = first.levels_near(amounts @ factors.T, errors)
+                levels = by_unit.T
+                is_sure[batch] = are_sure.all(axis=0)
+            worths[batch] = self._after_first(levels, label)
         if not is_sure.all():
             in_doubt = coalitions._replace(members=coalitions.members[~is_sure])
             worths[~is_sure] = self._by_rows.plain_worths([in_doubt], label)

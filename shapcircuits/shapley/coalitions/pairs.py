@@ -9,6 +9,7 @@ from shapcircuits.runtime.jit import kernel
 from shapcircuits.shapley.coalitions.adders import GROUP, HELD_PLANES
 from shapcircuits.shapley.coalitions.evaluator import BLOCK, MOST_PLAYERS, WORDS
 from shapcircuits.shapley.coalitions.program import (
+    CHAINED,
     COUNT,
     DENSE_COUNT,
     MOST_DENSE,
@@ -45,7 +46,7 @@ class SliceScratch(NamedTuple):
     certain: np.ndarray  # per node: what its constant sources added when it was last run
     most: np.ndarray  # per node: the most that the others could add then
     n_planes: np.ndarray  # one number: the planes in use
-    running: np.ndarray  # (depths, planes * WORDS): a root's count, then the running sum of each depth's latest link
+    running: np.ndarray  # (depths, planes * WORDS): the running sum of each depth's latest link
     outputs: np.ndarray  # (outputs * BLOCK,)
     worths: np.ndarray  # (BLOCK,)
 
@@ -64,7 +65,7 @@ def new_scratch(program: SliceProgram, outputs: Outputs) -> SliceScratch:
         kinds=np.zeros(len(first.needs), np.uint8),
     )
     planes = aligned_zeros((KEPT_PLANES + MOST_PLANES) * WORDS, np.int64)
-    depths = program.chains.depths.max(initial=0) + 2
+    depths = program.chains.depths.max(initial=0) + 1
     link_planes = program.chains.n_planes.max(initial=1)
     return SliceScratch(
         row=np.zeros(len(spelling.owners)),
@@ -158,6 +159,8 @@ def find_reach(program: SliceProgram, scratch: SliceScratch, count: int) -> None
     for sums in (scratch.first, program.later):
         for unit in range(len(sums.needs)):
             reach = scratch.reach[node - 1] if sums.kinds[unit] == NEXT_STEP else 0
+            if sums.kinds[unit] == CHAINED:  # A link needs those before it, so all are run or none.
+                reach = (1 << count) - 1
             for connection in range(sums.starts[unit], sums.starts[unit + 1]):
                 reach |= scratch.reach[sums.literals[np.uint64(connection)] >> 1]
             scratch.reach[node] = reach

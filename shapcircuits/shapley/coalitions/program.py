@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapcircuits.network.layer import Layer, row_divisors, shortened
+from shapcircuits.network.layer import Layer, clamped_bias, row_divisors, shortened
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, SCORE, hidden_layers, score_of
-from shapcircuits.shapley.coalitions.chains import MOST_LINKED, Chains, Link, links_of
+from shapcircuits.shapley.coalitions.chains import MOST_LINKED, Chains, UnitSteps, tree_of
 from shapcircuits.shapley.game import Game
 
 SUM_BITS = 51  # Sums stay within this, so that floats hold them exactly. Longer weights are cut, with a slack.
@@ -27,6 +27,7 @@ FIRST_SUM, FIRST_LARGEST, FIRST_SHARE = range(3)
 # A NEXT_STEP has no connections: it is a further threshold on the sum before it.
 WEIGHTED, COUNT, DENSE_COUNT, CHAINED, NEXT_STEP = range(5)
 FEWEST_DENSE = 32
+_LITERALS_A_LINK = 10  # Adding its parent takes as long as so many literals.
 MOST_DENSE = 255  # The sum of a dense count has eight bits.
 
 
@@ -95,21 +96,20 @@ def build_program(game: Game, inputs: np.ndarray | None = None) -> SliceProgram:
         spelling = Spelling(game.owners, *game.encoder.bit_codes())
     first_nodes = np.cumsum([game.n_players, len(first), *map(len, later)])
     parts = []
-    links: dict[int, Link] = {}
+    trees = []
     for depth, layer in enumerate(later):
-        sums, _ = _sums(layer, first_nodes[depth + 1] - layer.n_inputs)
-        needs = _with_constants_settled(layer, sums.needs)
-        kinds = np.where(_can_chain(layer, needs), CHAINED, sums.kinds).astype(np.uint8)
-        parts.append(sums._replace(needs=needs, kinds=kinds))
-        for node, link in _links(parts[-1], first_nodes[depth + 1]):
-            links[node - first_nodes[1]] = link
-    later_sums = _joined(parts)
+        first_node = int(first_nodes[depth + 1])
+        sums, _ = _sums(layer, first_node - layer.n_inputs)
+        parts.append(sums._replace(needs=_with_constants_settled(layer, sums.needs)))
+        for tree in _trees(layer, first_node, blank=2 * int(first_nodes[-1])):
+            parts[-1].kinds[tree.nodes - first_node] = CHAINED
+            trees.append(tree)
     return SliceProgram(
         n_players=game.n_players,
         spelling=spelling,
         first=_first_layer(first, game.owners[spelling.features], inputs),
-        later=later_sums,
-        chains=Chains.of(links, len(later_sums.needs), blank=2 * int(first_nodes[-1])),
+        later=_joined(parts),
+        chains=Chains.joined(trees),
     )
 
 
@@ -205,24 +205,32 @@ def _is_next_step(layer: Layer) -> np.ndarray:
     return is_next
 
 
-def _can_chain(layer: Layer, needs: np.ndarray) -> np.ndarray:
-    """Which units to compute in chains. A constant one needs no adding at all."""
+def _trees(layer: Layer, first_node: int, blank: int) -> Iterator[Chains]:
+    """The links of the units that are quicker in chains."""
     count = layer.n_inputs
-    if count < FEWEST_DENSE or layer.sources.shape[1] != count or layer.steps is not None:
-        return np.zeros(len(layer), bool)
-    reads_all = (layer.sources == np.arange(count)).all(axis=1)
-    has_signs = (np.abs(layer.weights) == 1).all(axis=1)
-    return reads_all & has_signs & (needs > 0) & (needs <= count)
-
-
-def _links(sums: LiteralSums, first_node: int) -> Iterator[tuple[int, Link]]:
-    """One layer's links, each with the node in whose turn it is run."""
-    chained = np.flatnonzero(sums.kinds == CHAINED)
+    if count < FEWEST_DENSE or layer.sources.shape[1] < count:
+        return
+    is_first = ~_is_next_step(layer)
+    is_in_order = layer.sources.shape[1] == count and (layer.sources[is_first] == np.arange(count)).all()
+    weights = (layer.weights if is_in_order else layer.dense().T)[is_first]
+    is_chained = (np.abs(weights) == 1).all(axis=1)
+    if count <= MOST_DENSE and 2 * is_chained.sum() < len(weights):  # A list with zeros is a dense count.
+        is_chained = (np.abs(weights) <= 1).all(axis=1) & (2 * np.count_nonzero(weights, axis=1) >= count)
+    unit_of = np.cumsum(is_first) - 1
+    chained = np.flatnonzero(is_chained)
     for start in range(0, len(chained), MOST_LINKED):
         units = chained[start : start + MOST_LINKED]
-        literals = np.stack([sums.literals[sums.starts[unit] : sums.starts[unit + 1]] for unit in units])
-        nodes = first_node + units
-        yield from zip(nodes.tolist(), links_of(nodes, literals, sums.needs[units]), strict=True)
+        own = weights[units].astype(np.int64)
+        places = np.flatnonzero(np.isin(unit_of, units))
+        numbers = np.searchsorted(units, unit_of[places])
+        low = np.minimum(own, 0).sum(axis=1)[numbers]
+        high = np.maximum(own, 0).sum(axis=1)[numbers]
+        biases = clamped_bias(layer.bias[places], low, high).astype(np.int64)
+        tree = tree_of(
+            own, UnitSteps(units=numbers, nodes=first_node + places, biases=biases), first_node - count, blank
+        )
+        if own.all() or len(tree.literals) + _LITERALS_A_LINK * len(units) < np.count_nonzero(own):
+            yield tree
 
 
 def _with_constants_settled(layer: Layer, needs: np.ndarray) -> np.ndarray:
@@ -261,16 +269,15 @@ def _first_layer(layer: Layer, players: np.ndarray, inputs: np.ndarray | None) -
         bottom = bias.denominator << max(-shift, 0)
         need = -top // bottom + 1 if layer.strict else -(top // bottom)
         needs.append(min(max(need, -_FAR), _FAR))
-    sources = layer.sources[~is_next_step]
-    order = np.argsort(players[sources], axis=1, kind="stable")
-    sources = np.take_along_axis(sources, order, axis=1)
-    weights = np.take_along_axis(weights, order, axis=1)
-    used = weights != 0
+    units, places = np.nonzero(weights)
+    sources = layer.sources[~is_next_step][units, places]
+    keys = units * (players.max() + 1) + players[sources]
+    order = np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")  # Short keys sort quickest.
     return FirstLayer(
-        starts=np.cumsum([0, *used.sum(axis=1)[sum_of] * ~is_next_step]),
-        inputs=sources[used].astype(np.uint32),
-        players=players[sources[used]].astype(np.uint32),
-        weights=np.ldexp(weights.astype(np.float64), shifts[:, None])[used],
+        starts=np.cumsum([0, *np.count_nonzero(weights, axis=1)[sum_of] * ~is_next_step]),
+        inputs=sources[order].astype(np.uint32),
+        players=players[sources[order]].astype(np.uint32),
+        weights=np.ldexp(weights[units, places].astype(np.float64), shifts[units].astype(np.int32))[order],
         needs=_with_constants_settled(layer, np.array(needs)) if inputs is None else np.array(needs),
         is_rounded=shifts[sum_of] < fraction_bits,
         is_next_step=is_next_step,

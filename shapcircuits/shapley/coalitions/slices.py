@@ -7,7 +7,7 @@ instructions for all 1,024 sums. Four things save most of that adding:
 - Sources that are constant in the block fold into the threshold first, which often decides the unit.
 - From one block of a pair to the next, only constant players change. So a first-layer sum is kept, and just its
   threshold moves.
-- A unit of a dense layer of -1 and +1 starts from a like unit's sum, and adds where they differ: see `chains.py`.
+- A unit of a dense layer of -1, 0 and +1 starts from a like unit's sum, and adds where they differ: see `chains.py`.
 - The steps of a few-bit unit share one sum.
 """
 
@@ -21,6 +21,7 @@ from shapcircuits.shapley.coalitions.adders import (
     GROUP,
     HELD_PLANES,
     Slice,
+    add_count,
     add_listed,
     add_twice,
     at_least,
@@ -28,7 +29,7 @@ from shapcircuits.shapley.coalitions.adders import (
     splat_slice,
     top_bit_with,
 )
-from shapcircuits.shapley.coalitions.chains import Chains
+from shapcircuits.shapley.coalitions.chains import ONCE, ROOT, TWICE, Chains
 from shapcircuits.shapley.coalitions.evaluator import BLOCK, WORDS
 from shapcircuits.shapley.coalitions.pairs import KEPT_PLANES, MOST_PLANES, SliceScratch
 from shapcircuits.shapley.coalitions.program import (
@@ -95,11 +96,14 @@ def evaluate(program: SliceProgram, outputs: Outputs, scratch: SliceScratch, cha
         for kept in range(node, first_later):
             scratch.kept_at[np.uint64(kept)] = 0
     is_sure = True
+    link = n_listed = 0
     for sums in (scratch.first, program.later):
         for unit in range(len(sums.needs)):
             if changed == EVERY_PLAYER or scratch.reach[np.uint64(node)] & changed:
                 if sums.kinds[unit] == CHAINED:
-                    _run_link(program.chains, unit, scratch)
+                    _run_link(program.chains, link, program.chains.literals[n_listed:], scratch)
+                    n_listed += program.chains.counts[link]
+                    link += 1
                 elif sums.kinds[unit] != NEXT_STEP:
                     is_lasting = changed != EVERY_PLAYER and node < first_later
                     is_sure &= _fire(sums, unit, scratch, node, changed, is_lasting)
@@ -143,20 +147,22 @@ def _fire(sums: LiteralSums, unit: int, scratch: SliceScratch, node: int, change
 
 
 @kernel
-def _run_link(chains: Chains, place: int, scratch: SliceScratch) -> None:
-    literals = chains.literals[chains.starts[place] :]
-    count = chains.starts[place + 1] - chains.starts[place]
+def _run_link(chains: Chains, place: int, literals: np.ndarray, scratch: SliceScratch) -> None:
+    count = chains.counts[place]
     depth = chains.depths[place]
     n_planes = chains.n_planes[place]
-    root = scratch.running[0]
-    if depth == 0:
-        _clear(root, n_planes)
-        add_listed(literals, count, scratch.slices, root, n_planes)
-        count = 0
-    parent = scratch.running[depth]
-    own = scratch.running[depth + 1]
-    add_twice(literals, count, scratch.slices, parent, own, n_planes)
-    set_slice(scratch, chains.nodes[place], top_bit_with(root, own, n_planes, chains.addends[place]))
+    kind = chains.kinds[place]
+    own = scratch.running[depth]
+    if kind == TWICE:
+        add_twice(literals, count, scratch.slices, scratch.running[depth - 1], own, n_planes)
+    elif kind == ONCE:
+        count_all(literals, count, scratch.slices, scratch.planes)
+        add_count(scratch.planes, scratch.running[depth - 1], own, n_planes)
+    elif kind == ROOT:
+        _clear(own, n_planes)
+        add_listed(literals, count, scratch.slices, own, n_planes)
+    lowest = scratch.running[chains.lowest_depths[place]]
+    set_slice(scratch, chains.nodes[place], top_bit_with(lowest, own, n_planes, chains.addends[place]))
 
 
 @kernel

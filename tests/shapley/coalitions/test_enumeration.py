@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import shapcircuits as sc
+from shapcircuits.network.staircase import Staircase
 from shapcircuits.shapley.coalitions import enumeration
 from shapcircuits.shapley.coalitions.chains import MOST_LINKED
 from shapcircuits.shapley.coalitions.pairs import KEPT_PLANES
@@ -216,3 +217,19 @@ def test_as_many_players_as_make_a_dense_count():
         for method in ("enumeration", "units")
     )
     assert np.allclose(ours, wanted, 0, 1e-10)
+
+
+@pytest.mark.parametrize(("values", "n_cuts"), [([-1, 1], 3), ([-1, 0, 1], 1), ([-1, 0, 1], 2)])
+def test_chains_of_like_units_with_zeros_and_several_steps(values, n_cuts):
+    rng = np.random.default_rng(n_cuts)
+    levels = Staircase.rounding(0, n_cuts)
+    stack = sc.LayerStack((12,), (0, 1)).dense(rng.integers(-2, 3, (12, 50))).quantize([levels])
+    like = np.where(rng.random((50, 30)) < 0.2, rng.choice(values, (50, 30)), rng.choice(values, (50, 1)))
+    weights = like * rng.choice([-1, 1], 30)
+    bias = rng.normal(size=30) * [*[2] * 28, 500, 500] - weights.sum(axis=0) * n_cuts / 2
+    stack.dense(weights, bias).affine(0.3).quantize([levels])
+    network = sc.Network.from_stack(stack.dense(rng.normal(size=(30, 1))))
+    explainer = sc.Explainer(network, background=[[0] * 12], output="score", label=1, method="enumeration")
+    worths = network.scores(np.arange(2**12)[:, None] >> np.arange(12) & 1)[:, 0]
+    np.testing.assert_allclose(explainer([[1] * 12]).values.iloc[0], definition(worths).shap, atol=1e-10)
+    assert build_program(explainer.game_for(None)).chains.depths.max() > 1
