@@ -55,7 +55,8 @@ class _Draws(NamedTuple):
     def of(cls, distribution: Distribution) -> "_Draws":
         if distribution.marginals is None or distribution.n_rows == 1:
             rows, shares = distribution.weighted_rows()
-            sweep = np.repeat(np.arange(len(rows)), distribution.counts if len(rows) > 1 else 1)
+            counts = np.asarray(distribution.counts if len(rows) > 1 else 1)
+            sweep = np.repeat(np.arange(len(rows)), counts)
             return cls(rows, np.append(np.cumsum(shares)[:-1], 1)[None], sweep)
         bounds = np.ones((len(distribution.marginals), max(map(len, distribution.marginals))))
         for feature, exact_shares in enumerate(distribution.marginals):
