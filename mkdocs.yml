@@ -12,6 +12,7 @@ nav:
   - Tutorials:
       - From a CSV to a report: tutorials/table.md
       - From a published model to pictures: tutorials/images.md
+      - From a PyTorch network to pictures: tutorials/pytorch.md
       - The thesis's route, step by step: tutorials/thesis.md
   - Manual:
       - What the numbers mean: values.md

@@ -73,7 +73,7 @@ _NETWORK_FORMAT_BY_SUFFIX = {
 
 # The messages that name the formats.
 _NETWORK_FORMATS = ".json from Network.save, Keras or torchlogix, .keras, .h5, .onnx, .neuron, or a BNNQuanalyst folder"
-_UNKNOWN_NETWORK = f"this is not a network in a known format: {_NETWORK_FORMATS}. Export a PyTorch model to ONNX"
+_UNKNOWN_NETWORK = f"this is not a network in a known format: {_NETWORK_FORMATS}. For PyTorch, use Network.from_torch"
 _UNKNOWN_MODEL = (
     f"this is no model in a known format. Circuits: .circuit, .cnf, .nnf, .sdd. Networks: {_NETWORK_FORMATS}"
 )
@@ -112,7 +112,8 @@ def load_network(
         inputs: `"numbers"` if rows are what the model itself was fed. `"0/1"` or `"-1/+1"` if it is only ever fed
             bits, as those numbers. For Keras and ONNX files.
         activations: What the model's own functions, and its layers without weights, compute: `{"my_sign": "sign"}`.
-            The kinds are `"sign"`, `"strict_sign"`, `"step"`, `"heaviside"` and `"linear"`. For Keras and ONNX files.
+            The kinds are `"sign"`, `"strict_sign"`, `"step"`, `"heaviside"`, `"ternary"` and `"linear"`. For Keras
+            and ONNX files.
         kernels: What the model's own dense layers and convolutions do to their kernels: `{"BinaryDense": "sign"}`.
             For Keras files.
         weights: The weights of a Keras architecture in JSON, unless they are beside it under a name like its own.
@@ -121,8 +122,8 @@ def load_network(
         The network, with its batch norms and other scales folded into its units.
 
     Raises:
-        InputError: The file cannot be read, is damaged or is in no known format; the model is not binary, or needs an
-            option that was not given; or an option is wrong, or is not for this format.
+        InputError: The file cannot be read, is damaged or is in no known format; the model has real-valued units, or
+            needs an option that was not given; or an option is wrong, or is not for this format.
         MissingExtraError: It is an ONNX file, and `onnx` is not installed.
 
     Examples:

@@ -41,6 +41,7 @@ __all__ = [
 _SUFFIXES = (".png", ".svg", ".pdf")
 _DOTS_PER_INCH = 130
 _MOST_PANELS = 8
+_ROW_GAP_INCHES = 0.5  # A title of three lines would touch the scale above it.
 _PANELS_ACROSS = 4
 # The most characters of a name in a panel's title, which is narrow.
 _LONGEST_CLASS_NAME = 9
@@ -106,7 +107,8 @@ def save_plot(
     """
     file_format = plot_format(path)
     region_of(model, None)  # Refuses what is not a model.
-    has_images = Layout.of(model.encoder, shape) is not None and rows is not None
+    is_explanation = isinstance(answer, Explanation | ReportData)
+    has_images = Layout.of(model.encoder, shape, of_bits=not is_explanation) is not None and rows is not None
     if isinstance(answer, Explanation | ReportData):
         figure = _explained(ReportData.of(answer), shape)
     elif _is_by_feature_and_class(answer):
@@ -206,9 +208,10 @@ def _sheet(panels: list[_Panel]) -> Figure:
     across = min(len(panels), _PANELS_ACROSS)
     down = math.ceil(len(panels) / _PANELS_ACROSS)
     width, height = grids.PANEL_INCHES
-    figure = charts.new_figure(across * width, down * height)
-    for number, panel in enumerate(panels, 1):
-        panel(ax=figure.add_subplot(down, across, number))
+    figure = charts.new_figure(across * width, down * height + (down - 1) * _ROW_GAP_INCHES)
+    grid = figure.add_gridspec(down, across, hspace=_ROW_GAP_INCHES / height)
+    for number, panel in enumerate(panels):
+        panel(ax=figure.add_subplot(grid[number]))
     return figure
 
 

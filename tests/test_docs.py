@@ -129,6 +129,13 @@ def test_the_images_tutorial(shared, tmp_path, monkeypatch):
     assert {path.name for path in tmp_path.glob("*.png")} == {"patches.png", "as-nine.png", "pixels.png"}
 
 
+def test_the_pytorch_tutorial(tmp_path, monkeypatch):
+    pytest.importorskip("brevitas", reason="needs `make torch`")
+    monkeypatch.chdir(tmp_path)
+    assert run(TUTORIALS / "pytorch.md", {}) == shown(TUTORIALS / "pytorch.md")
+    assert Path("few-bits.png").is_file()
+
+
 def test_the_thesis_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run(TUTORIALS / "thesis.md", {}) == shown(TUTORIALS / "thesis.md")

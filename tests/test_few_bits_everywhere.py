@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import shapcircuits as sc
+from shapcircuits.network.staircase import Staircase
 from shapcircuits.shapley.coalitions import choosing, counting
 from tests.compilers.test_routes import WAYS, assert_equal
 from tests.few_bits import few_bit_network, random_few_bit
@@ -76,6 +77,15 @@ def test_queries(seed, monkeypatch):
     queries.check_robustness(queries.Case(seed))
     if seed < 3:
         queries.test_robustness_of_a_network_too_large_to_compile(seed, monkeypatch)
+
+
+def test_a_dense_network_on_grey_levels_is_drawn_as_an_image(tmp_path):
+    levels = [Staircase.rounding(0, 3)]
+    stack = sc.LayerStack((4,), None).quantize(levels).dense(np.ones((4, 1)) / 4).quantize(levels).dense([[1]])
+    network = sc.Network.from_stack(stack)
+    result = sc.Explainer(network, background=[[0] * 4], output="score")([[3, 2, 0, 1]])
+    sc.plots.save_plot(tmp_path / "a.svg", network, result, shape=(2, 2))
+    assert "<image" in (tmp_path / "a.svg").read_text()
 
 
 def test_dask_and_plots(tmp_path):
