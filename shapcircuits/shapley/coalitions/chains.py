@@ -117,7 +117,7 @@ def _closest_tree(weights: np.ndarray) -> _Tree:
         unit = int(best.argmin())
         children[closest[unit]].append(unit)
 
-    visits = []
+    visits: list[tuple[int, int, int, int]] = []
     waiting = [(0, 0, 0, 1)]
     while waiting:
         unit, _, depth, sign = visit = waiting.pop()

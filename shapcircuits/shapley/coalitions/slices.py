@@ -168,8 +168,9 @@ def _run_link(chains: Chains, place: int, literals: np.ndarray, scratch: SliceSc
 @kernel
 def _bit_length(number: int) -> int:
     length = 0
-    while number:  # LLVM knows this loop, and makes it one instruction.
-        number = np.int64(np.uint64(number) >> np.uint64(1))
+    bits = np.uint64(number)
+    while bits:  # LLVM knows this loop, and makes it one instruction.
+        bits >>= np.uint64(1)
         length += 1
     return length
 
