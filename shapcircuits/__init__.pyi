@@ -29,6 +29,7 @@ from .proofs.check import check_proof as check_proof
 from .queries.behaviour import dependence as dependence
 from .queries.behaviour import model_robustness as model_robustness
 from .queries.behaviour import unateness as unateness
+from .queries.behaviour import unateness_evidence as unateness_evidence
 from .queries.counts import class_counts as class_counts
 from .queries.counts import essential_features as essential_features
 from .queries.counts import feature_marginals as feature_marginals

@@ -5,7 +5,7 @@ release documented or pickled, and that leads nowhere today. Code in the package
 """
 
 import sys
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
@@ -83,6 +83,17 @@ class Relic:
         relic = super().__new__(cls)
         relic.fields = fields
         return relic
+
+
+class OlderEstimator:
+    """A classifier or a regressor that was pickled before these options existed finds them here."""
+
+    special_values: Collection[float] | Mapping[Hashable, Collection[float]] | None = None
+    monotone: Mapping[Hashable, int] | None = None
+    loss: str | None = None
+    power: float | None = None
+    max_tests: int | None = None
+    budget: object = None
 
 
 class OlderClassifier:

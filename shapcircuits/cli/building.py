@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import re
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -26,6 +29,9 @@ from shapcircuits.cli.options import (
 from shapcircuits.cli.output import emit, say
 from shapcircuits.errors import InputError, located, note, quoted
 from shapcircuits.runtime.files import check_writable, format_suffix
+
+if TYPE_CHECKING:
+    from shapcircuits.training.settings import GivenSpecialValues, Monotone
 
 _MOST_NAMED_CLASSES = 12
 
@@ -65,19 +71,42 @@ def train(
         str | None, Option(help="How numbers are cut into levels: learned (default), quantile (with --wide) or mean.")
     ] = None,
     bins: Annotated[int | None, Option(help="The most levels for a number: by default 8, or 254 with --wide.")] = None,
+    special: Annotated[
+        list[str] | None,
+        Option(help="Numbers that are codes and no amounts: -9,-8 for all numeric columns, or days=999 for one."),
+    ] = None,
+    monotone: Annotated[
+        list[str] | None,
+        Option(help="With --wide: columns with which the score only rises or only falls, as in debt=+1,income=-1."),
+    ] = None,
+    loss: Annotated[
+        str | None, Option(help="With --wide: poisson for counts, gamma for amounts, tweedie if those are often 0.")
+    ] = None,
+    power: Annotated[float | None, Option(help="For --loss tweedie: between 1 and 2, and by default 1.5.")] = None,
+    exposure: Annotated[str | None, Option(help="With --loss: the column of each row's time at risk.")] = None,
+    validation: Annotated[
+        str | None, Option(help="With --wide: a table of other rows, such as later ones, that decides when to stop.")
+    ] = None,
+    max_tests: Annotated[
+        int | None, Option(help="With --wide: the most columns that a unit tests, up to 6. 1 gives an additive model.")
+    ] = None,
+    seconds: Annotated[
+        float | None, Option(help="With --wide: after this time, write the best network so far.")
+    ] = None,
 ) -> None:
     """Train a network on a table.
 
     Prints its held-out scores beside those of simpler models. Without --wide the network is narrow, so that its class
     compiles to a circuit.
     """
-    check_writable(output, table)
+    check_writable(output, table, validation)
     widths = [] if hidden == "none" else whole_numbers(hidden, "--hidden")
     rows = table_file.training_rows(table, target)
     has_header = list(rows.columns) != list(range(rows.shape[1]))
     if table_file.id is not None and not has_header:
         note("the table has no header, and the positions in --target and other options do not count the --id column")
     columns = set(map(str, rows.columns))
+    later_rows = None if validation is None else table_file.training_rows(validation, target)
     with located(table):
         network = sc.train(
             rows,
@@ -97,6 +126,14 @@ def train(
             held_out=held_out,
             binning=binning,
             bins=bins,
+            special_values=_special_values(special),
+            monotone=_directions(monotone),
+            loss=loss,
+            power=power,
+            exposure=exposure,
+            validation=later_rows,
+            max_tests=max_tests,
+            budget=None if seconds is None else sc.Budget(seconds, math.inf),
         )
     network.save(output)
     message = f"Wrote {output}: {network!r}."
@@ -115,6 +152,34 @@ def _class_weights(texts: list[str] | None) -> dict[object, float] | None:
         except ValueError as error:
             raise InputError(f"--class-weight takes CLASS=NUMBER, not {quoted([text])}") from error
     return weights or None
+
+
+def _special_values(texts: list[str] | None) -> GivenSpecialValues:
+    by_column: dict[Hashable, list[float]] = {}
+    for text in texts or ():
+        column, _, numbers = text.rpartition("=")
+        try:
+            by_column.setdefault(column, []).extend(map(float, numbers.split(",")))
+        except ValueError as error:
+            raise InputError(f"--special takes NUMBER,... or COLUMN=NUMBER,..., not {quoted([text])}") from error
+    if "" not in by_column:
+        return by_column or None
+    if len(by_column) > 1:
+        raise InputError("--special takes either numbers for all columns, or numbers for each named column; not both")
+    return by_column[""]
+
+
+def _directions(texts: list[str] | None) -> Monotone:
+    directions: dict[Hashable, int] = {}
+    for text in texts or ():
+        # A column's name may hold a comma too, so the text is cut only after a direction.
+        for part in re.split(r"(?<=[=+-]1),", text):
+            column, _, direction = part.rpartition("=")
+            if not column or direction not in ("+1", "1", "-1"):
+                raise InputError(f"--monotone takes COLUMN=+1 or COLUMN=-1, not {quoted([part])}")
+            if directions.setdefault(column.strip(), int(direction)) != int(direction):
+                raise InputError(f"--monotone gives both directions to {quoted([column])}")
+    return directions or None
 
 
 def compile(

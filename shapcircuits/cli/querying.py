@@ -68,10 +68,18 @@ def robustness(
         ),
     ] = None,
     output: Output = None,
-    target: Annotated[str | None, Option(help="For distance and counterfactuals: the class to reach.")] = None,
+    target: Annotated[
+        str | None, Option(help="For distance and counterfactuals: the class to reach. For --evidence: whose score.")
+    ] = None,
     hold: Annotated[list[str] | None, Option(help="For distance and counterfactuals: features that stay.")] = None,
     tolerance: Annotated[float | None, Option(help="For safe-distance: the share that may change class.")] = None,
     protected: Annotated[list[str] | None, Option(help="For dependence: the features to ask about.")] = None,
+    of: Annotated[
+        str | None, Option(help="For unateness: class; or score, which also serves for wide networks and regressors.")
+    ] = None,
+    evidence: Annotated[
+        str | None, Option(help="For unateness: rows between which raising this column raises the score, or lowers it.")
+    ] = None,
     radius: Radius = None,
     free: Free = None,
 ) -> None:
@@ -84,9 +92,15 @@ def robustness(
     implied = "dependence" if protected else None  # The query that an option belongs to, where only one takes it.
     if tolerance is not None:
         implied = "safe-distance"
+    if of or evidence:
+        implied = "unateness"
+    if evidence and (of not in (None, "score") or picture.plot):
+        raise InputError("--evidence is about the score, and has no plot")
     default = "distance" if table else "levels"
     query = query or implied or default
-    _check_query(query, implied, has_table=bool(table), has_region=has_region, has_moves=bool(target or hold))
+    _check_query(
+        query, implied, has_table=bool(table), has_region=has_region, has_moves=bool(hold or (target and not evidence))
+    )
 
     loaded = model_file.load(model)
     encoder = loaded.encoder
@@ -105,10 +119,17 @@ def robustness(
             return sc.safe_distance(loaded, asked_rows, tolerance or 0, budget=budget)
         if query == "dependence":
             return sc.dependence(loaded, protected_features, region, budget=budget)
+        if evidence:
+            feature, *others = features_of([evidence], encoder, rows)
+            if others:
+                raise InputError("--evidence takes one column")
+            return sc.unateness_evidence(loaded, feature, region, label=moves["target"], budget=budget)
+        if query == "unateness":
+            return sc.unateness(loaded, region, output=of or "class", budget=budget)
         return getattr(sc, _OF_INPUTS[query])(loaded, region, budget=budget)
 
     found = _answers_about(rows, partial(ask, query), encoder, radius, free, singly=query == "safe-distance")
-    emit(found.numbered(_as_table(query, found.parts, found.rows, loaded.classes)), output)
+    emit(found.numbered(_as_table("evidence" if evidence else query, found.parts, found.rows, loaded.classes)), output)
 
     if picture.plot and query == "distance":
         ask_for_changes = partial(ask, "counterfactuals")
@@ -330,9 +351,10 @@ def _of_inputs(query: str, answer: Answer, classes: Sequence[str]) -> pd.DataFra
         return _with_shares(answer).set_axis(classes).rename_axis("class")
     if query == "essential":
         return _with_class_names(answer, classes).set_index("class")
-    if query == "dependence":
+    if query in ("dependence", "evidence"):
         return answer
-    return answer.set_axis(classes, axis=1)  # Marginals and unateness have a column for each class.
+    # Marginals and unateness have a column for each class, and a regressor has one.
+    return answer.set_axis(classes or ["score"], axis=1)
 
 
 def _with_class_names(table: pd.DataFrame, classes: Sequence[str]) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import ClassVar
@@ -13,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shapcircuits.aliases import pd
+from shapcircuits.aliases import Json, pd
 from shapcircuits.errors import InputError, note, quoted
 from shapcircuits.features import dates
 from shapcircuits.features.cells import category_key, distinct_texts, number_text, read_numbers, truth_or_number
@@ -62,8 +62,13 @@ class Column(Feature):
 class Ordered(Column):
     """Levels in increasing order, as thermometer bits: bit i is 1 above level i.
 
-    Missing has a bit of its own, and the other bits of the `usual` level.
+    A level outside the order, such as missing, has a bit of its own, and the other bits of the `usual` level.
     """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.usual >= self.ranked:
+            raise InputError(f"the usual level of {self.name!r} is outside its order")
 
     @property
     def ranked(self) -> int:
@@ -72,25 +77,31 @@ class Ordered(Column):
     @cached_property
     def code(self) -> np.ndarray:
         steps = self.ranked - 1
-        n_bits = steps + self.missing
-        code = np.tri(len(self.levels), n_bits, k=-1, dtype=np.uint8)
-        code[self.ranked :, :steps] = code[self.usual, :steps]  # The row of the missing level, if there is one.
+        code = np.eye(len(self.levels), dtype=np.uint8)[:, 1:]
+        code[: self.ranked, :steps] = np.tri(self.ranked, steps, k=-1)
+        code[self.ranked :, :steps] = code[self.usual, :steps]
         return code
 
 
 @dataclass(frozen=True)
 class Number(Ordered):
-    """Level i holds the values from cuts[i - 1] up to, but not including, cuts[i]. `typical` has one value of each."""
+    """Level i holds the values from cuts[i - 1] up to, but not including, cuts[i]. `typical` has one value of each.
+
+    Each of the `special` values is a code and no amount. Its level comes after those, outside their order.
+    """
 
     kind = "number"
     limits: ClassVar[tuple[float, float]] = (-_LARGEST_FLOAT, _LARGEST_FLOAT)
     cuts: tuple[float, ...]
     typical: tuple[float, ...]
+    special: tuple[float, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         low, high = self.limits
-        if not all(low <= value <= high for value in self.cuts + self.typical):
-            raise InputError(f"a cut or a typical value of {self.name!r} is out of range")
+        if not all(low <= value <= high for value in self.cuts + self.typical + self.special):
+            raise InputError(f"a cut, or a typical or special value, of {self.name!r} is out of range")
+        if set(self.typical) & set(self.special):
+            raise InputError(f"a special value of {self.name!r} is also the typical value of a bin")
         every_bin = list(range(len(self.cuts) + 1))
         if self._bins(self.typical).tolist() != every_bin or sorted(self.cuts) != list(self.cuts):
             raise InputError(f"the cuts of {self.name!r} must increase, with one typical value in each bin")
@@ -104,17 +115,19 @@ class Number(Ordered):
         """A cut or a typical value, as labels show it."""
         return number_text(value)
 
+    @property
+    def ranked(self) -> int:
+        return len(self.cuts) + 1
+
     @cached_property
     def known(self) -> tuple[str, ...]:
-        if not self.cuts:
-            return ("(present)",)
-        return bin_labels([self.text(cut) for cut in self.cuts])
+        bins = bin_labels([self.text(cut) for cut in self.cuts]) if self.cuts else ("(present)",)
+        return (*bins, *(f"{number_text(value)} (special)" for value in self.special))
 
     @cached_property
     def bit_names(self) -> tuple[str, ...]:
         names = [f"{self.name} >= {self.text(cut)}" for cut in self.cuts]
-        if self.missing:
-            names.append(f"{self.name} = {MISSING_LEVEL}")
+        names += [f"{self.name} = {level}" for level in self.levels[self.ranked :]]
         return tuple(names)
 
     @staticmethod
@@ -132,12 +145,15 @@ class Number(Ordered):
         for infinity, level in ((-np.inf, 0), (np.inf, self.ranked - 1)):
             if (values == infinity).any():
                 note(f"column {self.name!r} has an infinite cell; {infinity} is read as {self.known[level]!r}")
-        return self._with_missing(self._bins(values), np.isnan(values))
+        levels = self._bins(values)
+        for level, value in enumerate(self.special, self.ranked):
+            levels[values == value] = level
+        return self._with_missing(levels, np.isnan(values))
 
     def example(self, level: int) -> tuple[object, ...]:
-        if level == self.ranked:
+        if level == len(self.known):
             return (None,)
-        value = float(self.typical[level])
+        value = float((*self.typical, *self.special)[level])
         if value.is_integer() and abs(value) < EXACT_INTEGERS:
             return (int(value),)
         return (value,)
@@ -152,6 +168,12 @@ class Number(Ordered):
         cuts = tuple(self.cuts[start - 1] for start in starts)
         usual = int(np.searchsorted(starts, self.usual, side="right"))
         return replace(self, usual=usual, cuts=cuts, typical=tuple(typical))
+
+    def to_dict(self) -> dict[str, Json]:
+        document = super().to_dict()
+        if not self.special:  # Every version of every file that holds features can then read it.
+            del document["special"]
+        return document
 
 
 def bin_labels(cuts: Sequence[str]) -> tuple[str, ...]:
@@ -191,9 +213,9 @@ class Date(Number):
         return values
 
     def example(self, level: int) -> tuple[object, ...]:
-        if level == self.ranked:
+        if level == len(self.known):
             return (None,)
-        return (self.text(self.typical[level]),)
+        return (self.text((*self.typical, *self.special)[level]),)
 
 
 @dataclass(frozen=True)

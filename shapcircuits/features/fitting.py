@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import NamedTuple
 
@@ -45,6 +45,10 @@ _FALLBACK_BINS = 4  # Quartiles, for a column that says nothing about the class 
 _FLOAT_DIGITS = 17  # Enough to write any float exactly.
 
 
+SpecialValues = tuple[float, ...] | Mapping[str, tuple[float, ...]]
+"""Numbers that are codes and no amounts: the same for all numeric columns, or those of each named column."""
+
+
 class CategoryLimit(NamedTuple):
     """A category joins "(other)" if it is outside the `most` commonest, or in less than `rare_share` of the rows."""
 
@@ -68,6 +72,7 @@ class _Fitting(NamedTuple):
     pooling: CategoryLimit
     keep_all: bool
     categorical: Collection[str]
+    special_values: SpecialValues
 
 
 class _Spelt(NamedTuple):
@@ -90,6 +95,7 @@ def fit_encoder(
     pooling: CategoryLimit = FEW_CATEGORIES,
     keep_all: bool = False,
     categorical: Collection[str] = (),
+    special_values: SpecialValues = (),
 ) -> Encoder:
     """One feature for each usable column of `table`. `classes` holds each row's class, and guides learned cuts.
 
@@ -107,7 +113,7 @@ def fit_encoder(
     repeated = repeated_names(names)
     if repeated:
         raise InputError(f"duplicate column: {quoted(repeated)} appears more than once, with different cells")
-    plan = _Fitting(np.asarray(classes), binning, int(bins), pooling, keep_all, categorical)
+    plan = _Fitting(np.asarray(classes), binning, int(bins), pooling, keep_all, categorical, special_values)
     features: list[Feature] = []
     counts = []
     left_out = defaultdict(list)
@@ -138,17 +144,36 @@ def feature_names(table: pd.DataFrame) -> list[str]:
 
 def _fit_column(name: str, cells: pd.Series, plan: _Fitting) -> Column:
     kind = Category if name in plan.categorical else _kind(name, cells, plan.pooling)
+    special = _special_values(name, kind, cells, plan.special_values)
+    if special:
+        values = Number.values(cells)
+        # Codes with no amount among them have no order to be outside of.
+        has_amounts = (np.isfinite(values) & ~np.isin(values, special)).any()
+        kind = Number if has_amounts else Category
     if kind is Boolean:
         feature: Column = _fit_boolean(name, cells)
     elif issubclass(kind, Number):
         values = kind.values(cells)
         _note_merged_integers(name, cells, values)
-        feature = _fit_bins(kind, name, values, plan)
+        feature = _fit_bins(kind, name, values, special, plan)
     else:
         feature = _fit_category(name, cells, plan.pooling)
     if len(feature.levels) < 2:
         raise _LeftOut("is constant")
     return feature
+
+
+def _special_values(name: str, kind: type[Column], cells: pd.Series, given: SpecialValues) -> tuple[float, ...]:
+    """The column's own. Those for all numeric columns are also for one that only looks Boolean because of them."""
+    if isinstance(given, Mapping):
+        special = given.get(name, ())
+        if special and kind not in (Number, Boolean):
+            raise InputError(f"special_values is for numbers, and column {name!r} is read as a {kind.kind}")
+        return special
+    if kind is Boolean:
+        values, _ = read_numbers(cells)
+        return given if np.isin(values, given).any() else ()
+    return given if kind is Number else ()
 
 
 def _note_merged_integers(name: str, cells: pd.Series, values: np.ndarray) -> None:
@@ -239,9 +264,10 @@ def _first_word(cells: pd.Series, chosen: np.ndarray) -> str:
     return word if value is None else number_text(value)
 
 
-def _fit_bins(kind: type[Number], name: str, values: np.ndarray, plan: _Fitting) -> Number:
-    present = ~np.isnan(values)
-    finite = values[np.isfinite(values)]
+def _fit_bins(kind: type[Number], name: str, values: np.ndarray, special: tuple[float, ...], plan: _Fitting) -> Number:
+    is_missing = np.isnan(values)
+    present = ~is_missing & ~np.isin(values, special)
+    finite = values[present & np.isfinite(values)]
     if not len(finite):
         raise _LeftOut("has only infinite values" if present.any() else "is empty")
     if kind is Number and (not plan.keep_all or is_id_name(name)) and _is_numeric_id(name, finite):
@@ -249,15 +275,19 @@ def _fit_bins(kind: type[Number], name: str, values: np.ndarray, plan: _Fitting)
     # An infinite value counts as the nearest finite one.
     values = values[present].clip(finite.min(), finite.max()).clip(*kind.limits)
     periods = _DAY_TO_SECOND if kind is Date else ()
-    cuts = choose_cuts(values, plan.classes[present], plan.binning, plan.bins, periods)
+    bins = min(plan.bins, MAX_BINS - len(special))
+    cuts = choose_cuts(values, plan.classes[present], plan.binning, bins, periods)
+    if not cuts and present.all():
+        raise _LeftOut("is constant")
     values.sort()
     values_by_bin = np.split(values, values.searchsorted(cuts))
     return kind(
         name=name,
-        missing=not present.all(),
+        missing=bool(is_missing.any()),
         usual=int(np.searchsorted(cuts, _lower_median(values), side="right")),
         cuts=cuts,
         typical=tuple(map(_lower_median, values_by_bin)),
+        special=special,
     )
 
 

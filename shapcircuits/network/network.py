@@ -23,7 +23,7 @@ from shapcircuits.network.layer import MAX_CONNECTIONS, Layer, through
 from shapcircuits.network.readers.comparison import compare
 from shapcircuits.network.readers.declarations import Declarations
 from shapcircuits.network.readers.keras.live import live_stack
-from shapcircuits.network.readout import Readout
+from shapcircuits.network.readout import EXPONENTIAL, Readout
 from shapcircuits.network.shared_layer import SharedLayer
 from shapcircuits.runtime.documents import check_version, field, items
 from shapcircuits.runtime.files import PathLike, write_text
@@ -104,6 +104,8 @@ class Network:
         has_lone_score = readout is not None and len(readout) <= 1
         if self.classes or not has_lone_score:  # Only a regressor may go without classes.
             class_names(n_classes, self.classes)
+        if self.classes and self.has_log_score:
+            raise InputError(f"only a regressor can have the last activation {EXPONENTIAL!r}")
 
     @classmethod
     def from_stack(
@@ -334,6 +336,11 @@ class Network:
         """Whether it predicts a number, and so has no classes."""
         return not self.classes
 
+    @property
+    def has_log_score(self) -> bool:
+        """Whether it is a regressor whose score is the logarithm of its prediction, as with `loss="poisson"`."""
+        return self.readout is not None and self.readout.activation == EXPONENTIAL
+
     def __reduce__(self) -> tuple[object, ...]:
         """A pickle holds what a file does."""
         return _unpickled, (self._as_json(training={}),), {"training": self.training}
@@ -354,7 +361,8 @@ class Network:
                 names, and otherwise by position. Bits may be 0/1, -1/+1 or Booleans.
 
         Returns:
-            The number of each row's class; for a regressor, its prediction.
+            The number of each row's class; for a regressor, its prediction. With a `loss`, that is the mean for an
+                exposure of 1.
 
         Raises:
             InputError: The columns do not match the features, or a cell cannot be read.
@@ -366,11 +374,12 @@ class Network:
         """
         levels = self.encoder.levels(rows)
         if self.is_regressor:
-            return self.score_levels(levels)[:, 0]
+            scores = self.score_levels(levels)[:, 0]
+            return np.exp(scores) if self.has_log_score else scores
         return self.classify(levels)
 
     def scores(self, rows: Rows) -> np.ndarray:
-        """The model's own last sums, before any sigmoid or softmax.
+        """The model's own last sums, before any sigmoid, softmax or exponential.
 
         A lone output is the score of class 1, and its negative that of class 0.
 

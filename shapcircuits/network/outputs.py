@@ -75,8 +75,6 @@ def hidden_layers(network: Network) -> tuple[Layer, ...]:
     return (repeater,)
 
 
-def in_words(output: str, name: str | None) -> str:
-    """What is explained, for a sentence. `name` is the class's, or None for a regressor."""
-    if name is None:
-        return "the prediction"
+def in_words(output: str, name: str) -> str:
+    """What is explained of the class with this name, for a sentence."""
     return f"class {name}" if output == CLASS else f"the {output} of class {name}"

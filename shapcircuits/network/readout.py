@@ -14,6 +14,7 @@ from shapcircuits.network.layer import Layer, shortened
 from shapcircuits.runtime.documents import field, fraction, items
 
 ACTIVATIONS = ("linear", "sigmoid", "softmax", "log_softmax", "tanh", "softsign")
+EXPONENTIAL = "exponential"  # Only for a regressor, whose score is then the logarithm of its prediction.
 _FLOAT_BITS = 60  # A little more than a float holds, so that cutting a longer weight loses nothing.
 
 
@@ -32,7 +33,7 @@ class Readout:
     def __post_init__(self) -> None:
         if not len(self.layer) == len(self.scale) == len(self.offset) or self.layer.bias.any():
             raise InputError("the scores need one scale and one offset each, and no bias")
-        if self.activation not in ACTIVATIONS:
+        if self.activation not in (*ACTIVATIONS, EXPONENTIAL):
             raise InputError(f"unknown last activation {quoted([self.activation])}")
 
     def __len__(self) -> int:

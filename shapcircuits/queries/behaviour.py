@@ -1,18 +1,26 @@
 """How a model behaves over all inputs, each counting equally: its robustness, and how it depends on each feature."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from shapcircuits.compilers.models import Model, diagram_of
-from shapcircuits.features.regions import Ball, Subcube
+from shapcircuits.compilers.models import Model, class_of, diagram_of
+from shapcircuits.errors import InputError, quoted
+from shapcircuits.features.feature import Feature
+from shapcircuits.features.regions import Ball, Region, Subcube
+from shapcircuits.network.network import Network
+from shapcircuits.network.outputs import CLASS, SCORE, score_of
 from shapcircuits.queries import symbolic
 from shapcircuits.queries.counts import ADVICE
+from shapcircuits.queries.moves import Moves, raising_rows
 from shapcircuits.queries.subject import Subject
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.child import run_in_child
+
+_SCORE_ADVICE = "Raise the budget, or ask about a region."
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,23 +107,29 @@ def model_robustness(
     return ModelRobustness(by_class)
 
 
-def unateness(model: Model, region: Ball | Subcube | None = None, *, budget: Budget | None = None) -> pd.DataFrame:
-    """How each feature sways each class: "unused", "positive", "negative", "mixed" or "unordered".
+def unateness(
+    model: Model, region: Ball | Subcube | None = None, *, output: str = CLASS, budget: Budget | None = None
+) -> pd.DataFrame:
+    """How each feature sways each class, or its score: "unused", "positive", "negative", "mixed" or "unordered".
 
-    Raising a positive feature can lead into the class and never out of it; a negative one does the opposite. A step
-    to or from "missing" has no direction, so a feature that matters only there is unordered, as are categories. A
-    feature with just two levels always rises from the first to the second.
+    Raising a positive feature can lead into the class and never out of it, or can raise the score and never lowers it.
+    A negative one does the opposite. A step to or from "missing" or a special value has no direction, so a feature that
+    matters only there is unordered, as are categories. A feature with just two levels always rises from the first to
+    the second. Each word is proved for all inputs, from the model alone.
 
     Args:
         model: A network, a circuit or a fitted classifier.
         region: Only inputs in this ball or subcube count. By default all do, or those of a circuit's own region.
+        output: "class", which needs the class's circuit; or "score", which needs a network and no circuit, and so also
+            serves for a wide network and for a regressor.
         budget: The limits on time and memory.
 
     Returns:
-        One of the five words for each feature and class: one line a feature, and one column a class, by number.
+        One of the five words for each feature and class: one line a feature, and one column a class, by number. A
+            regressor has the one column 0.
 
     Raises:
-        InputError: The model is a regressor or reads real numbers, or the region does not fit it.
+        InputError: The model lacks that output or reads real numbers, or the region does not fit it.
         BudgetError: The time or the memory ran out.
         WorkerError: A child process ended without an answer.
 
@@ -127,15 +141,145 @@ def unateness(model: Model, region: Ball | Subcube | None = None, *, budget: Bud
         a        negative  positive
         b        positive  negative
         c          unused    unused
+
+        The score of class 1 here is 1 where `a` and `b` differ, and else -1:
+
+        >>> either_both = ([[1, 1], [1, 1]], [1, -1])
+        >>> network = sc.Network.from_dense([either_both, ([[1], [-1]], [-1])], ["a", "b"])
+        >>> sc.unateness(network, output="score")[1].to_dict()
+        {'a': 'mixed', 'b': 'mixed'}
     """
-    subject = Subject.of(model, region)
-    meter = Meter(budget, ADVICE)
-    diagram = diagram_of(subject.model, subject.region, meter)
-    encoder = subject.model.encoder
-    ranked = [2 if len(feature.levels) == 2 else feature.ranked for feature in encoder]
-    by_class = run_in_child(symbolic.directions, (diagram, ranked, meter.byte_limit), meter, "Checking directions")
+    if not isinstance(output, str) or output not in (CLASS, SCORE):
+        raise InputError(f"output must be one of {quoted([CLASS, SCORE])}, not {quoted([output])}")
+    subject = Subject.of(model, region, needs_classes=output == CLASS)
+    if output == SCORE:
+        by_class = _score_directions(_scored(subject), subject.region, Meter(budget, _SCORE_ADVICE))
+    else:
+        by_class = _class_directions(subject, Meter(budget, f'{ADVICE} Or ask about the score, with output="score".'))
     words = {label: list(map(_in_words, directions)) for label, directions in enumerate(by_class)}
-    return pd.DataFrame(words, pd.Index(encoder.names, name="feature")).rename_axis(columns="class")
+    return pd.DataFrame(words, pd.Index(subject.model.encoder.names, name="feature")).rename_axis(columns="class")
+
+
+def unateness_evidence(
+    model: Model,
+    feature: object,
+    region: Ball | Subcube | None = None,
+    *,
+    label: object = None,
+    budget: Budget | None = None,
+) -> pd.DataFrame:
+    """Two rows between which raising a feature raises the score, and two between which it lowers the score.
+
+    The rows of a pair differ in that feature alone, by one level. They are made up, and need not be like any real row.
+
+    Args:
+        model: A network or a fitted estimator.
+        feature: Its name or position. It must have an order.
+        region: The rows lie in this ball or subcube.
+        label: The class whose score is meant. With two classes, class 1 by default.
+        budget: The limits on time and memory.
+
+    Returns:
+        The model's columns and then the "score". The index has the "effect", which is "rises" or "falls", and the
+            feature's "level", "lower" or "higher". A mixed feature has four lines. A pair that is absent is proved
+            not to exist.
+
+    Raises:
+        InputError: The model has no scores or reads real numbers, the feature is unknown or has no order, the label is
+            unknown or is needed, or the region does not fit.
+        BudgetError: The time or the memory ran out.
+        WorkerError: A child process ended without an answer.
+
+    Examples:
+        >>> either_both = ([[1, 1], [1, 1]], [1, -1])
+        >>> network = sc.Network.from_dense([either_both, ([[1], [-1]], [-1])], ["a", "b"])
+        >>> sc.unateness_evidence(network, "a")
+                       a  b  score
+        effect level
+        rises  lower   0  0   -1.0
+               higher  1  0    1.0
+        falls  lower   0  1    1.0
+               higher  1  1   -1.0
+    """
+    subject = Subject.of(model, region, needs_classes=False)
+    network = _scored(subject)
+    (index,) = network.encoder.indices([feature])
+    steps = _steps(network.encoder.features[index])
+    if not len(steps):
+        raise InputError(f"the levels of {network.encoder.names[index]!r} have no order, so it cannot be raised")
+    if label is not None:
+        network.require_classes()
+    elif len(network.classes) > 2:
+        raise InputError(f"each of the {len(network.classes)} classes has a score of its own, so name one as label")
+    output, sign = score_of(network, len(network.classes) // 2 if label is None else class_of(network, label))
+    asked = [Moves(index, steps, [output]), Moves(index, steps[:, ::-1], [output])]
+    found = raising_rows(network, subject.region, asked, Meter(budget, _SCORE_ADVICE))
+    effects = ("rises", "falls")[::sign]
+    pairs = {effect: rows[output] for effect, rows in zip(effects, found, strict=True) if rows}
+    shown = sorted(pairs, reverse=True)
+    lower_first = [row for effect in shown for row in sorted(pairs[effect], key=lambda row: row[index])]
+    levels = np.array(lower_first, np.uint8).reshape(-1, len(network.encoder))
+    table = network.encoder.examples(levels)
+    table["score (model)" if "score" in table else "score"] = sign * network.score_levels(levels)[:, output]
+    return table.set_axis(pd.MultiIndex.from_product([shown, ["lower", "higher"]], names=["effect", "level"]))
+
+
+def _scored(subject: Subject) -> Network:
+    if not isinstance(subject.model, Network):
+        raise InputError("the directions of a score are read from a network's units, so pass the network")
+    subject.model.encoder.require_levels()
+    return subject.model
+
+
+def _n_ordered(feature: Feature) -> int:
+    return 2 if len(feature.levels) == 2 else feature.ranked
+
+
+def _steps(feature: Feature) -> np.ndarray:
+    """Each ordered level with the next."""
+    lower = np.arange(_n_ordered(feature) - 1)
+    return np.column_stack([lower, lower + 1])
+
+
+def _jumps(feature: Feature) -> np.ndarray:
+    """The first level with each level outside the order, both ways."""
+    loose = np.arange(max(_n_ordered(feature), 1), len(feature.levels))
+    away = np.column_stack([np.zeros_like(loose), loose])
+    return np.vstack([away, away[:, ::-1]])
+
+
+def _score_directions(network: Network, region: Region, meter: Meter) -> list[list[symbolic.Direction]]:
+    """For each class's score, the direction of each feature."""
+    outputs = range(len(network.require_readout()))
+    upward = [Moves(index, _steps(feature), outputs) for index, feature in enumerate(network.encoder)]
+    downward = [moves._replace(pairs=moves.pairs[:, ::-1]) for moves in upward]
+    found = raising_rows(network, region, upward + downward, meter)
+    rising, falling = found[: len(upward)], found[len(upward) :]
+    # Where no step moves a score, a level outside the order still may.
+    aside = [
+        Moves(index, _jumps(feature), [output for output in outputs if output not in rising[index] | falling[index]])
+        for index, feature in enumerate(network.encoder)
+    ]
+    jumping = raising_rows(network, region, aside, meter)
+
+    def of_output(output: int) -> Iterator[symbolic.Direction]:
+        for rises, falls, jumps in zip(rising, falling, jumping, strict=True):
+            yield symbolic.Direction(
+                matters=output in rises | falls | jumps, enters=output in rises, leaves=output in falls
+            )
+
+    by_output = [list(of_output(output)) for output in outputs]
+    if len(by_output) < len(
+        network.classes
+    ):  # A lone output is the score of class 1, and its negative that of class 0.
+        return [[direction.for_other_class() for direction in by_output[0]], *by_output]
+    return by_output
+
+
+def _class_directions(subject: Subject, meter: Meter) -> list[list[symbolic.Direction]]:
+    diagram = diagram_of(subject.model, subject.region, meter)
+    ranked = list(map(_n_ordered, subject.model.encoder))
+    return run_in_child(symbolic.directions, (diagram, ranked, meter.byte_limit), meter, "Checking directions")
 
 
 def _in_words(direction: symbolic.Direction) -> str:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from shapcircuits.compilers.models import Fitted, unwrapped
 from shapcircuits.errors import InputError
+from shapcircuits.features.cells import number_text
 from shapcircuits.features.columns import Number
 from shapcircuits.features.feature import Feature
 from shapcircuits.network.network import Network
@@ -134,12 +135,15 @@ def _ranges(feature: Number, holds: np.ndarray) -> Iterator[str]:
         is_open_below = levels[0] == 0
         is_open_above = levels[-1] == len(cuts)
         if is_open_below and is_open_above:
-            yield f"{name} is present"
+            yield f"{name} is an amount" if feature.special else f"{name} is present"
         elif is_open_below:
             yield f"{name} < {cuts[levels[-1]]}"
         elif is_open_above:
             yield f"{name} >= {cuts[levels[0] - 1]}"
         else:
             yield f"{cuts[levels[0] - 1]} <= {name} < {cuts[levels[-1]]}"
-    if holds[feature.ranked :].any():
+    for level, value in enumerate(feature.special, feature.ranked):
+        if holds[level]:
+            yield f"{name} = {number_text(value)}"
+    if feature.missing and holds[-1]:
         yield f"{name} is missing"

@@ -27,12 +27,13 @@ class Subject:
     fitted_columns: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, given: Model, region: Ball | Subcube | None = None) -> Subject:
-        """Refuses whatever has no classes."""
+    def of(cls, given: Model, region: Ball | Subcube | None = None, *, needs_classes: bool = True) -> Subject:
+        """Refuses a regressor, if the query `needs_classes`."""
         model = unwrapped(given)
-        if isinstance(model, Network) and model.is_regressor:
+        if needs_classes and isinstance(model, Network) and model.is_regressor:
             raise InputError(
-                "this network is a regressor, and this query is about classes. Explain its score, or list its rules"
+                "this network is a regressor, and this query is about classes. Explain its score, list its rules, or "
+                'ask for unateness with output="score" (--of score)'
             )
         whole = cls(model, region_of(model, None), _fitted_columns(given))
         if isinstance(region, Ball | Subcube):

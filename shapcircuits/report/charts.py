@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
 from shapcircuits.errors import InputError
 from shapcircuits.network.outputs import CLASS
@@ -20,6 +20,8 @@ _MOST_BARS = 20
 _MOST_STEPS = 9
 _MOST_LABELLED_BARS = 10  # In a histogram.
 _LONGEST_NAME = 30
+_MOST_TICKS = 5
+_WIDEST_EVEN_TICKS = 10  # On a logarithmic axis over a larger factor, evenly spaced numbers would crowd.
 _BAR_HEIGHT = 0.66  # Of the distance between two lines.
 _HISTOGRAM_INCHES = 6.4, 3.8
 _SLATE = "#46607e"
@@ -72,7 +74,7 @@ def draw_waterfall(data: ReportData, row: Row, ax: Axes | None) -> Axes:
     colours = [UP if value > 0 else DOWN for value in values]
     ax.barh(range(len(steps)), values, height=_BAR_HEIGHT, left=starts, color=colours)
     for line, step in enumerate(steps):
-        _label_bar(ax, wording.signed(step.value), max(step.start, step.end + step.error), line)
+        _label_bar(ax, data.words.effect(step.value), max(step.start, step.end + step.error), line)
     if data.is_estimate:
         _error_bars(ax, ends, [step.error for step in steps])
 
@@ -84,8 +86,19 @@ def draw_waterfall(data: ReportData, row: Row, ax: Axes | None) -> Axes:
         # A thin line joins each bar's end to the start of the next.
         lines = np.arange(len(steps) - 1)
         ax.vlines(ends[:-1], lines - _BAR_HEIGHT / 2, lines + (1 + _BAR_HEIGHT / 2), GREY, linewidth=0.6)
+    if data.has_log_score:
+        _tick_exponentials(ax)
     ax.set_xlabel(_waterfall_caption(data, row), parse_math=False)
     return ax
+
+
+def _tick_exponentials(ax: Axes) -> None:
+    """The bars stay in logarithms, where they add up. The axis names round values of what those are logarithms of."""
+    low, high = np.exp(ax.get_xlim())
+    ticks = [tick for tick in MaxNLocator(_MOST_TICKS).tick_values(low, high) if low <= tick <= high]
+    if high > _WIDEST_EVEN_TICKS * low:
+        ticks = [tick for tick in LogLocator(subs=(1, 3)).tick_values(low, high) if low <= tick <= high]
+    ax.set_xticks(np.log(ticks), [f"{tick:,g}" for tick in ticks])
 
 
 def _step_name(step: bars.Step, row: Row) -> str:
@@ -98,17 +111,19 @@ def _step_name(step: bars.Step, row: Row) -> str:
 def _verdict(data: ReportData, row: Row) -> str:
     if data.classes:
         return f"classed {wording.short(data.classes[row.prediction])}"
-    return f"predicted {wording.decimal(row.output)}"
+    return f"predicted {data.words.output(row.output)}"
 
 
 def _waterfall_caption(data: ReportData, row: Row) -> str:
-    subject = data.subject(row.label, _LONGEST_NAME)
+    subject = f"for {data.subject(row.label, _LONGEST_NAME)}"
+    if data.has_log_score:
+        subject = "as factors on the mean"
     if data.kind == "SHAP":
-        base = wording.decimal(row.base)
-        output = row.output if data.output == CLASS else wording.decimal(row.output)
-        caption = f"{data.value_name} values for {subject}:\nfrom the base value {base} to {output}"
+        base = data.words.output(row.base)
+        output = row.output if data.output == CLASS else data.words.output(row.output)
+        caption = f"{data.value_name} values {subject}:\nfrom the base value {base} to {output}"
     else:
-        caption = f"Banzhaf value for {subject}"
+        caption = f"Banzhaf value {subject}"
     if data.is_estimate:
         caption += f"\nAll {data.intervals} intervals hold at once with {100 * data.confidence:g}% confidence."
     return caption
@@ -138,10 +153,13 @@ def importance(explanation: Explanation | ReportData, *, ax: Axes | None = None)
     data = ReportData.of(explanation)
     title = f"Importance over {wording.counted(data.count, 'row')}"
     errors = data.mean_errors() if data.is_estimate else None
-    ax = _ranking(ax, data.names, data.importance(), wording.decimal, title, errors)
+    ax = _ranking(ax, data.names, data.importance(), data.words.size, title, errors)
     label, *others = data.explained
     subject = f"{data.explained_words}, each row's own" if others else data.subject(label, _LONGEST_NAME)
     caption = f"mean |{data.value_name} value| for {subject}"
+    if data.has_log_score:
+        _tick_exponentials(ax)
+        caption = f"mean |{data.value_name} value|, as a factor that raises or lowers the mean"
     if data.is_estimate:
         caption += f"\nThe error bars are the mean half-widths of the rows' {data.intervals} intervals."
     ax.set_xlabel(caption, parse_math=False)

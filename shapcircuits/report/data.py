@@ -19,7 +19,7 @@ from shapcircuits.features.matching import fold
 from shapcircuits.features.regions import Region
 from shapcircuits.network.outputs import in_words
 from shapcircuits.report.pixels import Layout, Picture, attributions, has_two_levels
-from shapcircuits.report.wording import Amount, short
+from shapcircuits.report.wording import AS_FACTORS, AS_SUMS, Amount, short
 from shapcircuits.shapley.result import Explanation
 
 MAX_ROWS = 100
@@ -145,8 +145,9 @@ class ReportData:
 
     def subject(self, label: int, most: int = 1000) -> str:
         """What is explained for a label, in words, with at `most` so many characters of the class's name."""
-        name = short(self.classes[label], most) if self.classes else None
-        return in_words(self.output, name)
+        if not self.classes:
+            return self.explained_words
+        return in_words(self.output, short(self.classes[label], most))
 
     def on_features(self, per_player: np.ndarray) -> np.ndarray:
         """Each player's number at each of its features, as a picture paints it."""
@@ -242,6 +243,8 @@ class ReportData:
         self.header = pd.DataFrame(columns=chunk.rows.columns)  # It lends its names to a model without any.
         self.output = chunk.output
         self.explained_words = chunk.explained
+        self.has_log_score = chunk.has_log_score
+        self.words = AS_FACTORS if chunk.has_log_score else AS_SUMS
         self.is_estimate = chunk.is_estimate
         self.confidence = chunk.confidence
         self.intervals = chunk.intervals

@@ -4,12 +4,14 @@ Rounding never turns some into none, or into all. A cut that loses digits is mar
 """
 
 import math
+import sys
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from shapcircuits.features.cells import number_text
 from shapcircuits.features.columns import Number
@@ -23,6 +25,7 @@ NOISE = 1e-12
 """Smaller attributions are floating-point error around an exact zero."""
 
 _LONGEST_FRACTION_BITS = 4000
+_LARGEST_LOGARITHM = math.log(sys.float_info.max)
 _LEAST_ABBREVIATED = 10**15
 _HIDDEN_CATEGORIES = ("Cc", "Cs")  # Unicode's control characters and surrogates.
 # The embeddings, overrides and isolates that set the direction of text.
@@ -30,6 +33,14 @@ _DIRECTION_MARKS = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x
 
 _FEWEST_DIGITS = 4
 _FEWEST_DECIMALS = 2
+
+
+class Wording(NamedTuple):
+    """How to print an explained value, what a feature adds to it, and the size of that."""
+
+    output: Callable[[Amount], str]
+    effect: Callable[[Amount], str]
+    size: Callable[[Amount], str]
 
 
 def plain(text: object) -> str:
@@ -73,6 +84,19 @@ def _digits(size: float) -> str:
 def signed(value: Amount) -> str:
     sign = "+" if value >= NOISE else ""
     return sign + decimal(value)
+
+
+def exponential(logarithm: Amount) -> str:
+    """The number that has this logarithm."""
+    return decimal(math.exp(min(logarithm, _LARGEST_LOGARITHM)))
+
+
+def factor(logarithm: Amount) -> str:
+    return "\N{MULTIPLICATION SIGN}" + exponential(logarithm)
+
+
+AS_SUMS = Wording(output=decimal, effect=signed, size=decimal)
+AS_FACTORS = Wording(output=exponential, effect=factor, size=factor)  # For the logarithm of a mean.
 
 
 def fraction(value: Amount) -> str:

@@ -21,6 +21,7 @@ from shapcircuits.features.distribution import Distribution
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.players import Players
 from shapcircuits.features.regions import Region
+from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, in_words
 from shapcircuits.runtime.files import PathLike
 from shapcircuits.shapley.function import CellEncoder
@@ -74,6 +75,8 @@ class Explanation:
         region: The inputs that were covered: all of them, or a subcube.
         targets: The rows' true labels, if the table had the column that the model was trained to predict.
         interval_kind: The kind of an estimate's intervals. `intervals` serves exact values too.
+        has_log_score: Whether the explained score is the logarithm of the prediction, as with `loss="poisson"`. Then
+            `np.exp(values)` are factors on the mean.
 
     Examples:
         >>> both = sc.Network.from_dense([([[1], [1]], [-1])], ["a", "b"])  # a AND b
@@ -113,6 +116,7 @@ class Explanation:
     region: Region | None = None
     targets: pd.Series | None = None
     interval_kind: str = PROVED
+    has_log_score: bool = False
 
     @classmethod
     def of(
@@ -142,11 +146,13 @@ class Explanation:
         real_outputs = None
         if outcomes.explained is not None:
             real_outputs = pd.Series(outcomes.explained[inverse, labels], index, name="output")
+        has_log_score = isinstance(game.model, Network) and game.model.has_log_score
+        predictions = np.exp(outcomes.predictions) if has_log_score else outcomes.predictions
         result = cls(
             kind=kind,
             values=pd.DataFrame(for_all_rows(values, inverse).reshape(-1, len(names)), lines, names, copy=False),
             base_values=pd.Series(bases[inverse], index, name="base value"),
-            predictions=pd.Series(outcomes.predictions[inverse], index, name="prediction"),
+            predictions=pd.Series(predictions[inverse], index, name="prediction"),
             labels=pd.Series(labels, index, name="label"),
             distribution=game.distribution.for_user(),
             classes=game.model.classes,
@@ -159,6 +165,7 @@ class Explanation:
             region=game.region,
             real_outputs=real_outputs,
             interval_kind=intervals or PROVED,
+            has_log_score=has_log_score,
         )
         if result.needs_details:
             # pandas hands this on to each line, so that a picture of one can still say what it shows.
@@ -195,14 +202,15 @@ class Explanation:
     @property
     def explained(self) -> str:
         """What is explained, whatever the class: "the score", for one."""
-        return f"the {self.output}" if self.classes else "the prediction"
+        if self.classes:
+            return f"the {self.output}"
+        return "the logarithm of the mean" if self.has_log_score else "the prediction"
 
     def subject(self, position: int) -> str:
         """What is explained for the row at a position, in words such as "the score of class 3"."""
-        class_name = None
-        if self.classes:
-            class_name = self.classes[self.labels.iloc[position]]
-        return in_words(self.output, class_name)
+        if not self.classes:
+            return self.explained
+        return in_words(self.output, self.classes[self.labels.iloc[position]])
 
     @property
     def is_estimate(self) -> bool:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from numbers import Integral
 from typing import TypeAlias
 
@@ -16,14 +17,23 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from shapcircuits._compat import OlderClassifier
+from shapcircuits._compat import OlderClassifier, OlderEstimator
 from shapcircuits.aliases import Rows
-from shapcircuits.errors import InputError
+from shapcircuits.errors import InputError, located
 from shapcircuits.features.frames import as_array, as_frame, dense_cells, inferred, is_foreign_table, is_sparse
 from shapcircuits.features.matching import as_keys, class_names
 from shapcircuits.network.network import Network
-from shapcircuits.training.settings import DEFAULT_MAX_GATES, ClassWeight, Settings
-from shapcircuits.training.targets import Target, numeric_target
+from shapcircuits.runtime.budget import Budget
+from shapcircuits.training.settings import (
+    DEFAULT_MAX_GATES,
+    ClassWeight,
+    GivenSpecialValues,
+    Monotone,
+    Settings,
+    refuse_wide_options,
+)
+from shapcircuits.training.split import VALIDATION
+from shapcircuits.training.targets import Labelled, Target, known_classes, labelled, numeric_target
 from shapcircuits.training.train import fit_network
 
 RandomState: TypeAlias = int | np.random.RandomState | None
@@ -31,7 +41,7 @@ RandomState: TypeAlias = int | np.random.RandomState | None
 _DRAWN_SEEDS = 2**31 - 1
 
 
-class NetworkEstimator(BaseEstimator):
+class NetworkEstimator(BaseEstimator, OlderEstimator):
     """An estimator on raw columns, whose `fit` leaves a `network_`."""
 
     network_: Network
@@ -39,8 +49,6 @@ class NetworkEstimator(BaseEstimator):
 
     def _columns(self, X: Rows, *, reset: bool) -> pd.DataFrame:
         """The rows under the names that `fit` saw, or under x0, x1, ... if it saw none. `fit` passes `reset`."""
-        if not reset:
-            check_is_fitted(self, "network_")
         if is_foreign_table(X):
             X = as_frame(X, ())  # As an array, it would lose its names and its columns' types.
         with _as_input_errors():
@@ -56,13 +64,37 @@ class NetworkEstimator(BaseEstimator):
         names = getattr(self, "feature_names_in_", numbered)
         return frame.set_axis(names, axis=1)
 
+    def _new_columns(self, X: Rows) -> pd.DataFrame:
+        """`_columns`, for an estimator that must be fitted."""
+        check_is_fitted(self, "network_")
+        return self._columns(X, reset=False)
+
+    def _validation(self, given: object, read: Callable[[pd.Series], Target], loss: str | None) -> Labelled | None:
+        """The validation rows of `fit`, whose targets are `read` from a column."""
+        if given is None:
+            return None
+        with located(VALIDATION):
+            if not isinstance(given, tuple | list) or len(given) not in (2, 3):
+                raise InputError("validation must be a pair (X, y), or (X, y, exposure)")
+            X, y, *exposure = given
+            columns = self._columns(X, reset=False)
+            target = read(_target_cells(y, columns.index))
+            return labelled(columns, target, None, exposure[0] if exposure else None, loss)
+
     def _settings(self, columns: pd.DataFrame, *, wide: bool) -> Settings:
-        """The parameters as options of training. As in scikit-learn, an integer among `categorical` is a position."""
+        """The parameters as options of training. As in scikit-learn, an integer for a column is its position."""
         options = self.get_params() | {"wide": wide}
         del options["random_state"]
-        keys = () if options["categorical"] is None else as_keys(options["categorical"])
         names = dict(enumerate(columns.columns))
-        options["categorical"] = [names.get(int(key), key) if isinstance(key, Integral) else key for key in keys]
+
+        def named(key: Hashable) -> Hashable:
+            return names.get(int(key), key) if isinstance(key, Integral) else key
+
+        if options["categorical"] is not None:
+            options["categorical"] = list(map(named, as_keys(options["categorical"])))
+        for option in ("monotone", "special_values"):
+            if isinstance(options[option], Mapping):
+                options[option] = {named(key): value for key, value in options[option].items()}
         return Settings(seed=self._seed(), held_out=0, keeps_columns=wide, **options)
 
     def _seed(self) -> int:
@@ -104,6 +136,10 @@ def _read_y(y: ArrayLike, n_rows: int) -> np.ndarray:
     return targets
 
 
+def _target_cells(y: ArrayLike, index: pd.Index) -> pd.Series:
+    return pd.Series(_read_y(y, len(index)), index, name="y")
+
+
 def _is_wide(classifier: BinarizedClassifier) -> bool:
     """For `available_if`, which keeps this error as the cause of its own."""
     if not classifier.wide:
@@ -128,6 +164,11 @@ class BinarizedClassifier(ClassifierMixin, NetworkEstimator, OlderClassifier):
         bins: The most levels for a number. As for `train`.
         categorical: Columns whose numbers are codes, by name or position.
         max_categories: How many of a column's commonest categories are kept. As for `train`.
+        special_values: Numbers that are codes and no amounts, for all numeric columns or by column. As for `train`.
+        monotone: Wide only: +1 or -1 for each column, by name or position, with which the score of `classes_[1]` may
+            only rise or only fall.
+        max_tests: Wide only: how many columns a unit may test, from 1 to 6. 1 gives an additive model.
+        budget: Wide only: when its time is up, `fit` keeps the best network so far.
         random_state: The seed. A `RandomState` is asked for one, and None asks NumPy's global state.
 
     Attributes:
@@ -154,6 +195,10 @@ class BinarizedClassifier(ClassifierMixin, NetworkEstimator, OlderClassifier):
         bins: int | None = None,
         categorical: Iterable[Hashable] | None = None,
         max_categories: int | None = None,
+        special_values: GivenSpecialValues = None,
+        monotone: Monotone = None,
+        max_tests: int | None = None,
+        budget: Budget | None = None,
         random_state: RandomState = 0,
     ) -> None:
         self.wide = wide
@@ -166,15 +211,27 @@ class BinarizedClassifier(ClassifierMixin, NetworkEstimator, OlderClassifier):
         self.bins = bins
         self.categorical = categorical
         self.max_categories = max_categories
+        self.special_values = special_values
+        self.monotone = monotone
+        self.max_tests = max_tests
+        self.budget = budget
         self.random_state = random_state
 
-    def fit(self, X: Rows, y: ArrayLike, sample_weight: ArrayLike | None = None) -> BinarizedClassifier:
+    def fit(
+        self,
+        X: Rows,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        validation: tuple[Rows, ArrayLike] | None = None,
+    ) -> BinarizedClassifier:
         """Train the network. No rows are held out.
 
         Args:
             X: The raw columns, as a table or a matrix. Those of a matrix are named x0, x1, and so on.
             y: Each row's label.
             sample_weight: How much each row counts. A row with a weight of 0 is left out.
+            validation: Wide only: other rows and their labels, as a pair. They decide when boosting stops.
 
         Returns:
             The classifier itself, with `network_` and `classes_`.
@@ -200,7 +257,10 @@ class BinarizedClassifier(ClassifierMixin, NetworkEstimator, OlderClassifier):
             raise InputError("y has only one class; a classifier needs at least two")
         names = class_names(len(classes), list(classes))
         target = Target(values=labels, classes=names)
-        self.network_ = fit_network(columns, target, sample_weight, settings)
+        if not self.wide:
+            refuse_wide_options(validation=validation)
+        judges = self._validation(validation, partial(known_classes, classes=names), None)
+        self.network_ = fit_network(labelled(columns, target, sample_weight, None, None), settings, judges)
         self.classes_ = classes
         return self
 
@@ -223,7 +283,7 @@ class BinarizedClassifier(ClassifierMixin, NetworkEstimator, OlderClassifier):
             >>> classifier.predict([[20], [60]]).tolist()
             ['young', 'old']
         """
-        columns = self._columns(X, reset=False)
+        columns = self._new_columns(X)
         return self.classes_[self.network_.predict(columns)]
 
     @available_if(_is_wide)
@@ -248,7 +308,7 @@ class BinarizedClassifier(ClassifierMixin, NetworkEstimator, OlderClassifier):
             >>> classifier.predict_proba([[20], [60]]).round().tolist()  # Of "old", then of "young".
             [[0.0, 1.0], [1.0, 0.0]]
         """
-        columns = self._columns(X, reset=False)
+        columns = self._new_columns(X)
         return self.network_.probabilities(columns)
 
     @available_if(_is_wide)
@@ -271,7 +331,7 @@ class BinarizedClassifier(ClassifierMixin, NetworkEstimator, OlderClassifier):
             >>> (classifier.decision_function([[20], [60]]) > 0).tolist()  # The log odds of "young".
             [True, False]
         """
-        columns = self._columns(X, reset=False)
+        columns = self._new_columns(X)
         scores = self.network_.scores(columns)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
@@ -287,6 +347,12 @@ class BinarizedRegressor(RegressorMixin, NetworkEstimator):
         bins: The most levels for a number. As for `train`.
         categorical: Columns whose numbers are codes, by name or position.
         max_categories: How many of a column's commonest categories are kept. As for `train`.
+        special_values: Numbers that are codes and no amounts, for all numeric columns or by column. As for `train`.
+        monotone: +1 or -1 for each column, by name or position, with which the prediction may only rise or only fall.
+        loss: "poisson", "gamma" or "tweedie", as for `train`. Values then explain the logarithm of the prediction.
+        power: For "tweedie": between 1 and 2, and by default 1.5.
+        max_tests: How many columns a unit may test, from 1 to 6. 1 gives an additive model.
+        budget: When its time is up, `fit` keeps the best network so far.
         random_state: The seed. A `RandomState` is asked for one, and None asks NumPy's global state.
 
     Attributes:
@@ -306,21 +372,44 @@ class BinarizedRegressor(RegressorMixin, NetworkEstimator):
         bins: int | None = None,
         categorical: Iterable[Hashable] | None = None,
         max_categories: int | None = None,
+        special_values: GivenSpecialValues = None,
+        monotone: Monotone = None,
+        loss: str | None = None,
+        power: float | None = None,
+        max_tests: int | None = None,
+        budget: Budget | None = None,
         random_state: RandomState = 0,
     ) -> None:
         self.binning = binning
         self.bins = bins
         self.categorical = categorical
         self.max_categories = max_categories
+        self.special_values = special_values
+        self.monotone = monotone
+        self.loss = loss
+        self.power = power
+        self.max_tests = max_tests
+        self.budget = budget
         self.random_state = random_state
 
-    def fit(self, X: Rows, y: ArrayLike, sample_weight: ArrayLike | None = None) -> BinarizedRegressor:
+    def fit(
+        self,
+        X: Rows,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        exposure: ArrayLike | None = None,
+        validation: tuple[Rows, ArrayLike] | tuple[Rows, ArrayLike, ArrayLike] | None = None,
+    ) -> BinarizedRegressor:
         """Train the network. No rows are held out.
 
         Args:
             X: The raw columns, as a table or a matrix. Those of a matrix are named x0, x1, and so on.
             y: Each row's number.
             sample_weight: How much each row counts. A row with a weight of 0 is left out.
+            exposure: With a `loss`: how long each row was at risk. Predictions are then for an exposure of 1.
+            validation: Other rows and their numbers, and with `exposure` their exposures too. They decide when
+                boosting stops.
 
         Returns:
             The regressor itself, with `network_`.
@@ -336,13 +425,18 @@ class BinarizedRegressor(RegressorMixin, NetworkEstimator):
         """
         columns = self._columns(X, reset=True)
         settings = self._settings(columns, wide=True)
-        targets = _read_y(y, len(columns))
-        if targets.dtype == bool:
-            targets = targets.astype(float)
-        target = numeric_target(pd.Series(targets, columns.index, name="y"))
-        if not target.is_present.all():
-            raise InputError("y has missing values; drop those rows first")
-        self.network_ = fit_network(columns, target, sample_weight, settings)
+
+        def read(cells: pd.Series) -> Target:
+            target = numeric_target(cells.astype(float) if cells.dtype == bool else cells, self.loss)
+            if not target.is_present.all():
+                raise InputError("y has missing values; drop those rows first")
+            return target
+
+        rows = labelled(columns, read(_target_cells(y, columns.index)), sample_weight, exposure, self.loss)
+        judges = self._validation(validation, read, self.loss)
+        if validation is not None and (exposure is None) != (len(validation) == 2):
+            raise InputError("give exposures for both the training rows and the validation rows, or for neither")
+        self.network_ = fit_network(rows, settings, judges)
         return self
 
     def predict(self, X: Rows) -> np.ndarray:
@@ -364,5 +458,5 @@ class BinarizedRegressor(RegressorMixin, NetworkEstimator):
             >>> regressor.predict(rooms[:3]).round(-1).tolist()
             [100.0, 200.0, 300.0]
         """
-        columns = self._columns(X, reset=False)
+        columns = self._new_columns(X)
         return self.network_.predict(columns)

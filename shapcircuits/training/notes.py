@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from shapcircuits.errors import ShapCircuitsWarning, note, quoted
-from shapcircuits.features.cells import distinct_texts, is_id_name
+from shapcircuits.features.cells import distinct_texts, is_id_name, number_text
 from shapcircuits.features.columns import Category, Date, Number
 from shapcircuits.features.fitting import HOW_TO_KEEP_MORE, MANY_CATEGORIES
 from shapcircuits.network.network import Network
@@ -30,6 +30,12 @@ _CODE_NAME = re.compile(r"(?:^|[^a-z])(?:(?:zip|post|postal)(?:code)?$|zip|plz|c
 _PADDED_NUMBER = re.compile(r"0\d{2,}")
 _SMALLEST_LONG_CODE = 10_000
 _ROWS_A_CODE = 5
+_MOST_NEGATIVE_CODES = 3
+_LEAST_SPECIAL_ROWS = 5
+_NINES = re.compile(r"9+[789]")
+_LEAST_NINES = 97
+_LISTED_CODES = 6
+_ROWS_A_LOOK = 4096
 
 _FEW_OF_A_CLASS = 5
 _FEW_HELD_OUT = 30
@@ -43,6 +49,7 @@ def note_columns(split: Split, settings: Settings) -> None:
     sample = np.random.default_rng(0).permutation(training_rows)[:_SAMPLE_ROWS]
     raw = split.raw(sample)
     _note_codes(split, sample, raw)
+    _note_special_values(split, raw)
     leaks = _leaks(raw, split.target.part(sample)) if len(split.encoder) > 1 else []
     if leaks:
         names = [split.encoder.names[index] for index in leaks]
@@ -113,6 +120,36 @@ def _looks_like_codes(name: str, cells: pd.Series, values: np.ndarray) -> bool:
     return are_long and are_one_length and are_repeated and not are_round
 
 
+def _note_special_values(split: Split, raw: np.ndarray) -> None:
+    found = {}
+    for feature, values in zip(split.encoder, raw.T, strict=True):
+        codes = _likely_special(values[~np.isnan(values)]) if type(feature) is Number else []
+        if codes:
+            found[feature.name] = codes
+    if found:
+        listed = sorted({code for codes in found.values() for code in codes})[:_LISTED_CODES]
+        note(
+            f"read as amounts, though they may be codes for something like 'no record': "
+            f"{', '.join(map(number_text, listed))} in {quoted(found)}. If so, name them in special_values= (--special)"
+        )
+
+
+def _likely_special(values: np.ndarray) -> list[float]:
+    """A few negative whole numbers that are not the tail of the others, and a value like 999 far above the rest."""
+    distinct, counts = np.unique(values, return_counts=True)
+    n_negative = int((distinct < 0).sum())
+    if len(distinct) - n_negative < 2:
+        return []
+    is_code = np.zeros(len(distinct), bool)
+    if 0 < n_negative <= min(_MOST_NEGATIVE_CODES, len(distinct) / 2) and not (distinct[:n_negative] % 1).any():
+        is_apart = distinct[n_negative - 1] < -1
+        is_peak = counts[:n_negative].max() > counts[n_negative] + 3 * math.sqrt(counts[n_negative])
+        is_code[:n_negative] = is_apart or is_peak
+    second, top = distinct[-2:]
+    is_code[-1] = top >= max(_LEAST_NINES, 2 * second) and _NINES.fullmatch(number_text(top)) is not None
+    return distinct[is_code & (counts >= _LEAST_SPECIAL_ROWS)].tolist()
+
+
 def _leaks(raw: np.ndarray, target: Target) -> list[int]:
     """The columns that line the targets up: sorted by one of them, a row's target is nearly always like the next.
 
@@ -153,25 +190,30 @@ def note_results(network: Network, split: Split, settings: Settings) -> None:
 
 def _note_weak_classes(network: Network, split: Split) -> None:
     names = np.array(network.classes, object)
-    with warnings.catch_warnings(action="ignore", category=ShapCircuitsWarning):
-        predicted = network.predict(split.columns)
     true_counts = np.bincount(split.target.values, minlength=len(names))
     rare = names[true_counts < _FEW_OF_A_CLASS]
     if len(rare):
         note(f"classes with fewer than {_FEW_OF_A_CLASS} rows can hardly be learned or scored: {quoted(rare)}")
-    predicted_counts = np.bincount(predicted, minlength=len(names))
-    never_given = names[predicted_counts == 0]
-    if len(never_given):
-        note(f"the network gives no row of the table these classes: {quoted(never_given)}")
+    is_given = np.zeros(len(names), bool)
+    for start in range(0, len(split.columns), _ROWS_A_LOOK):
+        with warnings.catch_warnings(action="ignore", category=ShapCircuitsWarning):
+            is_given[network.predict(split.columns.iloc[start : start + _ROWS_A_LOOK])] = True
+        if is_given.all():
+            return
+    note(f"the network gives no row of the table these classes: {quoted(names[~is_given])}")
 
 
 def _compare_with_mean(scores: dict[str, Scores], n_held: int) -> None:
     """Tell of a regressor that is not clearly better than always giving the mean."""
-    own = scores["network"]["RMSE"]
-    plain = scores["mean"]["RMSE"]
+    measure = "deviance" if "deviance" in scores["network"] else "RMSE"
+    own = scores["network"][measure]
+    plain = scores["mean"][measure]
     if own < plain * (1 - 1 / n_held):  # A fit to noise gains about this much by chance.
         return
-    note(f"on {n_held:,} held-out rows, the network does not beat the mean: its RMSE is {own:.4g} against {plain:.4g}")
+    note(
+        f"on {n_held:,} held-out rows, the network does not beat the mean: "
+        f"its {measure} is {own:.4g} against {plain:.4g}"
+    )
 
 
 def _compare_with_majority(scores: dict[str, Scores], n_held: int, settings: Settings) -> None:

@@ -23,6 +23,7 @@ _RANGES = {
     "balanced accuracy": (0, 1),
     "AUC": (0, 1),
     "log loss": (0, math.inf),
+    "deviance": (0, math.inf),
     "R²": (-math.inf, 1),
     "RMSE": (0, math.inf),
     "MAE": (0, math.inf),
@@ -54,12 +55,26 @@ def probability_scores(probabilities: np.ndarray, labels: np.ndarray, weights: n
     return scores
 
 
-def number_scores(predicted: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> Scores:
-    """The root mean squared and the mean absolute error, and R² where the targets differ."""
+def deviances(targets: np.ndarray, means: np.ndarray, power: float) -> np.ndarray:
+    """Each row's Tweedie deviance, for a power from 1 to 2."""
+    targets = targets.astype(float)
+    ratios = targets / means
+    if power == 1:
+        return 2 * (targets * np.log(np.where(ratios > 0, ratios, 1)) - targets + means)
+    if power == 2:
+        return 2 * (ratios - np.log(ratios) - 1)
+    rise = 2 - power
+    return 2 * means**rise * ((ratios**rise - ratios) / (1 - power) - (ratios**rise - 1) / rise)
+
+
+def number_scores(predicted: np.ndarray, targets: np.ndarray, weights: np.ndarray, power: float | None) -> Scores:
+    """The root mean squared and the mean absolute error, R² where the targets differ, and a `power`'s deviance."""
     weights = weights / weights.sum()
     errors = predicted - targets
     mean_square = weights @ np.square(errors)
     scores = {}
+    if power is not None:
+        scores["deviance"] = max(float(weights @ deviances(targets, predicted, power)), 0.0)  # It can round below 0.
     if np.ptp(targets):
         variance = weights @ np.square(targets - weights @ targets)
         scores["R²"] = float(1 - mean_square / variance)
@@ -72,7 +87,8 @@ def score_table(network: Network | Circuit) -> pd.DataFrame:
     """The scores that `train` recorded on held-out rows: a row for each model, and a column for each measure.
 
     A narrow network has "accuracy" and "balanced accuracy". A wide one adds "log loss", and "AUC" for two classes. A
-    regressor has "R²", "RMSE" and "MAE". The table is empty if no rows were held out.
+    regressor has "R²", "RMSE" and "MAE", and with a `loss` also that loss's mean "deviance". With an exposure, these
+    are of each target over its exposure, weighted by the exposure. The table is empty if no rows were held out.
 
     Args:
         network: A network from `train`, or a circuit compiled from one.

@@ -19,7 +19,7 @@ TRAIN = "--wide --held-out 0 -o m.json"
 
 @pytest.fixture(autouse=True)
 def few_rounds(monkeypatch):
-    monkeypatch.setattr("shapcircuits.training.wide.fitting._MOST_ROUNDS", 32)
+    monkeypatch.setattr("shapcircuits.training.wide.bagging._MOST_ROUNDS", 32)
 
 
 def assert_explains(printed, clean):

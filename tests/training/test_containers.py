@@ -19,7 +19,7 @@ GROUPS = {"c": ["c_a", "c_b", "c_c", "c_d"]}
 
 @pytest.fixture(autouse=True)
 def few_rounds(monkeypatch):
-    monkeypatch.setattr("shapcircuits.training.wide.fitting._MOST_ROUNDS", 32)
+    monkeypatch.setattr("shapcircuits.training.wide.bagging._MOST_ROUNDS", 32)
 
 
 def fit(table, target="y"):

@@ -10,7 +10,7 @@ import shapcircuits as sc
 from shapcircuits.training.notes import note_columns
 from shapcircuits.training.settings import Settings
 from shapcircuits.training.split import split_table
-from shapcircuits.training.targets import read_target
+from shapcircuits.training.targets import Labelled, read_target
 
 RANDOM = np.random.default_rng(0)
 COUNT = 600
@@ -30,10 +30,10 @@ def column_notes(columns, target, **options):
     """The notes that come before any training."""
     settings = Settings(seed=0, held_out=0, **options)
     task = "regression" if target.dtype.kind == "f" else None
-    read = read_target(pd.Series(target), task, wide=settings.wide)
+    read = read_target(pd.Series(target), task, settings)
 
     def prepare():
-        split = split_table(columns, read, np.ones(len(columns)), settings, RANDOM)
+        split = split_table(Labelled(columns, read, np.ones(len(columns))), settings, RANDOM)
         note_columns(split, settings)
 
     return notes_of(prepare)
@@ -85,7 +85,7 @@ def test_codes_that_are_read_as_amounts(name, cells):
 
 
 def test_a_network_that_is_no_better_than_one_answer(monkeypatch):
-    monkeypatch.setattr("shapcircuits.training.wide.fitting._MOST_ROUNDS", 32)
+    monkeypatch.setattr("shapcircuits.training.wide.bagging._MOST_ROUNDS", 32)
 
     def notes(target):
         return notes_of(lambda: sc.train(PLAIN.assign(y=target), "y", wide=True))
@@ -97,6 +97,6 @@ def test_a_network_that_is_no_better_than_one_answer(monkeypatch):
 
 
 def test_an_estimator_takes_categorical_columns_by_position(monkeypatch):
-    monkeypatch.setattr("shapcircuits.training.wide.fitting._MOST_ROUNDS", 32)
+    monkeypatch.setattr("shapcircuits.training.wide.bagging._MOST_ROUNDS", 32)
     fitted = sc.BinarizedRegressor(categorical=[1]).fit(PLAIN.to_numpy(), AMOUNT)
     assert [feature.kind for feature in fitted.network_.encoder] == ["number", "category"]

@@ -149,8 +149,10 @@ class Climber:
 
 
 def _move_costs(feature: Feature, level: int) -> np.ndarray:
-    """What it costs to go from `level` to each level. Emptying a cell is the change of least use to a reader."""
+    """What it costs to go from `level` to each level. A missing or special value is of least use to a reader."""
     costs = np.ones(len(feature.levels))
+    if feature.ranked:
+        costs[feature.ranked :] = _COST_OF_MISSING
     if level < feature.ranked:
         costs[: feature.ranked] = np.abs(np.arange(feature.ranked) - level) / feature.ranked
     if feature.levels[-1] == MISSING_LEVEL:

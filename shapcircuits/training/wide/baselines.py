@@ -1,6 +1,7 @@
 """What scikit-learn's usual models predict from the same raw columns, to set a wide network's scores beside."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -8,23 +9,28 @@ from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression, Ridge, TweedieRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from threadpoolctl import threadpool_limits
 
-from shapcircuits.errors import ShapCircuitsWarning
+from shapcircuits.errors import ShapCircuitsWarning, note, quoted
 from shapcircuits.features.columns import Category
 from shapcircuits.network.network import Network
+from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.progress import progress
 from shapcircuits.training.scores import Scores, number_scores, probability_scores
+from shapcircuits.training.settings import Settings
 from shapcircuits.training.split import Split
 from shapcircuits.training.targets import Target
 
 _SEEDS = 2**32  # scikit-learn takes no seed from here on.
+_LINEAR_PENALTY = 1e-4
 
 
-def held_out_scores(network: Network, split: Split, weights: np.ndarray, seed: int) -> dict[str, Scores]:
+def held_out_scores(
+    network: Network, split: Split, weights: np.ndarray, settings: Settings, meter: Meter
+) -> dict[str, Scores]:
     """The scores of the network and of the baselines, which learn from the same rows with the same `weights`."""
     held = split.held
     predict = network.predict if network.is_regressor else network.probabilities
@@ -34,26 +40,44 @@ def held_out_scores(network: Network, split: Split, weights: np.ndarray, seed: i
     seen = split.raw(~held)
     unseen = split.raw(held)
     target = split.target.part(~held)
-    is_category = np.array([isinstance(feature, Category) for feature in split.encoder])
-    models = _models(is_category, target, seed)
+    models = _models(split, settings)
     with progress("Training the models to compare with", len(models)) as update:
         for done, (name, model) in enumerate(models.items(), 1):
+            if meter.seconds_left < 0 and not isinstance(model, DummyClassifier | DummyRegressor):
+                continue
             # A fit that is not quite done still serves. Small products are slower on threads that wait for a core.
             with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
                 _fit(model, seen, target, weights)
                 predictions[name] = _predicted(model, unseen, target)
             update(done)
+    skipped = [name for name in models if name not in predictions]
+    if skipped:
+        note(f"the time budget ran out before the network could be compared with {quoted(skipped)}")
 
-    measure = number_scores if network.is_regressor else probability_scores
+    measure = partial(number_scores, power=settings.chosen_power) if network.is_regressor else probability_scores
     truths = split.target.values[held]
     return {name: measure(predicted, truths, split.sample_weights[held]) for name, predicted in predictions.items()}
 
 
-def _models(is_category: np.ndarray, target: Target, seed: int) -> dict[str, BaseEstimator]:
+def _models(split: Split, settings: Settings) -> dict[str, BaseEstimator]:
     """The baselines, by name. A category's cells are its levels, and a missing number is NaN."""
+    target = split.target.part(~split.held)
+    is_category = np.array([isinstance(feature, Category) for feature in split.encoder])
     numbers = make_pipeline(SimpleImputer(strategy="median", add_indicator=True), StandardScaler())
     inputs = make_column_transformer((OneHotEncoder(handle_unknown="ignore"), is_category), (numbers, ~is_category))
-    boosting = {"categorical_features": is_category, "random_state": seed % _SEEDS}
+    boosting = {
+        "categorical_features": is_category,
+        "monotonic_cst": split.directions if split.directions.any() else None,
+        "random_state": int(settings.seed) % _SEEDS,
+    }
+    if settings.loss is not None:
+        linear = TweedieRegressor(power=settings.chosen_power, link="log", alpha=_LINEAR_PENALTY)
+        nearest_loss = "gamma" if settings.loss == "gamma" else "poisson"  # It has no Tweedie loss.
+        return {
+            "generalized linear model": make_pipeline(inputs, linear),
+            "gradient boosting": HistGradientBoostingRegressor(loss=nearest_loss, **boosting),
+            "mean": DummyRegressor(),
+        }
     if not target.classes:
         return {
             "linear regression": make_pipeline(inputs, Ridge()),

@@ -1,167 +1,228 @@
-"""From a split table to a wide network: choose the pace, find when to stop, boost on all rows, and prune.
-
-How many rounds to boost, and how far to trust the scores, is judged on rows that the units did not see.
-"""
+"""From a split table to a wide network: choose the loss and the pace, take the mean of several runs, and prune it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 from threadpoolctl import threadpool_limits
 
+from shapcircuits.aliases import Json
 from shapcircuits.errors import note
-from shapcircuits.features.encoder import Encoder
 from shapcircuits.network.network import Network
+from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.distinct import distinct_rows
-from shapcircuits.runtime.progress import progress
-from shapcircuits.runtime.threads import in_parallel
-from shapcircuits.training.settings import Settings
-from shapcircuits.training.split import Split
+from shapcircuits.training.settings import MOST_TESTS, Settings
+from shapcircuits.training.split import LevelRows, Split
 from shapcircuits.training.wide.assembly import assembled
-from shapcircuits.training.wide.boosting import Booster, Pace
-from shapcircuits.training.wide.growing import Caution
-from shapcircuits.training.wide.losses import LevelRows
-from shapcircuits.training.wide.pruning import pruned
-from shapcircuits.training.wide.units import Ensemble, WideUnit, transposed
+from shapcircuits.training.wide.bagging import Bag, dealt_folds
+from shapcircuits.training.wide.boosting import Booster, Pace, Task
+from shapcircuits.training.wide.growing import Columns
+from shapcircuits.training.wide.losses import Logistic, Loss, Softmax, SquaredError, Tweedie
+from shapcircuits.training.wide.pruning import probes_like, pruned
+from shapcircuits.training.wide.units import Ensemble, transposed
 
 _BASE_ROWS = 8000  # A table of this size gets the base rate and the base price.
-_BASE_RATE = 0.1
-_BASE_PRICE = 0.1
-_MOST_PRICE = 0.25
+_BASE_PRICE = 0.2
+_MOST_PRICE = 0.4
 _CATEGORY_PRICE = 0.4
-_LEAST_ROWS = 3
-_RATE_BOUNDS = (0.04, 0.4)
+_INTERVAL_PRICE = 6.0
+_LEAST_ROWS = 2
 _ROW_SHARE = 0.8
-_SAMPLE_ROOTS = 100  # A unit is grown on at most this many times the square root of the number of rows.
-_MORE_ROUNDS = 1.2  # All rows bear more units than the four fifths on which the stop was found.
-_PRUNING_SHARE = 0.004  # Pruning may move the scores by this share of the loss on unseen rows,
-_MOST_PRUNING_ERROR = 0.0012  # and by at most this. For a regression it is in variances of the target.
-_LONG_STARTS = (0, 1, 2, 3, 3)
-_SHORT_STARTS = (0, 1, 1, 2, 2)
-_MANY_ROWS = 10_000  # From here on, units have short starts.
+_SAMPLE_ROOTS = 25  # A unit is at first grown on this many times the square root of the number of rows,
+_SAMPLE_SHARE = 0.14  # or on this share of them, if that is more.
+_TRIED_CUTS = 32
+_FOLDS = 8
+_SMALL_TABLE = 4000
+_RUNS_FROM_ROWS = {100_000: 2, 12_000: 4, 0: _FOLDS}  # The more rows, the less a mean of runs gains.
+# Pruning may add a squared error to the scores that is at most each of these. For a regression it is in variances.
+_MOST_PRUNING_ERROR = 0.0012
+_SHARE_OF_LOSS = 0.004  # on unseen rows, or of this share of the start's if that is more:
+_LEAST_LOSS = 0.02
+_SHARE_OF_GAIN = 0.01  # in that loss, so that a weak signal is kept too
+
 _FEW_ROWS = 32
 _FEW_ROWS_ROUNDS = 200
-_NO_CAUTION = Caution(price=0.0, category_price=0.0, least_rows=0.0)
+_FEW_ROWS_RATE = 0.2
+_ALL_ROWS = 1e9
 
-_Fit = Callable[[Encoder, LevelRows, np.random.Generator], Ensemble]
-
-_MOST_ROUNDS = 12_000
-_FOLDS = 5
-_ENOUGH_JUDGES = 4000  # Folds are added until this many rows judge, so a large table needs only one.
-_PATIENCE_ROUNDS = 150  # The search goes on for this many rounds after the best,
-_PATIENCE_SHARE = 0.3  # and for this share of the best's own rounds.
-_ROUNDS_A_LOOK = 16  # The judges look after this many rounds,
-_LOOK_DIVISOR = 16  # or after one in this many of the rounds so far, if that is more.
-_ROUND_PRICE = 1.5e-6  # What a round must bring, as a share of the error before the first. Rounds cost time.
-_TRUST_BOUNDS = (0.0, 1.25)
-_TRUST_PRECISION = 0.005
-_CELLS_A_BATCH = 5 * 10**7  # About a tenth of a second, which is how long Ctrl-C may have to wait.
-_LEAST_BATCH = 8
+_BOOSTING_SHARE = 0.7  # Of the time that is left in the budget.
+_PRUNING_TIME_SHARE = 0.6
+_BYTES_A_SCORE = 40  # For each run and row. Its slopes and samples take the most.
+_TARGET_BOUNDS = (1e-30, 1e15)  # In the trainer's units. Their squares and logarithms fit float32.
 
 
-def fit_wide(split: Split, settings: Settings, random: np.random.Generator) -> Network:
+class _Scaled(NamedTuple):
+    """Targets in units that suit the trainer. Its scores, times `factor` plus `shift`, are the network's."""
+
+    targets: np.ndarray
+    loss: Loss
+    factor: float = 1.0
+    shift: float = 0.0
+
+
+def fit_wide(split: Split, settings: Settings, random: np.random.Generator, meter: Meter) -> Network:
     """The network, whose `training` marks it as "wide", and has its "scores" if rows are held out."""
-    target = split.target.part(~split.held)
-    weights = split.training_weights
+    rows = LevelRows(split.levels[~split.held], split.target.values[~split.held], split.training_weights)
+    validation = split.validation
     if settings.is_balanced:
-        totals = np.bincount(target.values, weights)
-        mean_total = totals[totals > 0].mean()
-        weights = weights * mean_total / totals[target.values]
-    levels = split.levels[~split.held]
-    rows = LevelRows(levels=levels, targets=target.values, weights=weights, n_classes=len(target.classes))
+        totals = np.bincount(rows.targets, rows.weights, len(split.target.classes))
+        factors = totals[totals > 0].mean() / np.where(totals > 0, totals, np.inf)
+        rows = rows._replace(weights=rows.weights * factors[rows.targets])
+        validation = validation._replace(weights=validation.weights * factors[validation.targets])
     (own_random,) = random.spawn(1)  # Its numbers do not depend on how many the split has drawn.
     with threadpool_limits(1, "blas"):  # On more threads, sums would round differently.
-        ensemble = _learn(split.encoder, rows, own_random)
-    network = assembled(split.encoder, ensemble, target.classes)
-    facts: dict[str, object] = {"wide": True}
+        ensemble, loss = _learn(split, rows, validation, settings, own_random, meter)
+    network = assembled(split.encoder, ensemble, split.target.classes, loss.activation)
+    facts = _facts(split, settings)
     if split.held.any():
         from shapcircuits.training.wide.baselines import held_out_scores  # It loads much of scikit-learn.
 
-        facts["scores"] = held_out_scores(network, split, weights, int(settings.seed))
+        facts["scores"] = held_out_scores(network, split, rows.weights, settings, meter)
     return replace(network, training=facts)
 
 
-def _learn(encoder: Encoder, rows: LevelRows, random: np.random.Generator) -> Ensemble:
-    """Units for rows of positive weight, with a score for each class, or one in the units of a numeric target."""
-    few = _few_distinct(rows)
+def _facts(split: Split, settings: Settings) -> dict[str, Json]:
+    facts: dict[str, Json] = {"wide": True}
+    if settings.loss is not None:
+        facts |= {"loss": settings.loss, "power": settings.chosen_power}
+    if split.directions.any():
+        pairs = zip(split.encoder.names, split.directions.tolist(), strict=True)
+        facts["monotone"] = {name: direction for name, direction in pairs if direction}
+    return facts
+
+
+def _learn(
+    split: Split, rows: LevelRows, validation: LevelRows, settings: Settings, random: np.random.Generator, meter: Meter
+) -> tuple[Ensemble, Loss]:
+    """Units for rows of positive weight, with scores in the network's own units, and the loss that they lower."""
+    n_classes = len(split.target.classes)
+    few = None if len(validation.targets) else _few_distinct(rows)
+    rows = rows._replace(weights=rows.weights / rows.weights.mean()) if few is None else few
+    levels, targets, weights = map(np.concatenate, zip(rows, validation, strict=True))
+    scaled = _scaled(targets, rows.weights, n_classes, settings.chosen_power)
+    most_tests = int(settings.max_tests or MOST_TESTS)
     if few is None:
-        fit = _fit_many
-        rows = replace(rows, weights=rows.weights / rows.weights.mean())
+        task = Task(_columns(split, levels, len(rows.targets)), scaled.targets.astype(np.float32), scaled.loss)
+        fitted = _fit_many(task, weights, len(rows.targets), n_classes, most_tests, random, meter)
     else:
-        fit = _fit_few
-        rows = few
-    if rows.n_classes:
-        return fit(encoder, rows, random)
-    return _fit_standardised(fit, encoder, rows, random)
+        task = Task(_columns(split, levels, 0), scaled.targets.astype(np.float32), scaled.loss)
+        fitted = _fit_few(task, weights, n_classes, most_tests, random)
+    offset = fitted.offset * scaled.factor + scaled.shift
+    if settings.loss is not None:
+        # A mean of logarithms is too low, and a tariff must add up: the rows' predictions total what their targets do.
+        means = np.exp(fitted.scores(transposed(rows.levels))[:, 0])
+        offset -= np.log(np.average(means, weights=rows.weights))
+    return Ensemble(units=fitted.units, weights=fitted.weights * scaled.factor, offset=offset), scaled.loss
 
 
-def _fit_standardised(fit: _Fit, encoder: Encoder, rows: LevelRows, random: np.random.Generator) -> Ensemble:
-    """Fit to targets with a median of 0 and a variance of 1, and give the scores back in the targets' own units."""
+def _scaled(targets: np.ndarray, weights: np.ndarray, n_classes: int, power: float | None) -> _Scaled:
+    """Amounts get a mean of 1, and other numbers a median of 0 and a variance of 1, over the rows with `weights`."""
+    if n_classes:
+        return _Scaled(targets, Logistic() if n_classes == 2 else Softmax(n_classes))
+    least, most = _TARGET_BOUNDS
     # Dividing by the largest first keeps the squares of any finite targets finite.
-    size = np.abs(rows.targets).max() or 1.0
-    shrunk = rows.targets / size
-    centre = np.median(shrunk)
-    spread = np.std(shrunk) or 1.0
-    standardised = replace(rows, targets=(shrunk - centre) / spread)
-    fitted = fit(encoder, standardised, random)
-    weights = fitted.weights * spread * size
-    offset = (fitted.offset * spread + centre) * size
-    return Ensemble(units=fitted.units, weights=weights, offset=offset)
+    size = np.abs(targets[: len(weights)]).max() or 1.0
+    shrunk = targets / size
+    seen = shrunk[: len(weights)]
+    if power is None:
+        centre = np.median(seen)
+        spread = np.std(seen) or 1.0
+        standardised = ((shrunk - centre) / spread).clip(-most, most)
+        return _Scaled(standardised, SquaredError(), factor=spread * size, shift=centre * size)
+    mean = np.average(seen, weights=weights) or 1.0
+    dispersion = np.average(np.square(seen / mean - 1), weights=weights) or 1.0
+    amounts = np.where(targets > 0, (shrunk / mean).clip(least, most), 0)
+    return _Scaled(amounts, Tweedie(power, float(dispersion)), shift=math.log(mean) + math.log(size))
 
 
-def _fit_many(encoder: Encoder, rows: LevelRows, random: np.random.Generator) -> Ensemble:
-    """Boost for as long as cross-validation says, and prune."""
+def _columns(split: Split, levels: np.ndarray, n_rows: int) -> Columns:
+    """The table, with the prices that suit so many training rows. With 0 rows, every test is free."""
+    encoder = split.encoder
+    sizes = encoder.sizes.astype(np.int64)
+    ranked = np.array([feature.ranked for feature in encoder], np.int64)
     # On a small table, units of weak and random tests average out like the trees of a forest. A large one does without.
-    price = min(_BASE_PRICE * (len(rows) / _BASE_ROWS) ** (2 / 3), _MOST_PRICE)
-    pace = Pace(
-        rate=_rate(len(rows), rows.n_classes),
-        row_share=min(_ROW_SHARE, _SAMPLE_ROOTS / math.sqrt(len(rows))),
-        start_sizes=_SHORT_STARTS if len(rows) >= _MANY_ROWS else _LONG_STARTS,
-        caution=Caution(price=price, category_price=_CATEGORY_PRICE, least_rows=_LEAST_ROWS),
+    price = min(_BASE_PRICE * (n_rows / _BASE_ROWS) ** (2 / 3), _MOST_PRICE) if n_rows >= _SMALL_TABLE else 0
+    naming_nats = np.log(len(encoder) * sizes)
+    # Each category can fall on either side of a test, so many of them fit noise better than a cut does.
+    free_categories = np.where(ranked > 0, 0, sizes - 2)
+    return Columns(
+        levels=np.ascontiguousarray(levels),
+        by_column=transposed(levels),
+        sizes=sizes,
+        ranked=ranked,
+        usual=np.array([getattr(feature, "usual", 0) for feature in encoder], np.int64),
+        directions=split.directions,
+        prices=price * naming_nats + _CATEGORY_PRICE * free_categories * (n_rows > 0),
+        strides=np.maximum(ranked // _TRIED_CUTS, 1),
+        interval_price=_INTERVAL_PRICE * (n_rows > 0),
     )
-    stop = _find_stop(encoder, rows, pace, random)
-    if not stop.rounds:
+
+
+def _fit_many(
+    task: Task,
+    weights: np.ndarray,
+    n_rows: int,
+    n_classes: int,
+    most_tests: int,
+    random: np.random.Generator,
+    meter: Meter,
+) -> Ensemble:
+    """Boost for as long as unseen rows gain, and prune. The first `n_rows` train, and any others are for validation."""
+    meter.stage = "preparing to boost"
+    n_runs = next(runs for least_rows, runs in _RUNS_FROM_ROWS.items() if n_rows >= least_rows)
+    if _BYTES_A_SCORE * n_runs * len(weights) * max(n_classes, 2) > meter.byte_limit:
+        raise meter.out_of_memory()
+    bag = Bag(task, weights, dealt_folds(task.targets[:n_rows], _FOLDS, random), n_runs, random)
+    with meter.share(_BOOSTING_SHARE):
+        bag.boost(_pace(n_rows, n_classes, most_tests), meter)
+    ensemble = bag.mean()
+
+    importance = (weights * task.loss.curvatures(bag.scores()))[:n_rows]
+    gain = bag.first.loss - bag.best.loss
+    loss = max(bag.best.loss, _LEAST_LOSS * bag.first.loss)
+    tolerance = min(_MOST_PRUNING_ERROR, _SHARE_OF_LOSS * loss, _SHARE_OF_GAIN * gain) / importance.mean()
+    probes = probes_like(task.table.levels[:n_rows], importance, random)
+    with meter.share(_PRUNING_TIME_SHARE):
+        fewer = pruned(ensemble, probes, tolerance, meter, keeps_signs=bool(task.table.directions.any()))
+        is_cut_short = bag.is_cut_short or (fewer is ensemble and meter.seconds_left < 0)
+    if is_cut_short:
+        note(
+            f"the time budget of {meter.budget.seconds:g} s ended the training early, so this is the best network so "
+            "far. With more time it may be more accurate or smaller, and the same seed may now give another one"
+        )
+    elif not bag.best.rounds:
         note("no column helps to predict unseen rows, so the network gives every row the same answer")
-    rounds = round(_MORE_ROUNDS * stop.rounds)
-    booster = Booster(encoder, rows, pace, random)
-    ensemble = _boosted(booster, rounds, batch=_batch_rounds(rows), trust=stop.trust)
-    tolerance = min(_PRUNING_SHARE * stop.loss, _MOST_PRUNING_ERROR)
-    return pruned(ensemble, rows, tolerance, random)
+    return fewer
 
 
-def _fit_few(encoder: Encoder, rows: LevelRows, random: np.random.Generator) -> Ensemble:
+def _fit_few(task: Task, weights: np.ndarray, n_classes: int, most_tests: int, random: np.random.Generator) -> Ensemble:
     """So few distinct rows cannot spare any to judge the others. Each may stand for many, so none is passed over."""
-    rate = _rate(rows.weights.sum(), rows.n_classes)
-    pace = Pace(rate=rate, row_share=1, start_sizes=_LONG_STARTS, caution=_NO_CAUTION)
-    booster = Booster(encoder, rows, pace, random)
-    return _boosted(booster, _FEW_ROWS_ROUNDS, batch=_FEW_ROWS_ROUNDS, trust=1)
+    pace = _pace(len(weights), n_classes, most_tests)._replace(
+        rate=_FEW_ROWS_RATE, column_share=1, row_share=1, sample_rows=_ALL_ROWS, least_rows=0, start_sizes=(0, 1, 2)
+    )
+    booster = Booster(task, weights, random)
+    while booster.rounds < _FEW_ROWS_ROUNDS:
+        booster.advance(pace)
+    added = booster.added(booster.rounds)
+    return added._replace(offset=booster.start + added.offset).merged()
 
 
-def _rate(n_rows: float, n_classes: int) -> float:
-    """Small steps average out the noise of a small table. More rows and more classes need more done by each unit."""
-    for_rows = (n_rows / _BASE_ROWS) ** (1 / 3)
-    for_classes = math.sqrt(max(n_classes / 2, 1))
-    rate = _BASE_RATE * for_rows * for_classes
-    return float(np.clip(rate, *_RATE_BOUNDS))
-
-
-def _boosted(booster: Booster, rounds: int, *, batch: int, trust: float) -> Ensemble:
-    """The booster's start, plus `trust` times what the rounds add. Progress is shown after each `batch` of them."""
-    units: list[WideUnit] = []
-    weights = [np.empty((0, len(booster.start)))]
-    offset = booster.start.copy()
-    with progress("Boosting units", rounds) as update:
-        for done in range(0, rounds, batch):
-            added = booster.advance(min(batch, rounds - done))
-            units += added.units
-            weights.append(trust * added.weights)
-            offset += trust * added.offset
-            update(done + batch)
-    return Ensemble(units=units, weights=np.vstack(weights), offset=offset).merged()
+def _pace(n_rows: int, n_classes: int, most_tests: int) -> Pace:
+    """More rows and more classes need more done by each unit. A small table, or many classes, need narrower units."""
+    for_rows = math.sqrt(max(n_rows / _BASE_ROWS, 1))
+    for_classes = max(n_classes / 2, 1) ** (1 / 4)
+    is_narrower = n_rows < _SMALL_TABLE or n_classes > 2
+    return Pace(
+        rate=(0.1 if is_narrower else 0.045) * for_rows * for_classes,
+        column_share=0.45 if is_narrower else 0.8,
+        needs_all_share=0.9 if is_narrower else 0.5,
+        start_sizes=(1, 2, 2, 3, 4) if is_narrower else (0, 1, 1, 2),
+        row_share=_ROW_SHARE,
+        sample_rows=max(_SAMPLE_ROOTS * math.sqrt(n_rows), _SAMPLE_SHARE * n_rows),
+        least_rows=_LEAST_ROWS,
+        most_tests=most_tests,
+    )
 
 
 def _few_distinct(rows: LevelRows) -> LevelRows | None:
@@ -178,101 +239,4 @@ def _few_distinct(rows: LevelRows) -> LevelRows | None:
         return None
     weights = np.bincount(inverse.ravel(), rows.weights)
     # Weights count as repeats here, unless they are too small to be that.
-    return replace(rows.part(firsts), weights=weights / min(weights.mean(), 1))
-
-
-class _Stop(NamedTuple):
-    """After `rounds`, the judging rows had this `loss` and stopping `error`, with the units' weights times `trust`."""
-
-    rounds: int
-    trust: float
-    loss: float
-    error: float
-
-    def cost(self, round_price: float) -> float:
-        return self.error + round_price * self.rounds
-
-    @property
-    def patience(self) -> float:
-        """The round at which to give up, if this is still the best stop."""
-        return min(self.rounds * (1 + _PATIENCE_SHARE) + _PATIENCE_ROUNDS, _MOST_ROUNDS)
-
-
-class _Fold:
-    """A booster, and the rows that it does not see. Their scores are `start` plus what the units have `added`."""
-
-    def __init__(self, booster: Booster, unseen: LevelRows) -> None:
-        self.start = np.tile(booster.start, (len(unseen), 1))
-        self.added = np.zeros_like(self.start)
-        self._booster = booster
-        self._by_column = transposed(unseen.levels)
-
-    def advance(self, rounds: int) -> None:
-        self.added += self._booster.advance(rounds).scores(self._by_column)
-
-
-def _find_stop(encoder: Encoder, rows: LevelRows, pace: Pace, random: np.random.Generator) -> _Stop:
-    """Cross-validation with early stopping.
-
-    Each loss is taken after the scores have been calibrated. Overconfidence can be mended afterwards, so it is no
-    reason to stop while the rows are still being ranked better.
-    """
-    folds, judges = _folds(encoder, rows, pace, random)
-    start = np.vstack([fold.start for fold in folds])
-    best = _Stop(rounds=0, trust=0.0, loss=judges.mean_loss(start), error=judges.stopping_error(start))
-    price = _ROUND_PRICE * best.error
-    done = 0
-    with progress("Finding how many units help") as update:
-        while done < best.patience:
-            next_look = max(_ROUNDS_A_LOOK, done // _LOOK_DIVISOR)
-            batch = min(next_look, _batch_rounds(rows))
-            list(in_parallel(methodcaller("advance", batch), folds, "Boosting"))
-            done += batch
-            added = np.vstack([fold.added for fold in folds])
-            latest = _calibrated(done, judges, start, added)
-            if latest.cost(price) < best.cost(price):
-                best = latest
-            update(done)
-    return best
-
-
-def _batch_rounds(rows: LevelRows) -> int:
-    """The most rounds to run between two looks at the progress."""
-    cells_a_round = rows.levels.size + len(rows) * rows.n_classes
-    return max(_CELLS_A_BATCH // cells_a_round, _LEAST_BATCH)
-
-
-def _folds(encoder: Encoder, rows: LevelRows, pace: Pace, random: np.random.Generator) -> tuple[list[_Fold], LevelRows]:
-    """As many folds as it takes to have enough judges, and those judges: each fold's unseen rows, fold after fold."""
-    places = _fold_of_each_row(rows, random)
-    count = min(math.ceil(_ENOUGH_JUDGES * _FOLDS / len(rows)), _FOLDS)
-    folds = []
-    judges = []
-    for fold, own_random in enumerate(random.spawn(count)):
-        is_unseen = places == fold
-        booster = Booster(encoder, rows.part(~is_unseen), pace, own_random)
-        folds.append(_Fold(booster, rows.part(is_unseen)))
-        judges.append(np.flatnonzero(is_unseen))
-    return folds, rows.part(np.concatenate(judges))
-
-
-def _fold_of_each_row(rows: LevelRows, random: np.random.Generator) -> np.ndarray:
-    """Rows are dealt out in the order of their targets, so every fold gets its share of each class or range."""
-    tie_breaks = random.random(len(rows))
-    order = np.lexsort((tie_breaks, rows.targets))
-    n_deals = math.ceil(len(rows) / _FOLDS)
-    deals = np.tile(np.arange(_FOLDS), (n_deals, 1))  # A deal gives one row to each fold.
-    places = np.empty(len(rows), np.int64)
-    places[order] = random.permuted(deals, axis=1).ravel()[: len(rows)]
-    return places
-
-
-def _calibrated(rounds: int, judges: LevelRows, start: np.ndarray, added: np.ndarray) -> _Stop:
-    """The stop whose trust gives the judges the least loss."""
-
-    def loss(trust: float) -> float:
-        return judges.mean_loss(start + trust * added)
-
-    found = minimize_scalar(loss, bounds=_TRUST_BOUNDS, options={"xatol": _TRUST_PRECISION})
-    error = judges.stopping_error(start + found.x * added)
-    return _Stop(rounds=rounds, trust=float(found.x), loss=float(found.fun), error=error)
+    return LevelRows(levels=rows.levels[firsts], targets=rows.targets[firsts], weights=weights / min(weights.mean(), 1))

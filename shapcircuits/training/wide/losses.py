@@ -1,166 +1,155 @@
-"""Rows as the wide trainer takes them, and the two losses that are boosted on them.
+"""The losses that are boosted. Scores have the shape (outputs, rows), and targets are class numbers or floats."""
 
-Each loss keeps its rows' predictions, and moves them by one step a unit. A step has shape (2, outputs): what is added
-to the scores of the rows where the unit is off, and where it fires.
-"""
-
-from __future__ import annotations
-
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
-from scipy.special import softmax
 
-from shapcircuits.runtime.jit import kernel
-from shapcircuits.training.wide.growing import GRADIENT, HESSIAN, RIDGE
+from shapcircuits.network.readout import EXPONENTIAL
+from shapcircuits.training.scores import deviances
 
-_LONGEST_STEP = 4.0  # In log odds. Newton's step has no bound where a row is confidently wrong.
 _PRIOR_ROWS = 0.5  # Added to each class, so that one with no row here still has finite scores.
+_FARTHEST_AIM = 3.0  # Newton's step has no bound where a row is confidently wrong. No row may ask for more than this.
+_LARGEST_EXPONENT = 30.0  # Powers of e up to twice this are neither infinite nor denormal in float32.
+_LEAST_CURVATURE = 0.02  # So that pruning keeps the scores of rows whose class is sure too, if less closely.
+_LEAST_MEAN = 1e-6  # Of targets that average 1, a part may all be 0.
+
+
+class Loss(ABC):
+    """Its slopes and losses are for rows of weight 1. The `activation` turns its scores into predictions."""
+
+    activation: ClassVar[str]
+
+    @abstractmethod
+    def start(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The best scores to give to all rows alike."""
+
+    @abstractmethod
+    def slopes(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The negative gradients and the hessians, as new arrays in the shape of the scores."""
+
+    @abstractmethod
+    def losses(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Each row's loss."""
+
+    @abstractmethod
+    def curvatures(self, scores: np.ndarray) -> np.ndarray:
+        """What a squared error in each row's scores counts for."""
+
+    def stopping_errors(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """What early stopping judges each row by."""
+        return self.losses(scores, targets)
+
+
+class SquaredError(Loss):
+    """One score, which is the prediction."""
+
+    activation = "linear"
+
+    def start(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.array([np.average(targets, weights=weights)])
+
+    def slopes(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return targets - scores, np.ones_like(scores)
+
+    def losses(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return np.square(scores[0] - targets)
+
+    def curvatures(self, scores: np.ndarray) -> np.ndarray:
+        return np.ones_like(scores[0])
+
+
+class Logistic(Loss):
+    """One score for two classes: the log odds of class 1."""
+
+    activation = "sigmoid"
+
+    def start(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.diff(_log_shares(targets, weights, 2))
+
+    def slopes(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chances = 1 / (1 + _exp(-scores))
+        return _with_bounded_aim(targets - chances, chances * (1 - chances))
+
+    def losses(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return np.log1p(_exp(scores[0] * (1 - 2 * targets)))
+
+    def curvatures(self, scores: np.ndarray) -> np.ndarray:
+        chances = 1 / (1 + _exp(-scores[0]))
+        return chances * (1 - chances) + _LEAST_CURVATURE
 
 
 @dataclass(frozen=True)
-class LevelRows:
-    """Rows of levels with their targets and weights. With `n_classes` of 0, the targets are numbers to regress on."""
+class Softmax(Loss):
+    """A score for each of three classes or more."""
 
-    levels: np.ndarray
-    targets: np.ndarray
-    weights: np.ndarray
+    activation = "softmax"
     n_classes: int
 
-    def __len__(self) -> int:
-        return len(self.targets)
+    def start(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return _log_shares(targets, weights, self.n_classes)
 
-    def part(self, chosen: np.ndarray) -> LevelRows:
-        return replace(self, levels=self.levels[chosen], targets=self.targets[chosen], weights=self.weights[chosen])
+    def slopes(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chances = _softmax(scores)
+        return _with_bounded_aim(self._is_own(targets) - chances, chances * (1 - chances))
 
-    def mean_loss(self, scores: np.ndarray) -> float:
-        """The squared error, or the log loss, of scores of shape (rows, outputs)."""
-        if self.n_classes:
-            shifted = scores - scores.max(axis=1, keepdims=True)  # So that no exponential overflows.
-            own_scores = shifted[np.arange(len(self)), self.targets]
-            losses = np.log(np.exp(shifted).sum(axis=1)) - own_scores
-        else:
-            losses = np.square(scores[:, 0] - self.targets)
-        return float(np.average(losses, weights=self.weights))
+    def losses(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return -np.log(_softmax(scores)[targets.astype(np.intp), np.arange(len(targets))])
 
-    def stopping_error(self, scores: np.ndarray) -> float:
-        """The loss; but with many classes the Brier score, since a few rows of rare ones can rule the log loss."""
-        if self.n_classes <= 2:
-            return self.mean_loss(scores)
-        errors = softmax(scores, axis=1)
-        errors[np.arange(len(self)), self.targets] -= 1
-        brier_scores = np.square(errors).sum(axis=1)
-        return float(np.average(brier_scores, weights=self.weights))
+    def curvatures(self, scores: np.ndarray) -> np.ndarray:
+        chances = _softmax(scores)
+        return (chances * (1 - chances)).sum(axis=0) + _LEAST_CURVATURE
+
+    def stopping_errors(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """The Brier score, since a few rows of rare classes can rule the log loss."""
+        return np.square(self._is_own(targets) - _softmax(scores)).sum(axis=0)
+
+    def _is_own(self, targets: np.ndarray) -> np.ndarray:
+        return np.arange(self.n_classes, dtype=targets.dtype)[:, None] == targets
 
 
-class SquaredError:
-    """One score, which is the prediction."""
+@dataclass(frozen=True)
+class Tweedie(Loss):
+    """One score, the logarithm of a mean whose variance grows with this power of it: 1 is Poisson's, 2 the gamma's.
 
-    def __init__(self, rows: LevelRows) -> None:
-        self.start = np.array([np.average(rows.targets, weights=rows.weights)])
-        self._weights = rows.weights
-        self._residuals = rows.targets - self.start
+    The loss is half the deviance over the `dispersion`. That makes it a log likelihood, as the loss for classes is.
+    """
 
-    def slopes(self, sampled: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """The negative gradient and the hessian of each sampled row."""
-        weights = self._weights[sampled]
-        return np.column_stack([weights * self._residuals[sampled], weights])
+    activation = EXPONENTIAL
+    power: float
+    dispersion: float
 
-    def step(self, fired: np.ndarray, rate: float) -> np.ndarray:
-        """Take `rate` of Newton's step on each side of a unit, and return that step."""
-        gradients = np.bincount(fired, self._weights * self._residuals, minlength=2)
-        hessians = np.bincount(fired, self._weights, minlength=2)
-        step = rate * gradients / (hessians + RIDGE)
-        self._residuals -= step.take(fired)
-        return step[:, None]
+    def start(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.log([max(np.average(targets, weights=weights), _LEAST_MEAN)])
 
+    def slopes(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        hessians = self.curvatures(scores)[None]
+        return _with_bounded_aim((targets * _exp(-scores) - 1) * hessians, hessians)
 
-class LogLoss:
-    """A score for each class, under a softmax. A unit is grown for one class, and then moves the scores of all."""
+    def losses(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return deviances(targets, _exp(scores[0]), self.power) / (2 * self.dispersion)
 
-    def __init__(self, rows: LevelRows) -> None:
-        totals = np.bincount(rows.targets, rows.weights, minlength=rows.n_classes)
-        padded = totals + _PRIOR_ROWS
-        shares = padded / padded.sum()
-        self.start = np.log(shares)
-        self._rows = rows
-        self._probabilities = np.tile(shares, (len(rows), 1))
-        self._errors = totals * (1 - shares)  # For each class, the probability that its rows give to other classes.
-
-    def slopes(self, sampled: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """The negative gradient and the hessian of each sampled row, for a class that is drawn by its errors."""
-        label = self._drawn_label(random)
-        slopes = np.empty((len(sampled), 2))
-        _class_slopes(self._probabilities, self._rows.targets, self._rows.weights, sampled, label, slopes)
-        return slopes
-
-    def _drawn_label(self, random: np.random.Generator) -> int:
-        point = random.random() * self._errors.sum()
-        label = int(np.searchsorted(np.cumsum(self._errors), point))
-        return min(label, len(self._errors) - 1)  # Rounding can put the point beyond the last class.
-
-    def step(self, fired: np.ndarray, rate: float) -> np.ndarray:
-        """Take `rate` of Newton's step on each side of a unit, and return that step."""
-        rows = self._rows
-        gradients = np.zeros((2, rows.n_classes))
-        hessians = np.zeros((2, rows.n_classes))
-        self._errors[:] = 0
-        _side_sums(self._probabilities, rows.targets, rows.weights, fired, gradients, hessians, self._errors)
-        step = rate * np.clip(gradients / (hessians + RIDGE), -_LONGEST_STEP, _LONGEST_STEP)
-        if rows.n_classes == 2:
-            step /= 2  # The two scores move apart, and each would go the whole way.
-        _reweigh(self._probabilities, fired, np.exp(step))
-        return step
+    def curvatures(self, scores: np.ndarray) -> np.ndarray:
+        """The expected hessian, as in a generalized linear model."""
+        return _exp((2 - self.power) * scores[0]) / self.dispersion
 
 
-@kernel
-def _class_slopes(
-    probabilities: np.ndarray,
-    labels: np.ndarray,
-    weights: np.ndarray,
-    sampled: np.ndarray,
-    label: int,
-    slopes: np.ndarray,
-) -> None:
-    # With w a row's weight, p its probability of the class, and y = 1 if that is its own class and 0 if not,
-    # the negative gradient is w (y - p), and the hessian is w p (1 - p).
-    for index, row in enumerate(sampled):
-        chance = probabilities[row, label]
-        slopes[index, GRADIENT] = weights[row] * ((labels[row] == label) - chance)
-        slopes[index, HESSIAN] = weights[row] * chance * (1 - chance)
+def _log_shares(labels: np.ndarray, weights: np.ndarray, n_classes: int) -> np.ndarray:
+    totals = np.bincount(labels.astype(np.intp), weights, minlength=n_classes) + _PRIOR_ROWS
+    return np.log(totals / totals.sum())
 
 
-@kernel
-def _side_sums(
-    probabilities: np.ndarray,
-    labels: np.ndarray,
-    weights: np.ndarray,
-    fired: np.ndarray,
-    gradients: np.ndarray,
-    hessians: np.ndarray,
-    errors: np.ndarray,
-) -> None:
-    # Adds the slopes of `_class_slopes`, for every class at once, to `gradients[side]` and `hessians[side]`.
-    # Adds to `errors[k]` the probability that the rows of class k give to other classes.
-    for row in range(len(labels)):
-        side = fired[row]
-        weight = weights[row]
-        own = np.uint64(labels[row])
-        gradients[side, own] += weight
-        errors[own] += weight * (1 - probabilities[row, own])
-        for label in range(probabilities.shape[1]):
-            chance = probabilities[row, label]
-            gradients[side, label] -= weight * chance
-            hessians[side, label] += weight * chance * (1 - chance)
+def _exp(exponents: np.ndarray) -> np.ndarray:
+    return np.exp(exponents.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
-@kernel
-def _reweigh(probabilities: np.ndarray, fired: np.ndarray, factors: np.ndarray) -> None:
-    # softmax(scores + step) is softmax(scores) * exp(step), scaled to a sum of 1. So no row needs an exponential.
-    for row in range(len(fired)):
-        total = 0.0
-        for label in range(probabilities.shape[1]):
-            probabilities[row, label] *= factors[fired[row], label]
-            total += probabilities[row, label]
-        for label in range(probabilities.shape[1]):
-            probabilities[row, label] /= total
+def _softmax(scores: np.ndarray) -> np.ndarray:
+    chances = _exp(scores - scores.max(axis=0))
+    chances /= chances.sum(axis=0)
+    return chances
+
+
+def _with_bounded_aim(gradients: np.ndarray, hessians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A larger hessian shortens a step, and does not move the scores at which the steps end."""
+    return gradients, np.maximum(hessians, np.abs(gradients) / _FARTHEST_AIM, out=hessians)

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::shapcircuits.errors.ShapCircuit
 @pytest.mark.parametrize("estimator", [sc.BinarizedClassifier(wide=True), sc.BinarizedRegressor()], ids=repr)
 def test_scikit_learns_own_checks(estimator, monkeypatch):
     # The checks fit some two hundred times, and none of them needs the last points of accuracy.
-    monkeypatch.setattr("shapcircuits.training.wide.fitting._MOST_ROUNDS", 48)
+    monkeypatch.setattr("shapcircuits.training.wide.bagging._MOST_ROUNDS", 48)
     results = check_estimator(estimator, on_fail=None)
     assert [(one["check_name"], one["exception"]) for one in results if one["status"] == "failed"] == []
     assert sum(one["status"] == "passed" for one in results) > 50

@@ -8,103 +8,155 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
 
-from shapcircuits.features.feature import MAX_LEVELS
 from shapcircuits.features.fitting import fit_encoder
+from shapcircuits.runtime.budget import Meter
 from shapcircuits.training.wide.assembly import assembled
-from shapcircuits.training.wide.growing import RIDGE, Caution, Grower, Sample
-from shapcircuits.training.wide.losses import LevelRows, LogLoss
-from shapcircuits.training.wide.pruning import pruned
-from shapcircuits.training.wide.units import Ensemble, WideUnit, transposed
+from shapcircuits.training.wide.boosting import BATCH_ROUNDS, Booster, Pace, Task
+from shapcircuits.training.wide.growing import RIDGE, Columns
+from shapcircuits.training.wide.losses import Logistic, Softmax, SquaredError, Tweedie
+from shapcircuits.training.wide.pruning import probes_like, pruned
+from shapcircuits.training.wide.units import NO_COLUMN, Ensemble, Units, transposed
 from tests.wide_samples import people
 
 seeds = st.integers(0, 10**6)
 TABLE, _ = people(400)
-ENCODER = fit_encoder(TABLE, np.zeros(len(TABLE), int), binning="quantile", bins=6)
+TABLE["months"] = np.where(TABLE["age"] % 4 < 2, -(TABLE["age"] % 4) - 8, TABLE.index % 40)
+ENCODER = fit_encoder(
+    TABLE, np.zeros(len(TABLE), int), binning="quantile", bins=30, special_values={"months": (-9, -8)}
+)
 LEVELS = ENCODER.levels(TABLE)
+RANKED = np.array([feature.ranked for feature in ENCODER])
+GREEDY = Pace(1, 1, 0, row_share=1, sample_rows=1e9, least_rows=0, most_tests=6, start_sizes=(0,))
 
 
-def plain_fire(unit, levels):
-    return sum(test.passes[levels[:, test.column]].astype(int) for test in unit.tests) >= unit.need
+def plain_fire(units, levels):
+    """Booleans of shape (units, rows)."""
+    passed = np.zeros((len(units.needs), len(levels)), int)
+    for unit, test in np.argwhere(units.columns != NO_COLUMN):
+        passed[unit] += units.passes[unit, test][levels[:, units.columns[unit, test]]]
+    return passed >= units.needs[:, None]
 
 
-def plain_gain(fired, slopes):
-    return sum(slopes[side, 0].sum() ** 2 / (slopes[side, 1].sum() + RIDGE) for side in (fired, ~fired))
+def plain_gain(fired, gradients):
+    return sum(gradients[side].sum() ** 2 / (side.sum() + RIDGE) for side in (fired, ~fired))
 
 
 def random_ensemble(rng, n_units, n_outputs):
-    units = []
-    for _ in range(n_units):
+    units = Units.blank(n_units)
+    for unit in range(n_units):
         columns = rng.permutation(len(ENCODER))[: rng.integers(1, 5)]
-        passes = rng.integers(0, 2, (len(columns), MAX_LEVELS), np.uint8)
-        units.append(WideUnit(columns, passes, int(rng.integers(1, len(columns) + 1))))
+        units.columns[unit, : len(columns)] = columns
+        units.needs[unit] = rng.integers(1, len(columns) + 1)
+        for test, size in enumerate(ENCODER.sizes[columns]):
+            units.passes[unit, test, :size] = np.cumsum(rng.random(size) < rng.choice([0.1, 0.7])) % 2
     return Ensemble(units, rng.normal(size=(n_units, n_outputs)), rng.normal(size=n_outputs))
 
 
-def grow(gradients, columns, price=0.0):
-    slopes = np.column_stack([gradients, np.ones(len(gradients))])
-    sample = Sample(np.arange(len(LEVELS)), np.array(columns), slopes)
-    return Grower(ENCODER, LEVELS, Caution(price, price, least_rows=0)).grow(sample), slopes
+def task_on(columns, targets, loss, price=0.0):
+    levels = np.ascontiguousarray(LEVELS[:, columns])
+    zeros = np.zeros(len(columns), np.int64)
+    sizes = ENCODER.sizes[columns].astype(np.int64)
+    table = Columns(
+        levels, transposed(levels), sizes, RANKED[columns], zeros, zeros, zeros + price, zeros + 1, 1e9 * (not price)
+    )
+    return Task(table, targets.astype(np.float32), loss)
 
 
-@given(seeds, st.sampled_from([0, 1, 3]))
-def test_no_cut_of_an_ordered_column_gains_more(seed, column):
-    unit, slopes = grow(np.random.default_rng(seed).normal(size=len(LEVELS)), [column])
+def first_unit(gradients, columns, price=0.0):
+    """The unit that a greedy round grows on gradients of mean 0, and where it fires."""
+    task = task_on(columns, gradients, SquaredError(), price)
+    booster = Booster(task, np.ones(len(LEVELS)), np.random.default_rng(0))
+    booster.advance(GREEDY)
+    unit = booster.added(1).units
+    return unit, plain_fire(unit, task.table.levels)[0]
+
+
+def centred(values):
+    return values - values.mean()
+
+
+@given(seeds, st.sampled_from([0, 1, 3, 5]))
+def test_the_best_cut_is_found_with_the_best_set_of_missing_and_special_values(seed, column):
     levels = LEVELS[:, column]
-    is_missing = levels == ENCODER.features[column].ranked
-    cuts = [(levels < cut) | (is_missing & joins) for cut in range(levels.max() + 1) for joins in (False, True)]
-    best = max(plain_gain(fired, slopes) for fired in cuts if fired.any())
-    assert plain_gain(plain_fire(unit, LEVELS), slopes) >= best - 1e-9
+    gradients = centred(np.random.default_rng(seed).normal(size=len(LEVELS)))
+    _, fired = first_unit(gradients, [column])
+    loose = range(RANKED[column], ENCODER.sizes[column])
+    sets = [chosen for size in range(len(loose) + 1) for chosen in itertools.combinations(loose, size)]
+    tests = [(levels < cut) | np.isin(levels, chosen) for cut in range(RANKED[column] + 1) for chosen in sets]
+    assert plain_gain(fired, gradients) == pytest.approx(max(plain_gain(test, gradients) for test in tests), rel=1e-4)
 
 
 @given(seeds)
 def test_the_best_set_of_categories_is_found(seed):
     rng = np.random.default_rng(seed)
     effects = rng.permutation([-3.0, -1, 0.5, 4])
-    gradients = effects[LEVELS[:, 2]] + rng.normal(size=len(LEVELS))
-    unit, slopes = grow(gradients, [2])
+    gradients = centred(effects[LEVELS[:, 2]] + rng.normal(size=len(LEVELS)))
+    _, fired = first_unit(gradients, [2])
     sets = itertools.product([False, True], repeat=4)
-    best = max(plain_gain(np.array(members)[LEVELS[:, 2]], slopes) for members in sets)
-    assert plain_gain(plain_fire(unit, LEVELS), slopes) == pytest.approx(best)
+    best = max(plain_gain(np.array(members)[LEVELS[:, 2]], gradients) for members in sets)
+    assert plain_gain(fired, gradients) == pytest.approx(best)
 
 
 @pytest.mark.parametrize("need", [1, 3])
 def test_a_planted_rule_is_found_again(need):
-    tests = [np.isin(LEVELS[:, 0], [2, 3, 4]), np.isin(LEVELS[:, 2], [0, 3]), LEVELS[:, 3] == 1]
+    tests = [(LEVELS[:, 0] >= 8) & (LEVELS[:, 0] < 22), np.isin(LEVELS[:, 2], [0, 3]), LEVELS[:, 3] == 1]
     planted = np.sum(tests, axis=0) >= need
-    unit, _ = grow(planted - planted.mean(), range(5), price=0.05)
-    assert len(set(plain_fire(unit, LEVELS) ^ planted)) == 1  # The rule itself, or its opposite.
-    assert sorted(unit.columns) == [0, 2, 3]
+    unit, fired = first_unit(centred(planted), [0, 1, 2, 3, 4], price=0.3)
+    assert len(set(fired ^ planted)) == 1  # The rule itself, or its opposite.
+    assert set(unit.columns[0]) == {0, 2, 3, NO_COLUMN}
 
 
-@given(seeds, st.integers(2, 5))
-def test_steps_keep_the_softmax_of_the_scores(seed, n_classes):
+def targets_for(loss, rng):
+    if isinstance(loss, Logistic | Softmax):
+        return rng.integers(getattr(loss, "n_classes", 2), size=len(LEVELS)).astype(float)
+    return rng.gamma(2, 0.5, len(LEVELS))
+
+
+LOSSES = [SquaredError(), Logistic(), Softmax(4), Tweedie(1, 0.7), Tweedie(1.4, 2), Tweedie(2, 1)]
+
+
+@given(seeds, st.sampled_from(LOSSES))
+def test_a_gradient_is_the_slope_of_its_loss(seed, loss):
     rng = np.random.default_rng(seed)
-    rows = LevelRows(LEVELS[:50], rng.integers(n_classes, size=50), rng.uniform(0.5, 2, 50), n_classes)
-    loss = LogLoss(rows)
-    scores = np.tile(loss.start, (50, 1))
-    for _ in range(3):
-        chances = softmax(scores, axis=1)
-        gradients = rows.weights[:, None] * (np.eye(n_classes)[rows.targets] - chances)
-        hessians = rows.weights[:, None] * chances * (1 - chances)
-        slopes = loss.slopes(np.arange(50), rng)
-        assert any(np.allclose(slopes.T, pair) for pair in zip(gradients.T, hessians.T, strict=True))
-        fired = rng.integers(0, 2, 50, np.uint8)
-        newton = [gradients[fired == side].sum(0) / (hessians[fired == side].sum(0) + RIDGE) for side in (0, 1)]
-        step = loss.step(fired, 0.5)
-        np.testing.assert_allclose(step, np.array(newton) * (0.25 if n_classes == 2 else 0.5), atol=1e-12)
-        scores += step[fired]
+    targets = targets_for(loss, rng)
+    scores = rng.normal(size=(getattr(loss, "n_classes", 1), len(targets)))
+    gradients, hessians = loss.slopes(scores, targets)
+    nudge = 1e-6 * np.eye(len(scores))[:, :1]
+    slopes = (loss.losses(scores - nudge, targets) - loss.losses(scores + nudge, targets)) / 2e-6
+    np.testing.assert_allclose(gradients[0], slopes / (2 if isinstance(loss, SquaredError) else 1), atol=1e-6)
+    assert (hessians > 0).all()
 
 
-@given(seeds, st.integers(1, 4))
+@given(seeds, st.sampled_from(LOSSES))
+def test_each_round_takes_its_share_of_newtons_step_on_the_batchs_parabola(seed, loss):
+    rng = np.random.default_rng(seed)
+    task = task_on(list(range(len(ENCODER))), targets_for(loss, rng), loss)
+    weights = rng.uniform(0.5, 2, len(LEVELS)) * (rng.random(len(LEVELS)) < 0.8)
+    booster = Booster(task, weights, rng)
+    scores = booster.scores.astype(float)
+    gradients, hessians = (weights * slopes for slopes in loss.slopes(scores, task.targets))
+    booster.advance(GREEDY._replace(rate=0.3, sample_rows=200, start_sizes=(0, 2), needs_all_share=0.5))
+    added = booster.added(BATCH_ROUNDS)
+    for fired in plain_fire(added.units, LEVELS):
+        for side in (fired, ~fired):
+            step = 0.3 * gradients[:, side].sum(axis=1) / (hessians[:, side].sum(axis=1) + RIDGE)
+            scores[:, side] += step[:, None]
+            gradients[:, side] -= step[:, None] * hessians[:, side]
+    np.testing.assert_allclose(booster.scores, scores, atol=1e-4)
+    np.testing.assert_allclose(added.scores(transposed(LEVELS)) + booster.start, scores.T, atol=1e-4)
+
+
+@given(seeds, st.sampled_from([1, 3, 4]))
 def test_an_ensemble_and_its_network_give_the_plain_scores(seed, n_outputs):
     ensemble = random_ensemble(np.random.default_rng(seed), 3, n_outputs)
-    fired = np.column_stack([plain_fire(unit, LEVELS) for unit in ensemble.units])
-    wanted = fired @ ensemble.weights + ensemble.offset
-    np.testing.assert_allclose(ensemble.scores(transposed(LEVELS)), wanted, atol=1e-12)
-    twice = Ensemble(list(ensemble.units) * 2, np.vstack([ensemble.weights / 2] * 2), ensemble.offset).merged()
-    assert len(twice.units) == 3
+    wanted = plain_fire(ensemble.units, LEVELS).T @ ensemble.weights + ensemble.offset
+    np.testing.assert_allclose(ensemble.scores(transposed(LEVELS)), wanted, atol=1e-5)
+    twice = Ensemble(
+        Units.joined([ensemble.units] * 2), np.vstack([ensemble.weights / 2] * 2), ensemble.offset
+    ).merged()
+    assert len(twice.weights) == len(ensemble.merged().weights)
     classes = tuple("abcd"[:n_outputs]) if n_outputs > 1 else ()
-    network = assembled(ENCODER, twice, classes)
+    network = assembled(ENCODER, twice, classes, "softmax" if classes else "linear")
     assert set(np.unique(network.layers[0].weights)) <= {-1, 0, 1}
     if n_outputs == 1:
         np.testing.assert_allclose(network.predict(TABLE), wanted[:, 0], atol=1e-3)
@@ -115,13 +167,14 @@ def test_an_ensemble_and_its_network_give_the_plain_scores(seed, n_outputs):
     assert [tuple(np.bincount(levels)) for levels in counted] == list(network.encoder.counts)
 
 
-def test_pruning_keeps_the_scores_within_the_tolerance():
+@pytest.mark.parametrize("keeps_signs", [False, True])
+def test_pruning_keeps_the_scores_within_the_tolerance(keeps_signs):
     rng = np.random.default_rng(0)
     ensemble = random_ensemble(rng, 200, 1)
     ensemble.weights[20:] /= 50
-    rows = LevelRows(LEVELS, np.zeros(len(LEVELS)), np.ones(len(LEVELS)), 0)
-    fewer = pruned(ensemble, rows, 0.005, rng)
-    error = np.mean(np.square(fewer.scores(transposed(LEVELS)) - ensemble.scores(transposed(LEVELS))))
-    assert len(fewer.units) < 60
-    assert 0.001 < error < 0.006
-    assert pruned(ensemble, rows, 1e-12, rng) is ensemble
+    probes, others = (probes_like(LEVELS, np.ones(len(LEVELS)), rng) for _ in range(2))
+    fewer = pruned(ensemble, probes, 0.002, Meter(None), keeps_signs=keeps_signs)
+    error = np.mean(np.square(fewer.scores(others) - ensemble.scores(others)))
+    assert len(fewer.weights) < 80
+    assert 0.001 < error < 0.0025
+    assert pruned(ensemble, probes, 1e-12, Meter(None), keeps_signs=keeps_signs) is ensemble

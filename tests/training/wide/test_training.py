@@ -60,6 +60,23 @@ def test_columns_that_matter_only_together(noise_columns):
     assert sc.score_table(sc.train(table, "y", wide=True)).loc["network", "accuracy"] == 1
 
 
+def test_a_weak_signal_is_not_lost():
+    """It is a hundredth of the target's variance. LightGBM with six leaves recovers about two thirds of it."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30_000, 10))
+    signal = 0.4 * X[:, :6].sum(axis=1) + 0.3 * X[:, 6] * X[:, 7]
+    regressor = sc.BinarizedRegressor().fit(X[:20_000], signal[:20_000] + rng.normal(0, 10, 20_000))
+    assert regressor.score(X[20_000:], signal[20_000:]) > 0.68
+
+
+def test_a_plain_rule_gives_few_units_and_other_columns_no_credit():
+    table, _ = people(1000)
+    classifier = sc.BinarizedClassifier(wide=True).fit(table, table["age"] > 40)
+    sizes = sc.Explainer(classifier, background=table)(table).values.abs().mean()
+    assert sizes.drop("age").max() < 0.01 * sizes["age"]
+    assert classifier.network_.widths[1] < 100
+
+
 def test_noise_gives_the_base_rate():
     table, _ = people(1000)
     network = sc.train(table.assign(y=np.random.default_rng(1).random(1000) < 0.3), "y", wide=True, held_out=0)
@@ -81,7 +98,7 @@ def test_the_scores_are_scikit_learns():
             "log loss": metrics.log_loss(labels, chances, **weighted),
         }
     )
-    assert number_scores(chances, labels, weighted["sample_weight"]) == pytest.approx(
+    assert number_scores(chances, labels, weighted["sample_weight"], None) == pytest.approx(
         {
             "R²": metrics.r2_score(labels, chances, **weighted),
             "RMSE": metrics.root_mean_squared_error(labels, chances, **weighted),
