@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -25,6 +26,13 @@ def test_importing_and_asking_for_help_load_no_large_library():
 
 def test_the_demo_needs_no_extra_and_no_plotting():
     assert not loaded_by("from shapcircuits.cli.main import main; sys.argv[1:] = ['demo']; main()") & HEAVY
+
+
+def test_no_two_classes_share_a_name():
+    sources = [path.read_text() for path in Path(sc.__file__).parent.rglob("*.py")]
+    names = Counter(name for source in sources for name in re.findall(r"^class (\w+)", source, re.MULTILINE))
+    assert len(names) > 100
+    assert not [name for name, count in names.items() if count > 1]
 
 
 def test_every_public_name_exists_and_is_documented():

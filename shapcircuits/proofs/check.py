@@ -127,7 +127,7 @@ class _Skipped(NamedTuple):
         return f"Lemmas skipped on this branch: {self.total:,}; the first is {place}, because {self.reason}"
 
 
-class _Branch(NamedTuple):
+class _ProofBranch(NamedTuple):
     """A node that is still to be checked, with what its ancestors hand down."""
 
     node: ProofNode
@@ -147,7 +147,7 @@ class _TreeWalk:
 
     def first_fault(self, root_box: Box, update: Callable[[float], None]) -> _Fault | None:
         """The first node that fails, or None if the proof holds. `update` shows the progress."""
-        waiting = [_Branch(node=self.proof.nodes[0], box=root_box, skipped=None)]
+        waiting = [_ProofBranch(node=self.proof.nodes[0], box=root_box, skipped=None)]
         while waiting:
             node, box, skipped = waiting.pop()
             self.meter.stage = f"checking node {self.counts['nodes'] + 1:,} of {len(self.proof.nodes):,}"
@@ -159,8 +159,8 @@ class _TreeWalk:
             if node.children:
                 # The first child is checked first, on a copy. Nothing needs the box after the second.
                 first, second = node.children
-                waiting.append(_Branch(node=second, box=box, skipped=skipped))
-                waiting.append(_Branch(node=first, box=box.copy(), skipped=skipped))
+                waiting.append(_ProofBranch(node=second, box=box, skipped=skipped))
+                waiting.append(_ProofBranch(node=first, box=box.copy(), skipped=skipped))
         return None
 
     def _count(self, what: str, update: Callable[[float], None]) -> None:

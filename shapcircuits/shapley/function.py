@@ -190,7 +190,7 @@ def _is_plain(cells: pd.Series) -> bool:
     return bool((np.abs(cells.to_numpy(np.float64)) < limit).all())
 
 
-class Function:
+class BlackBox:
     """A callable on the levels of one encoder. What it gives is its score; of several, each is a class's.
 
     The `repeated` rows go with every call. Its own exceptions pass as they are.
@@ -199,7 +199,7 @@ class Function:
     training: ClassVar[Mapping[str, Json]] = {}
 
     @classmethod
-    def of(cls, call: RowFunction, rows: Rows, background: Rows, label: object, bounds: object) -> Function:
+    def of(cls, call: RowFunction, rows: Rows, background: Rows, label: object, bounds: object) -> BlackBox:
         """The callable, ready for these rows and this background."""
         checked_bounds = None if bounds is None else _checked_bounds(bounds)
         encoder = CellEncoder.of(rows, background)

@@ -26,7 +26,7 @@ from shapcircuits.runtime.budget import Meter
 from shapcircuits.runtime.distinct import distinct_rows
 
 if TYPE_CHECKING:
-    from shapcircuits.shapley.function import Function
+    from shapcircuits.shapley.function import BlackBox
 
 _FLOAT_BYTES = 8
 
@@ -65,7 +65,7 @@ class Game:
         players: Each player's features, or None where each feature is a player.
     """
 
-    model: Network | Circuit | Function
+    model: Network | Circuit | BlackBox
     region: Region
     label: int | None
     distribution: Distribution

@@ -23,7 +23,7 @@ from shapcircuits.features.regions import Ball, Region, Subcube
 from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, OUTPUTS, SCORE
 from shapcircuits.runtime.budget import Budget, Meter
-from shapcircuits.shapley.function import Function, RowFunction
+from shapcircuits.shapley.function import BlackBox, RowFunction
 from shapcircuits.shapley.game import Game
 
 if TYPE_CHECKING:
@@ -139,7 +139,7 @@ class Recipe(NamedTuple):
         return Game(model, inside, _label_of(model, self.label), background, raw, orders, places, output, players)
 
     def _function_game(self, rows: Rows, meter: Meter | None) -> Game:
-        model = Function.of(cast(RowFunction, self.model), rows, self.background, self.label, self.bounds)
+        model = BlackBox.of(cast(RowFunction, self.model), rows, self.background, self.label, self.bounds)
         encoder = model.encoder
         background = Distribution.of(encoder, None, self.background, meter)
         label = _label_of(model, self.label) if model.classes else 0
@@ -252,12 +252,12 @@ def _output_of(model: Network | Circuit, output: str | None) -> str:
     return output
 
 
-def _label_of(model: Network | Circuit | Function, label: object) -> int | None:
+def _label_of(model: Network | Circuit | BlackBox, label: object) -> int | None:
     """The class to explain, or None for each row's own. A regressor's one label is 0."""
     if not model.classes:
         if label is not None:
             raise InputError("a regressor has no classes, so it takes no label")
         return 0
     if label is not None:
-        return class_index(model.classes, label) if isinstance(model, Function) else class_of(model, label)
+        return class_index(model.classes, label) if isinstance(model, BlackBox) else class_of(model, label)
     return 1 if len(model.classes) == 2 else None

@@ -22,7 +22,7 @@ import numpy as np
 
 from shapcircuits.network.outputs import SCORE, score_of
 from shapcircuits.shapley.estimate.samples import DIFFERING, GAP_FOURTHS, GAP_SQUARES, SQUARES, SUMS
-from shapcircuits.shapley.function import Function
+from shapcircuits.shapley.function import BlackBox
 from shapcircuits.shapley.game import Game
 
 _FEWEST_DIFFERING = 32  # Twins, for a normal interval.
@@ -33,7 +33,7 @@ _MOST_FREEDOM = 200  # Past this, Student's quantiles hardly fall.
 
 def worth_bounds(game: Game, label: int) -> tuple[float, float] | None:
     """The least and the most that a centred game's explained value can be. A function may not say."""
-    if isinstance(game.model, Function):
+    if isinstance(game.model, BlackBox):
         return game.model.bounds
     if game.output != SCORE:
         return 0.0, 1.0

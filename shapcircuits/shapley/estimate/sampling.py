@@ -18,7 +18,7 @@ from shapcircuits.shapley.coalitions.choosing import evaluator_for
 from shapcircuits.shapley.estimate.intervals import Evidence, worth_bounds
 from shapcircuits.shapley.estimate.samples import N_MOMENTS, TWINS, RowPlan, Sampler, Totals
 from shapcircuits.shapley.estimate.surrogate import ScoreSurrogate, has_surrogate
-from shapcircuits.shapley.function import Function
+from shapcircuits.shapley.function import BlackBox
 from shapcircuits.shapley.game import Game
 
 DEFAULT_ERROR = 0.01
@@ -61,7 +61,7 @@ class Goal:
             raise InputError(f"intervals must be {PROVED!r} or {NORMAL!r}, not {quoted([self.intervals])}")
 
     def intervals_for(self, game: Game) -> str:
-        can_prove = not isinstance(game.model, Function) or game.model.bounds is not None
+        can_prove = not isinstance(game.model, BlackBox) or game.model.bounds is not None
         if self.intervals == PROVED and not can_prove:
             raise InputError("proved intervals need the function's range, such as bounds=(0, 1)")
         return self.intervals or (PROVED if can_prove else NORMAL)
