@@ -32,7 +32,7 @@ from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.matching import class_index, class_names
 from shapcircuits.features.regions import Region
 from shapcircuits.network.layer import Layer
-from shapcircuits.network.readout import Readout
+from shapcircuits.network.readout import EXPONENTIAL, Readout
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.documents import field, items
 from shapcircuits.runtime.files import PathLike, as_path, write_lines
@@ -196,6 +196,11 @@ class Circuit:
         """Whether it predicts a number, and so has no classes."""
         return not self.classes
 
+    @property
+    def has_log_score(self) -> bool:
+        """Whether it is a regressor whose score is the logarithm of its prediction, as with `loss="poisson"`."""
+        return self.readout is not None and self.readout.activation == EXPONENTIAL
+
     def __repr__(self) -> str:
         size = f"{self.size:,} gates"
         if self.is_of_a_score:
@@ -340,7 +345,8 @@ class Circuit:
         """
         levels = self.region.levels(self.encoder, rows)
         if self.is_regressor:
-            return self.score_levels(levels)[:, 0]
+            scores = self.score_levels(levels)[:, 0]
+            return np.exp(scores) if self.has_log_score else scores
         return self.classify(levels)
 
     def scores(self, rows: Rows) -> np.ndarray:
@@ -656,6 +662,8 @@ def _with_weights(circuit: Circuit, header: Json) -> Circuit:
             raise InputError(
                 f"{len(readout)} scores and {len(decision)} sums do not fit {len(circuit.classes)} classes"
             )
+        if circuit.classes and readout.activation == EXPONENTIAL:
+            raise InputError(f"only a regressor can have the last activation {EXPONENTIAL!r}")
     if circuit.label is not None or circuit.region.radius is not None:
         raise InputError("a score's circuit has neither a label nor a ball")
     return replace(circuit, readout=readout, decision=decision)

@@ -21,7 +21,6 @@ from shapcircuits.features.distribution import Distribution
 from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.players import Players
 from shapcircuits.features.regions import Region
-from shapcircuits.network.network import Network
 from shapcircuits.network.outputs import CLASS, in_words
 from shapcircuits.runtime.files import PathLike
 from shapcircuits.shapley.function import CellEncoder
@@ -146,7 +145,7 @@ class Explanation:
         real_outputs = None
         if outcomes.explained is not None:
             real_outputs = pd.Series(outcomes.explained[inverse, labels], index, name="output")
-        has_log_score = isinstance(game.model, Network) and game.model.has_log_score
+        has_log_score = not game.is_of_function and game.known_model.has_log_score
         predictions = np.exp(outcomes.predictions) if has_log_score else outcomes.predictions
         result = cls(
             kind=kind,

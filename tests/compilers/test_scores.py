@@ -103,6 +103,17 @@ def test_a_trained_network_on_columns_of_many_levels(n_classes):
         assert found.predictions.equals(wanted.predictions) and found.outputs.equals(wanted.outputs)
 
 
+def test_the_circuit_of_a_logarithm_predicts_the_mean(tmp_path):
+    network = sc.Network.from_dense([([[1, 1], [1, 1]], [1, -1]), ([[1], [-1]], [-1])])
+    network = replace(network, classes=(), readout=replace(network.readout, activation="exponential"))
+    sc.compile(network, output="score").save(tmp_path / "counts.circuit")
+    circuit = sc.load_circuit(tmp_path / "counts.circuit")
+    rows = [[0, 1], [1, 1]]
+    result = sc.Explainer(circuit)(rows)
+    assert result.has_log_score and sc.verify(circuit, network, explanation=result)
+    assert circuit.predict(rows).tolist() == result.predictions.tolist() == pytest.approx([math.e, 1 / math.e])
+
+
 def test_version_2_of_the_file_format_loads():
     circuit = sc.load_circuit(SAMPLES / "circuit_version_2_score.circuit")
     assert circuit.scores([[0, 0], [0, 1], [1, 0], [1, 1]])[:, 0].tolist() == [-1, 1, 1, -1]
@@ -187,6 +198,7 @@ def rewritten(path, target, change):
     [
         (lambda header, _: header["readout"].update(scale=["1/0"]), "the roots' weights: '1/0'"),
         (lambda header, _: header["readout"].update(weights=[[1]]), "1 weights for 2 inputs"),
+        (lambda header, _: header["readout"].update(activation="exponential"), "only a regressor"),
         (lambda header, _: header.pop("decision"), "'decision' is missing"),
         (lambda header, _: header.pop("readout"), "2 roots do not fit 2 classes"),
         (lambda header, _: header.update(classes=["a", "b", "c"]), "do not fit 3 classes"),
