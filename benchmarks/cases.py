@@ -212,7 +212,7 @@ def run_case(name: str) -> list[Figure]:
     except (data.AbsentDataError, sc.MissingExtraError) as absence:
         reason = str(absence)
     except ModuleNotFoundError as absence:
-        installs = {"lightgbm": '".[peers]"', "woodelf": '".[peers]"', "shapiq": "shapiq"}
+        installs = {"lightgbm": '".[peers]"', "woodelf": '".[peers]"'}
         if absence.name not in installs:
             raise
         reason = f"this needs {absence.name}. In your copy of shapcircuits, run: pip install {installs[absence.name]}"

@@ -109,6 +109,8 @@ def estimates() -> Iterator[Figure]:
     yield beside({"shap Permutation": by_permutations}, first_effort=200, least=16)
     if shapiq_methods():
         yield beside(shapiq_methods(), first_effort=4000, least=5)
+    else:
+        print("shapiq's estimators are left out. On Python 3.12 or later, run: pip install shapiq", flush=True)
 
     digits = data.digits()
     against_digits = partial(sc.estimate, job.network, digits[100], background=digits[:100], output="score")
