@@ -159,7 +159,8 @@ class _Wiring:
         weights = self._first[encoder.inputs[feature]]
         is_reader = (weights != 0).any(axis=0)
         table = np.zeros((encoder.sizes[feature], weights.shape[1]), weights.dtype)
-        table[:, is_reader] = encoder.features[feature].code.astype(weights.dtype) @ weights[:, is_reader]
+        dtype = np.float32 if weights.dtype == np.int16 else weights.dtype  # Floats are exact there, and far quicker.
+        table[:, is_reader] = encoder.features[feature].code.astype(dtype) @ weights[:, is_reader].astype(dtype)
         return table
 
     def _effects(self, feature: int, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -142,8 +142,10 @@ def _ranges(feature: Number, holds: np.ndarray) -> Iterator[str]:
             yield f"{name} >= {cuts[levels[0] - 1]}"
         else:
             yield f"{cuts[levels[0] - 1]} <= {name} < {cuts[levels[-1]]}"
-    for level, value in enumerate(feature.special, feature.ranked):
-        if holds[level]:
-            yield f"{name} = {number_text(value)}"
+    special = [number_text(value) for level, value in enumerate(feature.special, feature.ranked) if holds[level]]
+    if len(special) == 1:
+        yield f"{name} = {special[0]}"
+    elif special:
+        yield f"{name} in {{{', '.join(special)}}}"
     if feature.missing and holds[-1]:
         yield f"{name} is missing"

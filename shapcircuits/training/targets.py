@@ -135,16 +135,18 @@ def numeric_target(cells: pd.Series, loss: str | None) -> Target:
 
 
 def known_classes(cells: pd.Series, classes: tuple[str, ...]) -> Target:
-    """The target in a column that may hold only these classes."""
-    class_of = {category_key(name): label for label, name in enumerate(classes)} | {None: -1}
+    """The target in a column that may hold only these classes: as they are spelt, or else as a table may vary them."""
+    by_key = {category_key(name): label for label, name in enumerate(classes)} | {None: -1}
+    by_text = {name: label for label, name in enumerate(classes)}
     codes, texts = distinct_texts(cells)
-    is_unknown = np.array([category_key(text) not in class_of for text in texts], bool)[codes]
+    found = [by_text.get(text, by_key.get(category_key(text), len(classes))) for text in texts]
+    labels = np.array(found, np.intp)[codes]
+    is_unknown = labels == len(classes)
     if is_unknown.any():
         position = int(is_unknown.argmax())
         cause = f"{quoted([cells.iloc[position]])} is none of the training rows' classes, {quoted(classes)}"
         raise cell_error(cells, position, cause)
-    labels = np.array([class_of.get(category_key(text), -1) for text in texts], np.intp)
-    return Target(values=labels[codes], classes=classes)
+    return Target(values=labels, classes=classes)
 
 
 def _refuse_huge(cells: pd.Series, values: np.ndarray) -> None:

@@ -54,7 +54,8 @@ class Bag:
         self._boosters = []
         for unseen, own_random in zip(self._unseen, random.spawn(n_runs), strict=True):
             own_weights = weights.copy()
-            own_weights[unseen] = 0
+            if len(folds) > 1:  # A lone row cannot be spared.
+                own_weights[unseen] = 0
             own_weights[self._validation] = 0
             self._boosters.append(Booster(task, own_weights, own_random))
         judges = self._validation if len(self._validation) else np.concatenate(self._unseen)

@@ -22,6 +22,8 @@ _MANY_KEPT = 400  # Beyond so many, the tolerance grows with the root of their n
 _PROBES = 2**14
 _SWAPPED_SHARE = 0.3
 _LEAST_NEW_SHARE = 1e-3  # Of its variance, a unit must add this to the kept ones, or its weight could explode.
+_FIT_GROWTH = 1.1  # A fit that keeps signs is slow. If it falls short, the next waits for so many times the units.
+_FIT_STEPS_A_UNIT = 30  # SciPy gives up after three, which is sometimes too few.
 _FIRST_VERDICT = 128  # From so many units on, the selection ends if the tolerance is out of reach.
 _STEEPEST_FALL = 1.7  # The error falls with at most about this power of the number of units.
 
@@ -42,11 +44,14 @@ def pruned(
         # Weights that were fitted on the probes do better there than elsewhere, by about the last factor.
         return tolerance * math.sqrt(max(count / _MANY_KEPT, 1)) * (1 - count / probes.shape[1]) ** 2
 
+    next_fit = 0.0
     with progress("Leaving out units that add little", most) as update:
         while selection.add_unit():
             count = len(selection.kept)
-            if selection.error <= allowed(count) and selection.fit_weights() <= allowed(count):
-                return selection.ensemble()
+            if selection.error <= allowed(count) and count >= next_fit:
+                if selection.fit_weights() <= allowed(count):
+                    return selection.ensemble()
+                next_fit = min(count * _FIT_GROWTH, most)
             at_best = selection.error * (count / most) ** _STEEPEST_FALL
             is_hopeless = count >= _FIRST_VERDICT and at_best > allowed(most)
             if count == most or is_hopeless or meter.seconds_left < 0:
@@ -130,7 +135,7 @@ class _Selection:
             self._weights = solve_triangular(triangle, projections)
             return self.error
         signs = self._signs[self.kept]
-        sizes, distance = nnls(triangle * signs, projections[:, 0])
+        sizes, distance = nnls(triangle * signs, projections[:, 0], maxiter=_FIT_STEPS_A_UNIT * count)
         self._weights = (sizes * signs)[:, None]
         return self.error + distance**2
 

@@ -38,6 +38,20 @@ def test_validation_classes_go_by_name_even_if_one_is_absent():
     assert np.array_equal(classifier.decision_function(X), network.scores(X))
 
 
+@pytest.mark.parametrize("labels", [["a", "A"], ["NA", "EU"], [False, True], [1.0, 2.0]])
+def test_an_estimator_matches_validation_labels_as_they_are(labels):
+    X = np.arange(40)[:, None] % 2
+    y = np.array(labels * 20)
+    classifier = sc.BinarizedClassifier(wide=True).fit(X, y, validation=(X[:10], y[:10]))
+    assert classifier.network_.training["rows"]["validation"] == 10
+    assert classifier.predict_proba(X).max(axis=1).min() > 0.9
+
+
+def test_one_row_can_train_if_others_validate():
+    regressor = sc.BinarizedRegressor().fit([[3]], [5.0], validation=([[1], [2]], [4.0, 6.0]))
+    assert regressor.predict([[3]]) == pytest.approx(5)
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
