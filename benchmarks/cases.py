@@ -23,6 +23,7 @@ from benchmarks import (
     score_circuits,
     scores,
     table_files,
+    training,
     wide,
 )
 from benchmarks.measure import Figure, against, check, timed, within
@@ -183,6 +184,10 @@ CASES: dict[str, Callable[[], Figures]] = {
         scores.estimates,
         scores.wide_probability,
         wide.wide_networks,
+        training.training_beside_catboost,
+        training.training_on_flights,
+        training.monotone_credit,
+        training.claim_counts,
         reading.large_convolution,
         reading.binary_net,
         dense_networks,

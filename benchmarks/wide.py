@@ -12,7 +12,7 @@ import shapcircuits as sc
 from benchmarks.measure import Figure, Timing, against, timed, within
 from experiments.boosting import with_categories
 
-_LIGHTGBM_ROWS = 2000  # Its time is in proportion to the rows, so a part of them gives it.
+_PEER_ROWS = 2000  # A peer's time is in proportion to the rows, so a part of them gives it.
 _ASKED_ROWS = 15
 
 
@@ -35,6 +35,7 @@ def _shap(network: sc.Network, adult: pd.DataFrame, test: pd.DataFrame) -> Itera
     """Every explainer is set up beforehand. Ours reads the raw columns, and the peers get them already coded."""
     from lightgbm import LGBMClassifier
     from woodelf import WoodelfExplainer
+    from xgboost import DMatrix, XGBClassifier
 
     background = adult.drop(columns="income")
     explainer = sc.Explainer(network, background=background)
@@ -45,9 +46,14 @@ def _shap(network: sc.Network, adult: pd.DataFrame, test: pd.DataFrame) -> Itera
 
     coded = with_categories(pd.concat([background, test], ignore_index=True))
     trees = LGBMClassifier(verbose=-1).fit(coded[: len(adult)], adult["income"])
-    peer = timed(lambda: trees.predict(coded[-_LIGHTGBM_ROWS:], pred_contrib=True))
-    seconds = peer.warm * len(test) / _LIGHTGBM_ROWS
+    peer = timed(lambda: trees.predict(coded[-_PEER_ROWS:], pred_contrib=True))
+    seconds = peer.warm * len(test) / _PEER_ROWS
     yield against(work, ours, "LightGBM's pred_contrib", seconds, 100, _paces(ours.warm, seconds, len(test)))
+
+    booster = XGBClassifier(enable_categorical=True).fit(coded[: len(adult)], adult["income"] == ">50K").get_booster()
+    matrix = DMatrix(coded[-_PEER_ROWS:], enable_categorical=True)
+    seconds = timed(lambda: booster.predict(matrix, pred_contribs=True)).warm * len(test) / _PEER_ROWS
+    yield against(work, ours, "XGBoost's pred_contribs", seconds, 100, _paces(ours.warm, seconds, len(test)))
 
     # Woodelf reads only splits on numbers, so its trees take each category by its code.
     numbers = coded.apply(lambda cells: cells.cat.codes if cells.dtype == "category" else cells).astype(float)

@@ -1,9 +1,9 @@
-"""Wide networks beside LightGBM at its defaults: their accuracy, and how far their explanations move between seeds."""
+"""Wide networks beside their peers, at their defaults: accuracy, time, and how explanations move with the seed."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,12 @@ import shapcircuits as sc
 from experiments import data
 from experiments.run import timed
 from shapcircuits.errors import import_extra
+from shapcircuits.runtime.threads import thread_count
 
 Line = dict[str, object]
 _TEST_SHARE = 0.2
 _EXPLAINED_ROWS = 500
+_EBM_BAGS = 2  # Its default is 14, which takes seven times as long.
 _QUIET = {"verbose": -1, "n_jobs": 1}  # Neither changes the model. On a busy machine, more threads only wait.
 
 
@@ -41,6 +43,9 @@ TABLES = {
     "bank": Table(partial(_published, "bank", sep=";"), "y"),
     "wine": Table(partial(_published, "wine", sep=";", decimal=","), "quality"),
     "Ames": Table(partial(_published, "ames", ("Order", "PID")), "SalePrice", is_regression=True),
+    "heloc": Table(partial(_published, "heloc"), "RiskPerformance"),
+    "card default": Table(partial(_published, "card_default", ("ID",)), "default_payment_next_month"),
+    "letter": Table(partial(_published, "letter"), "Letter"),
 }
 
 
@@ -50,29 +55,54 @@ def with_categories(columns: pd.DataFrame) -> pd.DataFrame:
     return columns.astype(dict.fromkeys(texts, "category")).set_axis(range(columns.shape[1]), axis=1).add_prefix("x")
 
 
-def accuracies(name: str, n_splits: int) -> Iterator[Line]:
-    """For each split, the accuracy or R² of both models on the fifth of the rows that neither saw."""
+class Prepared(NamedTuple):
+    """An unfitted model, and a table's columns as that model takes them."""
+
+    model: Any
+    columns: pd.DataFrame
+
+
+def _wide(columns: pd.DataFrame, is_regression: bool) -> Prepared:
+    return Prepared(sc.BinarizedRegressor() if is_regression else sc.BinarizedClassifier(wide=True), columns)
+
+
+def _catboost(columns: pd.DataFrame, is_regression: bool) -> Prepared:
+    """It takes text as categories, but no missing cell among them."""
+    catboost = import_extra("catboost", "peers")
+    kind = catboost.CatBoostRegressor if is_regression else catboost.CatBoostClassifier
+    texts = list(columns.select_dtypes(exclude="number").columns)
+    filled = columns.astype(dict.fromkeys(texts, object)).fillna(dict.fromkeys(texts, "(missing)"))
+    return Prepared(kind(cat_features=texts, verbose=0, allow_writing_files=False, thread_count=thread_count()), filled)
+
+
+def _lightgbm(columns: pd.DataFrame, is_regression: bool) -> Prepared:
     lightgbm = import_extra("lightgbm", "peers")
+    kind = lightgbm.LGBMRegressor if is_regression else lightgbm.LGBMClassifier
+    return Prepared(kind(**_QUIET), with_categories(columns))
+
+
+def _ebm(columns: pd.DataFrame, is_regression: bool) -> Prepared:
+    glassbox = import_extra("interpret.glassbox", "peers")
+    kind = glassbox.ExplainableBoostingRegressor if is_regression else glassbox.ExplainableBoostingClassifier
+    return Prepared(kind(n_jobs=thread_count(), outer_bags=_EBM_BAGS), columns)
+
+
+MODELS = {"wide": _wide, "CatBoost": _catboost, "LightGBM": _lightgbm, "EBM": _ebm}
+
+
+def accuracy(name: str, model_name: str, split: int) -> Line:
+    """A model's accuracy or R² on the fifth of a table's rows that it did not see, and its time to train."""
     table = TABLES[name]
     columns = table.load()
     y = columns.pop(table.target)
-    coded = with_categories(columns)
+    strata = None if table.is_regression else y
+    train, test = train_test_split(columns.index, test_size=_TEST_SHARE, random_state=split, stratify=strata)
+    model, columns = MODELS[model_name](columns, table.is_regression)
+    seconds = timed(model.fit, columns.loc[train], y[train]).seconds
     measure = r2_score if table.is_regression else accuracy_score
-    for seed in range(n_splits):
-        strata = None if table.is_regression else y
-        train, test = train_test_split(columns.index, test_size=_TEST_SHARE, random_state=seed, stratify=strata)
-        ours = sc.BinarizedRegressor() if table.is_regression else sc.BinarizedClassifier(wide=True)
-        theirs = lightgbm.LGBMRegressor(**_QUIET) if table.is_regression else lightgbm.LGBMClassifier(**_QUIET)
-        seconds = timed(ours.fit, columns.loc[train], y[train]).seconds
-        theirs.fit(coded.loc[train], y[train])
-        yield {
-            "table": name,
-            "split": seed,
-            "wide": measure(y[test], ours.predict(columns.loc[test])),
-            "LightGBM": measure(y[test], theirs.predict(coded.loc[test])),
-            "units": ours.network_.widths[1],
-            "seconds": seconds,
-        }
+    score = measure(y[test], np.ravel(model.predict(columns.loc[test])))
+    size = {"units": model.network_.widths[1]} if model_name == "wide" else {}
+    return {"table": name, "split": split, "model": model_name, "score": score, "seconds": seconds} | size
 
 
 def stabilities(name: str, n_seeds: int) -> Iterator[Line]:

@@ -1,8 +1,9 @@
-"""Tables: wide networks beside LightGBM, what a narrow one costs in accuracy, and what shap's estimators cost."""
+"""Tables: wide networks beside their peers, what a narrow one costs in accuracy, and what shap's estimators cost."""
 
 import logging
 import warnings
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from experiments import boosting, data
 from experiments.run import Run, panels, timed, warm
 
 NOISE = 1e-9
+_QUICK_MODELS = ("wide", "LightGBM")
 
 
 def _housing() -> pd.DataFrame:
@@ -45,7 +47,8 @@ def _wide_networks(run: Run) -> None:
     accuracies = []
     for name in ("German credit",) if run.quick else boosting.TABLES:
         with run.part():
-            accuracies += boosting.accuracies(name, n_splits=1 if run.quick else 5)
+            fits = product(range(1 if run.quick else 3), _QUICK_MODELS if run.quick else boosting.MODELS)
+            accuracies += [boosting.accuracy(name, model, split) for split, model in fits]
     if accuracies:
         run.save_table("boosting", accuracies)
     stabilities = []

@@ -63,8 +63,8 @@ def test_the_estimators_approach_the_exact_values(results):
 
 
 def test_a_wide_network_keeps_up_with_lightgbm_and_moves_less_than_a_narrow_one(results):
-    (line,) = pd.read_csv(results / "tables/boosting.csv").to_dict("records")
-    assert line["wide"] > line["LightGBM"] - 0.04 > 0.65
+    scores = pd.read_csv(results / "tables/boosting.csv", index_col="model")["score"]
+    assert scores["wide"] > scores["LightGBM"] - 0.04 > 0.65
     moved = pd.read_csv(results / "tables/seeds.csv", index_col="model")["movement"]
     assert sorted(moved.index) == ["LightGBM", "narrow", "wide"]
     assert 0 < moved["wide"] < moved["narrow"]
