@@ -210,8 +210,8 @@ class Layer:
         short = self.shortened(FLOAT64_BITS - 1, shared_scale=True)
         dtype = np.float32 if _score_length(self.weights, self.bias) <= FLOAT32_BITS else np.float64
         floats = Layer(self.n_inputs, self.sources, short.weights.astype(dtype), short.bias.astype(dtype))
-        fan_in = self.sources.shape[1]
-        is_dense = self.n_inputs <= max(_DENSE_INPUTS_A_WEIGHT * fan_in, _DENSE_INPUTS)
+        mean_fan_in = np.count_nonzero(floats.weights) / max(len(self), 1)  # One long unit pads all others with zeros.
+        is_dense = self.n_inputs <= max(_DENSE_INPUTS_A_WEIGHT * mean_fan_in, _DENSE_INPUTS)
         matrix = floats.dense() if is_dense else floats._sparse()
         return _FloatForm(matrix=matrix, bias=floats.bias, slack=int(short.slack[0]))
 
@@ -219,9 +219,9 @@ class Layer:
         """`dense` without its zeros."""
         from scipy.sparse import csc_array
 
-        units, fan_in = self.sources.shape
-        column_starts = np.arange(units + 1) * fan_in
-        return csc_array((self.weights.ravel(), self.sources.ravel().copy(), column_starts), (self.n_inputs, units))
+        is_read = self.weights != 0
+        column_starts = np.append(0, np.cumsum(is_read.sum(axis=1)))
+        return csc_array((self.weights[is_read], self.sources[is_read], column_starts), (self.n_inputs, len(self)))
 
     def rounded(self, digits: int, *, shared_scale: bool) -> Layer:
         """Weights scaled until the largest has `digits` digits, and rounded. The mean score keeps its place."""
