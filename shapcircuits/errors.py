@@ -8,6 +8,7 @@ from importlib import import_module
 from types import ModuleType
 
 _LONGEST_QUOTE = 60
+_DETAIL_CHARACTERS = 120
 _ELLIPSIS = "..."
 
 
@@ -139,6 +140,18 @@ def located(file: str | os.PathLike[str] | None = None, place: str | None = None
         error.file = error.file or file
         error.place = error.place or place
         raise
+
+
+@contextmanager
+def damage(cause: str) -> Iterator[None]:
+    """Catch everything but our own errors: h5py, zipfile, protobuf and NumPy each raise many built-in exceptions."""
+    try:
+        yield
+    except ShapCircuitsError:
+        raise
+    except Exception as error:
+        detail = str(error)[:_DETAIL_CHARACTERS]
+        raise InputError(f"{cause} ({detail!r})") from error
 
 
 def quoted(values: Iterable[object], most: int = 6) -> str:

@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
-from functools import wraps
+from functools import cache, wraps
 from typing import Annotated, Any, get_type_hints
 
 import typer
@@ -48,6 +48,7 @@ def _flattened(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+@cache  # Commands share groups, and evaluating their annotations is a tenth of the start.
 def _parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
     """As keywords, since only among those may one without a default follow one that has a default."""
     hints = get_type_hints(function, include_extras=True)

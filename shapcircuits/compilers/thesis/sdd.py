@@ -14,7 +14,6 @@ from shapcircuits.circuit.algebra import Algebra, Coding, Function
 from shapcircuits.circuit.files.dimacs import is_cnf
 from shapcircuits.circuit.sdd import Sdd, SddNode, VtreeEntry, is_leaf, right_linear, vtree_lines
 from shapcircuits.errors import InputError, quoted
-from shapcircuits.features.encoder import Encoder
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.child import Report, run_in_child
 from shapcircuits.runtime.files import temporary_path
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
     from pysdd.sdd import Vtree
 
     from shapcircuits.circuit.sources import Source
+    from shapcircuits.features.encoder import Encoder
 
 VTREES = ("balanced", "right", "left", "vertical")
 _FIRST_COLLECTION = 2**20  # in dead nodes
@@ -153,6 +153,8 @@ def _occurrences(cnf: CNF, n_variables: int, meter: Meter) -> list[int]:
 
 def cnf_encoder(cnf: CNF) -> Encoder:
     """The features of a CNF. Refuses one whose comments show that some variables are auxiliary."""
+    from shapcircuits.features.encoder import Encoder  # The child loads this module, and is quicker without NumPy.
+
     if not is_cnf(cnf):
         raise InputError(f"expected a Network, a Circuit or a pysat CNF, not {type(cnf).__name__}")
     if getattr(cnf, "atmosts", None):

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from shapcircuits.errors import InputError, located, quoted
+from shapcircuits.errors import InputError, damage, located, quoted
 from shapcircuits.network.graph.numbers import finite_array
 from shapcircuits.network.readers.declarations import ReadRequest
-from shapcircuits.network.readers.models import ModelGraph, damage
+from shapcircuits.network.readers.models import ModelGraph
 from shapcircuits.network.staircase import SIGN
 from shapcircuits.runtime.files import read_text
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from shapcircuits.errors import InputError, ShapCircuitsError, located, note, quoted
+from shapcircuits.errors import InputError, located, note, quoted
 from shapcircuits.features.encoder import MAX_FEATURES
 from shapcircuits.network.builder import LayerStack, as_stack
 from shapcircuits.network.graph import nodes, passes
@@ -22,7 +22,6 @@ MAX_LAYERS = 2000
 MAX_INPUT_AXES = 8  # With the batch's.
 _STEPS_A_CUT = 8  # A cut and its value take about as much time and memory as so many fractions.
 _EITHER_SIDE = (-(2**300), 2**300)  # Past any cut that float32 numbers can describe.
-_CHARACTERS_SHOWN = 120
 _AS_BITS = 'pass inputs="0/1" or inputs="-1/+1" (--inputs=0/1 or --inputs=-1/+1)'
 _AS_NUMBERS = 'pass inputs="numbers" (--inputs numbers)'
 
@@ -69,18 +68,6 @@ class ModelGraph(nodes.GraphBuilder):
         except InputError as error:
             self.place = ""
             super().add(nodes.Refusal, self.shape, error=error)
-
-
-@contextmanager
-def damage(cause: str) -> Iterator[None]:
-    """Catch everything but our own errors: h5py, zipfile, protobuf and NumPy each raise many built-in exceptions."""
-    try:
-        yield
-    except ShapCircuitsError:
-        raise
-    except Exception as error:
-        detail = str(error)[:_CHARACTERS_SHOWN]
-        raise InputError(f"{cause} ({detail!r})") from error
 
 
 class _UndeclaredInputsError(InputError):

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from shapcircuits.errors import InputError, located, quoted
+from shapcircuits.errors import InputError, damage, located, quoted
 from shapcircuits.network.readers.declarations import ReadRequest
 from shapcircuits.network.readers.keras.chain import LayerSource, layer_entries, layer_name
 from shapcircuits.network.readers.keras.hdf5 import Ledger, numbered_key, read_hdf5
 from shapcircuits.network.readers.keras.layers import keras_graph
 from shapcircuits.network.readers.keras.weights import weights_only_graph
-from shapcircuits.network.readers.models import ModelGraph, damage
+from shapcircuits.network.readers.models import ModelGraph
 from shapcircuits.runtime.documents import parse_json
 from shapcircuits.runtime.files import MAX_FILE_BYTES, read_bytes, read_text
 

@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from shapcircuits.errors import BudgetError, InputError, WorkerError, located, quoted
-from shapcircuits.network.readers.models import damage
+from shapcircuits.errors import BudgetError, InputError, WorkerError, damage, located, quoted
 from shapcircuits.runtime.budget import Budget, Meter
 from shapcircuits.runtime.child import Report, run_in_child
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from shapcircuits.errors import InputError, import_extra, located, quoted
+from shapcircuits.errors import InputError, damage, import_extra, located, quoted
 from shapcircuits.network.graph.nodes import GraphNode
 from shapcircuits.network.readers.declarations import Declarations, ReadRequest
-from shapcircuits.network.readers.models import MAX_INPUT_AXES, MAX_LAYERS, ModelGraph, damage
+from shapcircuits.network.readers.models import MAX_INPUT_AXES, MAX_LAYERS, ModelGraph
 from shapcircuits.network.readers.onnx.constants import Attribute, Constants, shape_of
 from shapcircuits.network.readers.onnx.operators import Operators
 from shapcircuits.network.readers.onnx.tensors import PLAIN_TYPES, ElementType, tensor_array

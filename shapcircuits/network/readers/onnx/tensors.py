@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from shapcircuits.errors import InputError, quoted
-from shapcircuits.network.readers.models import damage
+from shapcircuits.errors import InputError, damage, quoted
 
 if TYPE_CHECKING:
     from onnx import TensorProto

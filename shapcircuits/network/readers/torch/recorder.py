@@ -17,10 +17,10 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from shapcircuits.errors import InputError, quoted
+from shapcircuits.errors import InputError, damage, quoted
 from shapcircuits.network.graph.elementwise import NO_SHORTCUTS, OTHER_MODELS, not_few_valued
 from shapcircuits.network.graph.nodes import GraphNode, Refusal
-from shapcircuits.network.readers.models import ModelGraph, damage
+from shapcircuits.network.readers.models import ModelGraph
 from shapcircuits.network.readers.torch.operators import MOVES, OPERATORS, TorchCall
 
 Operator: TypeAlias = Any
