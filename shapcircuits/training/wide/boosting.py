@@ -37,13 +37,13 @@ class Pace(NamedTuple):
     """How each round goes."""
 
     rate: float  # The share of Newton's step that a unit takes.
-    column_share: float
-    needs_all_share: float  # Conjunctions find small pockets of rows, and looser units follow broad trends.
-    row_share: float  # No row has a larger chance to be in the sample that a unit is grown on,
-    sample_rows: float  # and the sample has at most about this many.
-    least_rows: float  # The sampled rows, of average hessian, that must lie on each side of a unit.
-    most_tests: int
+    column_share: float  # The share of the columns that it is grown on.
+    needs_all_share: float  # The share of the units that need all their tests. The others may need fewer.
     start_sizes: tuple[int, ...]  # A unit starts from as many tests as one of these, drawn at random.
+    row_share: float = 0.8  # No row has a larger chance to be in the sample that a unit is grown on,
+    sample_rows: float = 1e9  # and the sample has at most about this many.
+    least_rows: float = 2  # The sampled rows, of average hessian, that must lie on each side of a unit.
+    most_tests: int = MOST_TESTS
 
 
 class Task(NamedTuple):

@@ -26,12 +26,10 @@ _BASE_ROWS = 8000  # A table of this size gets the base rate and the base price.
 _BASE_PRICE = 0.2
 _MOST_PRICE = 0.4
 _CATEGORY_PRICE = 0.4
-_INTERVAL_PRICE = 6.0
-_LEAST_ROWS = 2
-_ROW_SHARE = 0.8
+_INTERVAL_PRICE = 6.0  # A lower one lets intervals fit noise where the signal is weak.
 _SAMPLE_ROOTS = 25  # A unit is at first grown on this many times the square root of the number of rows,
 _SAMPLE_SHARE = 0.14  # or on this share of them, if that is more.
-_TRIED_CUTS = 32
+_TRIED_CUTS = 32  # Columns compete on at least so many of their cuts.
 _FOLDS = 8
 _SMALL_TABLE = 4000
 _RUNS_FROM_ROWS = {100_000: 2, 12_000: 4, 0: _FOLDS}  # The more rows, the less a mean of runs gains.
@@ -43,10 +41,13 @@ _SHARE_OF_GAIN = 0.01  # in that loss, so that a weak signal is kept too
 
 _FEW_ROWS = 32
 _FEW_ROWS_ROUNDS = 200
-_FEW_ROWS_RATE = 0.2
-_ALL_ROWS = 1e9
 
-_BOOSTING_SHARE = 0.7  # Of the time that is left in the budget.
+# Broad units follow trends. Narrow ones find the pockets of rows that matter in a small table, or among many classes.
+_BROAD_UNITS = Pace(rate=0.045, column_share=0.8, needs_all_share=0.5, start_sizes=(0, 1, 1, 2))
+_NARROW_UNITS = Pace(rate=0.1, column_share=0.45, needs_all_share=0.9, start_sizes=(1, 2, 2, 3, 4))
+_FEW_ROWS_PACE = Pace(rate=0.2, column_share=1, needs_all_share=0.9, start_sizes=(0, 1, 2), row_share=1, least_rows=0)
+
+_BOOSTING_TIME_SHARE = 0.7  # Each of the time that is left in the budget.
 _PRUNING_TIME_SHARE = 0.6
 _BYTES_A_SCORE = 40  # For each run and row. Its slopes and samples take the most.
 _TARGET_BOUNDS = (1e-30, 1e15)  # In the trainer's units. Their squares and logarithms fit float32.
@@ -107,7 +108,7 @@ def _learn(
         fitted = _fit_many(task, weights, len(rows.targets), n_classes, most_tests, random, meter)
     else:
         task = Task(_columns(split, levels, 0), scaled.targets.astype(np.float32), scaled.loss)
-        fitted = _fit_few(task, weights, n_classes, most_tests, random)
+        fitted = _fit_few(task, weights, most_tests, random)
     offset = fitted.offset * scaled.factor + scaled.shift
     if settings.loss is not None:
         # A mean of logarithms is too low, and a tariff must add up: the rows' predictions total what their targets do.
@@ -174,7 +175,7 @@ def _fit_many(
     if _BYTES_A_SCORE * n_runs * len(weights) * max(n_classes, 2) > meter.byte_limit:
         raise meter.out_of_memory()
     bag = Bag(task, weights, dealt_folds(task.targets[:n_rows], _FOLDS, random), n_runs, random)
-    with meter.share(_BOOSTING_SHARE):
+    with meter.share(_BOOSTING_TIME_SHARE):
         bag.boost(_pace(n_rows, n_classes, most_tests), meter)
     ensemble = bag.mean()
 
@@ -196,11 +197,9 @@ def _fit_many(
     return fewer
 
 
-def _fit_few(task: Task, weights: np.ndarray, n_classes: int, most_tests: int, random: np.random.Generator) -> Ensemble:
+def _fit_few(task: Task, weights: np.ndarray, most_tests: int, random: np.random.Generator) -> Ensemble:
     """So few distinct rows cannot spare any to judge the others. Each may stand for many, so none is passed over."""
-    pace = _pace(len(weights), n_classes, most_tests)._replace(
-        rate=_FEW_ROWS_RATE, column_share=1, row_share=1, sample_rows=_ALL_ROWS, least_rows=0, start_sizes=(0, 1, 2)
-    )
+    pace = _FEW_ROWS_PACE._replace(most_tests=most_tests)
     booster = Booster(task, weights, random)
     while booster.rounds < _FEW_ROWS_ROUNDS:
         booster.advance(pace)
@@ -209,18 +208,13 @@ def _fit_few(task: Task, weights: np.ndarray, n_classes: int, most_tests: int, r
 
 
 def _pace(n_rows: int, n_classes: int, most_tests: int) -> Pace:
-    """More rows and more classes need more done by each unit. A small table, or many classes, need narrower units."""
+    """More rows and more classes need more done by each unit."""
     for_rows = math.sqrt(max(n_rows / _BASE_ROWS, 1))
     for_classes = max(n_classes / 2, 1) ** (1 / 4)
-    is_narrower = n_rows < _SMALL_TABLE or n_classes > 2
-    return Pace(
-        rate=(0.1 if is_narrower else 0.045) * for_rows * for_classes,
-        column_share=0.45 if is_narrower else 0.8,
-        needs_all_share=0.9 if is_narrower else 0.5,
-        start_sizes=(1, 2, 2, 3, 4) if is_narrower else (0, 1, 1, 2),
-        row_share=_ROW_SHARE,
+    pace = _NARROW_UNITS if n_rows < _SMALL_TABLE or n_classes > 2 else _BROAD_UNITS
+    return pace._replace(
+        rate=pace.rate * for_rows * for_classes,
         sample_rows=max(_SAMPLE_ROOTS * math.sqrt(n_rows), _SAMPLE_SHARE * n_rows),
-        least_rows=_LEAST_ROWS,
         most_tests=most_tests,
     )
 
