@@ -32,7 +32,7 @@ from shapcircuits.runtime.files import PathLike, replacing
 from shapcircuits.shapley.choice import CIRCUIT
 from shapcircuits.shapley.estimate.estimator import Estimator
 from shapcircuits.shapley.explainer import Explainer
-from shapcircuits.shapley.function import CellEncoder, Function, RowFunction
+from shapcircuits.shapley.function import BlackBox, CellEncoder, RowFunction
 from shapcircuits.shapley.game import Game
 from shapcircuits.shapley.result import Explanation
 from shapcircuits.training.scores import score_table
@@ -117,10 +117,10 @@ def _game_of(explainer: Explainer | Estimator | Network | RowFunction, data: Rep
     if isinstance(explainer, Explainer | Estimator):
         return explainer.game_for(None)
     label = next(iter(data.explained)) if len(data.explained) == 1 else None
-    model: Network | Function
+    model: Network | BlackBox
     if callable(explainer) and isinstance(data.encoder, CellEncoder):
         others, _ = data.distribution.weighted_rows()
-        model = Function(explainer, data.encoder, others[:1], label)
+        model = BlackBox(explainer, data.encoder, others[:1], label)
     else:
         network = unwrapped(explainer)
         if not isinstance(network, Network) or not data.is_estimate:
@@ -148,7 +148,7 @@ def _is_from(game: Game, data: ReportData) -> bool:
     return True
 
 
-def _training(model: Network | Circuit | Function) -> dict[str, object]:
+def _training(model: Network | Circuit | BlackBox) -> dict[str, object]:
     """What the model's training record says. A model that was not trained here has none of it."""
     with located(place="the model's training record"):
         record = dict(model.training)
@@ -158,7 +158,7 @@ def _training(model: Network | Circuit | Function) -> dict[str, object]:
             "left_out": items(record, "left out", str, ()),
             "trained_on": field(n_rows, "training", int, None),
             "held_out": field(n_rows, "held out", int, None),
-            "scores": pd.DataFrame() if isinstance(model, Function) else score_table(model),
+            "scores": pd.DataFrame() if isinstance(model, BlackBox) else score_table(model),
         }
 
 
