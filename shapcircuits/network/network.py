@@ -299,7 +299,10 @@ class Network:
 
     @cached_property
     def most_values(self) -> int:
-        """The most values that a hidden unit takes: 2 in a binarized network, and up to 256 in a few-bit one."""
+        """The most values that a hidden unit takes: 2 in a binarized network, and up to 256 in a few-bit one.
+
+        A value that a unit takes on two separate stretches of its sum counts twice.
+        """
         return 1 + max((int(layer.steps.max()) for layer in self.layers if layer.steps is not None), default=1)
 
     @cached_property

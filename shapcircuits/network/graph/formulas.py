@@ -56,11 +56,20 @@ def _inverse(piece: Piece) -> Piece:
     return 1 / piece
 
 
+def _within(x: Piecewise, lowest: Piecewise, highest: Piecewise) -> Piecewise:
+    """x as an integer of a short type, which would wrap around past its ends."""
+    if _above(x, highest) != _ZERO or _above(lowest, x) != _ZERO:
+        raise InputError("a short integer type may not hold its numbers; clamp them first, or use floats")
+    return x
+
+
 FORMULAS: dict[str, Callable[..., Piecewise]] = {
     "add": lambda x, y: x + y,
     "subtract": lambda x, y: x - y,
     "multiply": lambda x, y: x * y,
     "divide": lambda x, y: x * combined(_inverse, y),
+    "floor_divide": lambda x, y: _rounded("floor")(x * combined(_inverse, y)),  # The quotient is not rounded first.
+    "within": _within,
     "square": lambda x: x * x,
     "maximum": _maximum,
     "minimum": _minimum,

@@ -17,6 +17,7 @@ from shapcircuits.network.staircase import Staircase
 from shapcircuits.network.unit_values import UnitValues
 
 _ROUNDING = 2.0**-19  # Sixteen float32 roundings of a sum's terms, taken by their sizes.
+_SMALL_SUM = 2**16
 _FINEST_FLOAT = Fraction(1, 2**1074)  # Every float is a multiple of it.
 _as_ratios = np.frompyfunc(lambda number: (number.numerator, number.denominator), 1, 2)
 
@@ -48,6 +49,18 @@ class MadeLayer(NamedTuple):
             is_near[self._fits_float32()[sums.kinds]] = False
         return np.any(is_near, axis=0)
 
+    def ties_at_zero(self) -> bool:
+        """Whether a sum of small whole weights can lie right on a cut at 0, as it then does for many rows."""
+        if self.layer.numeric:
+            return False
+        sums = self.sums
+        lows, highs = sums.bank.ranges(sums.cell_of_each_kind())
+        for kind in np.flatnonzero((highs - lows < _SMALL_SUM) & (sums.scale != 0) & (self.cuts == 0).any(axis=1)):
+            tie = Fraction(-sums.offset[kind]) / sums.scale[kind]
+            if tie.denominator == 1 and lows[kind] < tie < highs[kind]:
+                return True
+        return False
+
     def _fits_float32(self) -> np.ndarray:
         """For each kind, whether float32 holds every partial sum exactly, so that even a tie falls rightly."""
         sums = self.sums
@@ -56,6 +69,12 @@ class MadeLayer(NamedTuple):
         for scale, offset, cuts, reach in zip(sums.scale, sums.offset, self.cuts, highs - lows, strict=True):
             fits.append(all(_fits(scale, offset - cut, reach) for cut in cuts))
         return np.array(fits)
+
+
+def is_rounded_in_float32(sums: Signals) -> bool:
+    """Whether float32 cannot hold some of the sums, on the way to their ends."""
+    lows, highs = sums.bank.ranges(sums.cell_of_each_kind())
+    return not all(_fits(scale, Fraction(0), reach) for scale, reach in zip(sums.scale, highs - lows, strict=True))
 
 
 def _fits(scale: Fraction, offset: Fraction, reach: int) -> bool:

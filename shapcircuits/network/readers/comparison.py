@@ -21,6 +21,7 @@ _FEWEST_ROWS = 16
 _CELLS = 2**21  # Rows times the widest layer's units.
 _ROUNDING = 2.0**-19  # Of the sum of the sizes of a score's terms.
 _CURVE_ROUNDING = 1e-5
+_NEAR_A_CUT = 1e-3  # Of a number's size.
 _STEP_ROUNDING = 1 / 8  # Of the gap between the two values of an output that ends in a step.
 _STRAIGHT_THROUGH_ROUNDING = 32  # x + (y - x) rounds as x does, which may be so many times larger than y.
 _PLAIN_DIFFERENCE = 0.05  # Of the deviation of all outputs.
@@ -74,6 +75,8 @@ def compare(model: LiveModel, network: _Comparable, stack: LayerStack, inputs: s
     ways = _ways_to_feed(encoder, levels, inputs)
     if model.examples is not None and inputs == NUMBERS:
         examples = model.examples[:count].reshape(-1, len(encoder))
+        if isinstance(encoder.features[0], Quantized):
+            examples = np.vstack([examples, _away_from_cuts(encoder, _random_numbers(encoder, count // 4))])
         ways = iter([np.vstack([next(ways), examples])])
         levels = np.vstack([levels, encoder.levels(examples)])
     expected = _expected(network, stack, levels)
@@ -109,12 +112,22 @@ def _errors(model: LiveModel, fed: np.ndarray, stack: LayerStack, expected: _Exp
 
 
 def _random_levels(encoder: Encoder, count: int) -> np.ndarray:
+    if encoder.is_numeric:
+        return encoder.levels(_random_numbers(encoder, count))
+    return np.random.default_rng(0).integers(0, encoder.sizes, (count, len(encoder)), np.uint8)
+
+
+def _random_numbers(encoder: Encoder, count: int) -> np.ndarray:
     random = np.random.default_rng(0)
-    if not encoder.is_numeric:
-        return random.integers(0, encoder.sizes, (count, len(encoder)), np.uint8)
     sizes = 10.0 ** random.integers(-1, 3, (count, 1))  # Nothing says whether inputs are shares or pixels.
-    rows = random.normal(size=(count, len(encoder))) * sizes
-    return encoder.levels(rows.astype(np.float32))
+    return (random.normal(size=(count, len(encoder))) * sizes).astype(np.float32)
+
+
+def _away_from_cuts(encoder: Encoder, rows: np.ndarray) -> np.ndarray:
+    """Rows that test the model's own cuts. Rounding could take a number that is near one across, so it is moved."""
+    levels = encoder.levels(rows * (1 - _NEAR_A_CUT))
+    is_clear = levels == encoder.levels(rows * (1 + _NEAR_A_CUT))
+    return np.where(is_clear, rows, encoder.examples(levels).to_numpy(float))
 
 
 def _ways_to_feed(encoder: Encoder, levels: np.ndarray, inputs: str | None) -> Iterator[np.ndarray]:

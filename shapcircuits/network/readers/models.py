@@ -16,6 +16,7 @@ from shapcircuits.network.graph import nodes, passes
 from shapcircuits.network.graph.elementwise import FEW_VALUES, OTHER_MODELS
 from shapcircuits.network.graph.last_layer import check_output
 from shapcircuits.network.graph.lowering import Lowered, check_work, lower
+from shapcircuits.network.graph.stepping import is_rounded_in_float32
 from shapcircuits.network.readers.declarations import BIT_VALUES, NUMBERS, Declarations
 
 MAX_LAYERS = 2000
@@ -156,14 +157,21 @@ def _lowered(fed: nodes.GraphNode, chain: list[nodes.GraphNode], inputs: str | N
     values = _EITHER_SIDE if inputs is None else BIT_VALUES.get(inputs)
     lowered = Lowered.of_inputs(fed.shape, values, single=fed.precision is np.float32)
     last_sum = None
+    is_sum_rounded = False
     for node in chain:
         if isinstance(node, nodes.WeightedSum):
-            if not lowered.takes(node):
-                cause = f"its units are not binary: no sign or step or quantizer comes between it and {node.place}"
-                raise InputError(f"{cause}. {FEW_VALUES}. {OTHER_MODELS}", place=(last_sum or node).place)
+            _check_taken(node, lowered, last_sum)
             last_sum = node
+        n_made = len(lowered.made)
         with located(place=node.place or None):
             lowered = lower(node, lowered)
+        if isinstance(node, nodes.WeightedSum):
+            is_sum_rounded = is_rounded_in_float32(lowered.signals)
+        if is_sum_rounded and any(made.ties_at_zero() for made in lowered.made[n_made:]):
+            note(
+                f"The sums before {node.place} can be exactly 0, right on its step. The library's floats may then "
+                "round to either side, and give another class. Results are for the network, which does not round."
+            )
         if isinstance(node, nodes.Quantize) and lowered.is_constant:
             if last_sum is None and inputs in BIT_VALUES:
                 note(f"With inputs of {inputs}, {node.place} gives both bits the same value: the model is constant.")
@@ -174,6 +182,16 @@ def _lowered(fed: nodes.GraphNode, chain: list[nodes.GraphNode], inputs: str | N
     if last_sum is None:
         raise InputError("the model has no dense or convolution layer; save the whole model, not a part of it")
     return lowered
+
+
+def _check_taken(node: nodes.WeightedSum, operand: Lowered, last_sum: nodes.WeightedSum | None) -> None:
+    if operand.takes(node):
+        return
+    if last_sum is None:
+        cause = "it weighs maxima of its inputs; put a step after the pooling"
+        raise InputError(f"{cause}. {OTHER_MODELS}", place=node.place)
+    cause = f"its units are not binary: no sign or step or quantizer comes between it and {node.place}"
+    raise InputError(f"{cause}. {FEW_VALUES}. {OTHER_MODELS}", place=last_sum.place)
 
 
 def _check_scores(lowered: Lowered, curve: str) -> None:

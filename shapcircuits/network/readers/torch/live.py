@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import random
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from copy import copy
 
 import numpy as np
@@ -34,6 +35,8 @@ class LiveModule:
         self._like = floats[0] if floats else torch.zeros(())
         if self._like.dtype not in _PRECISIONS:
             raise InputError("the module computes in half precision; call module.float()")
+        if isinstance(example, tuple) and len(example) == 1 and isinstance(example[0], torch.Tensor):
+            (example,) = example  # As PyTorch's exporters take it.
         rows = finite_array(example.detach().cpu() if isinstance(example, torch.Tensor) else example, "example")
         rows = np.atleast_2d(rows).astype(_PRECISIONS[self._like.dtype])
         if not rows.size or rows.ndim > MAX_INPUT_AXES:
@@ -44,8 +47,11 @@ class LiveModule:
         graph = ModelGraph(self.rows.shape[1:], declared.inputs, single=self.rows.dtype == np.float32)
         fed = self._tensor(self.rows[np.arange(_RECORDED_ROWS) % len(self.rows)])
         recorder = Recorder(graph, fed)
+        random_state = _other_random_state()
         with _naming_places(self._module, recorder), Exits(recorder), recorder:
             output = self._called(fed)
+        if _other_random_state() != random_state:
+            recorder.refuse("it is random at inference: it draws from NumPy's or Python's random numbers")
         if recorder.fault is not None:
             raise recorder.fault
         if not recorder.is_signal(output):
@@ -81,21 +87,46 @@ class LiveModule:
         return output
 
 
+def _other_random_state() -> tuple[object, ...]:
+    _, key, position, *_ = np.random.get_state()
+    return random.getstate(), np.asarray(key).tobytes(), position
+
+
+def _check_ready(module: torch.nn.Module) -> None:
+    """Refuse a module whose numbers cannot be read, or would change as it runs."""
+    for tensor in (*module.parameters(), *module.buffers()):
+        if torch.nn.parameter.is_lazy(tensor):
+            raise InputError("the module has a lazy layer with no weights yet; run it once first")
+        if tensor.is_meta or tensor.layout != torch.strided:
+            raise InputError("the module's weights must be dense tensors that hold numbers, not sparse or meta ones")
+    if any(name.endswith("observer_enabled") and is_on.any() for name, is_on in module.named_buffers()):
+        raise InputError("its quantizers still adapt; call module.apply(torch.ao.quantization.disable_observer)")
+
+
 @contextmanager
 def at_inference(module: object) -> Iterator[None]:
     """The module is in eval mode within the block. Afterwards it is as it was, and so are PyTorch's random numbers."""
     if not isinstance(module, torch.nn.Module):
         raise InputError(f"expected a torch.nn.Module, not {type(module).__name__}. For a file, use load_network")
+    _check_ready(module)
     with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=[]), ExitStack() as undo:
         for part in module.modules():
             # A module keeps its tensors, hooks and children in containers of its own.
             attributes = {name: copy(own) if isinstance(own, dict | list) else own for name, own in vars(part).items()}
             undo.callback(_restore_module, part, dict(vars(part)), attributes)
-        for tensor in (*module.parameters(), *module.buffers()):
-            if not torch.nn.parameter.is_lazy(tensor):
-                undo.callback(_restore_tensor, tensor, tensor.data, tensor.data.clone(), dict(vars(tensor)))
-        module.eval()
+        for tensor in (*module.parameters(), *module.buffers(), *_plain_tensors(module)):
+            undo.callback(_restore_tensor, tensor, tensor.data, tensor.data.clone(), dict(vars(tensor)))
+        with suppress(NotImplementedError):  # An exported module's mode is fixed.
+            module.eval()
         yield
+
+
+def _plain_tensors(module: torch.nn.Module) -> Iterator[torch.Tensor]:
+    """The attributes that are neither parameters nor buffers."""
+    for part in module.modules():
+        for own in vars(part).values():
+            if type(own) is torch.Tensor and own.layout == torch.strided and not own.is_meta:
+                yield own
 
 
 def _restore_module(part: torch.nn.Module, originals: dict[str, object], contents: dict[str, object]) -> None:

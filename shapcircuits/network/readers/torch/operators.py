@@ -75,9 +75,9 @@ def _add(call: TorchCall, first: Operand, second: Operand, *, alpha: float = 1, 
 
 
 def _divide(call: TorchCall, top: Operand, bottom: Operand, *, rounding_mode: str | None = None) -> None:
-    quotient = call.apply("divide", top, bottom)
-    if rounding_mode is not None:
-        call.apply(rounding_mode, quotient)
+    quotient = call.apply("floor_divide" if rounding_mode == "floor" else "divide", top, bottom)
+    if rounding_mode == "trunc":
+        call.apply("trunc", quotient)
 
 
 def _power(call: TorchCall, base: Operand, exponent: Operand) -> None:
@@ -125,6 +125,40 @@ def _observed_quantize(
 ) -> None:
     if is_on.all():
         _fake_quantize(call, x, scale, zero, lowest, highest)
+
+
+def _quantize_by_channel(
+    call: TorchCall, x: GraphNode, scale: np.ndarray, zero: np.ndarray, axis: int, lowest: int, highest: int
+) -> None:
+    call.require_lone_signal(scale, zero)
+    later_axes = (1,) * (len(call.shape) - 1 - axis)
+    _fake_quantize(call, x, scale.reshape(-1, *later_axes), zero.reshape(-1, *later_axes), lowest, highest)
+
+
+def _learnt_quantize(
+    call: TorchCall, x: GraphNode, scale: np.ndarray, zero: np.ndarray, lowest: int, highest: int, *_: float
+) -> None:
+    _fake_quantize(call, x, scale, np.clip(np.rint(zero), lowest, highest), lowest, highest)
+
+
+def _fused_quantize(
+    call: TorchCall,
+    x: GraphNode,
+    is_observing: np.ndarray,
+    is_on: np.ndarray,
+    least_seen: np.ndarray,
+    most_seen: np.ndarray,
+    scale: np.ndarray,
+    zero: np.ndarray,
+    averaging: float,
+    lowest: int,
+    highest: int,
+    axis: int,
+    *_: bool,
+) -> None:
+    """An observer and a quantizer in one. A module whose observers are on is refused before it runs."""
+    if is_on.all():
+        _quantize_by_channel(call, x, scale, zero, max(axis, 0), lowest, highest)
 
 
 def _put(call: TorchCall, x: Operand, indices: Sequence[Operand], values: Operand, accumulate: bool = False) -> None:
@@ -319,6 +353,7 @@ OPERATORS: dict[str, Callable[..., object]] = {
     "rsub": lambda call, first, second, alpha=1: _add(call, second, first, alpha=alpha, function="subtract"),
     "neg": lambda call, x: call.graph.affine(-1),
     "div": _divide,
+    "floor_divide": _formula("floor_divide"),
     "pow": _power,
     "sign": lambda call, x: call.graph.quantize([THREE_VALUED_SIGN]),
     "sgn": lambda call, x: call.graph.quantize([THREE_VALUED_SIGN]),
@@ -337,9 +372,12 @@ OPERATORS: dict[str, Callable[..., object]] = {
     "index_put": _put,
     "fake_quantize_per_tensor_affine_cachemask": _fake_quantize,
     "fake_quantize_per_tensor_affine_cachemask_tensor_qparams": _observed_quantize,
+    "fake_quantize_per_channel_affine_cachemask": _quantize_by_channel,
+    "fake_quantize_learnable_per_tensor_affine": _learnt_quantize,
+    "fused_moving_avg_obs_fq_helper": _fused_quantize,
     "to_copy": _cast,
     "clone": lambda call, x, **_: None,
-    "copy": lambda call, x: None,
+    "copy": _cast,
     "mm": _product,
     "mv": _product,
     "addmm": _product_and_bias,

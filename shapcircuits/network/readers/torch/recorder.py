@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from shapcircuits.errors import InputError, damage, quoted
 from shapcircuits.network.graph.elementwise import NO_SHORTCUTS, OTHER_MODELS, not_few_valued
 from shapcircuits.network.graph.nodes import GraphNode, Refusal
 from shapcircuits.network.readers.models import ModelGraph
+from shapcircuits.network.readers.operations import elementwise
 from shapcircuits.network.readers.torch.operators import MOVES, OPERATORS, TorchCall
 
 Operator: TypeAlias = Any
@@ -30,7 +31,10 @@ _LEAVE_PYTORCH = ("numpy", "tolist", "__array__", "__dlpack__")
 _IGNORE_VALUES = ("fill", "zero")
 _RANDOM_ONLY_IN_TRAINING = ("rrelu_with_noise",)
 _HALF_PRECISION = (torch.float16, torch.bfloat16)
-_MIXES_ROWS = "it mixes the rows of a batch, so a row's output depends on the other rows"
+_SHORT_INTEGERS = (torch.int8, torch.uint8, torch.int16)
+_MASKS = (torch.bool, torch.uint8)
+_MIXES_ROWS = "it mixes the rows of a batch, or moves them from the first axis as einsum and W @ x.T do"
+_BRANCHES = "it branches on its input's values, or makes Python numbers or shapes of them, so no one graph holds"
 _UNREAD_ARGUMENTS = "its arguments are not supported"
 
 
@@ -89,10 +93,18 @@ class Recorder(TorchDispatchMode):
             result = operator(*args, **options)
             # What an empty tensor holds is never read, but must not differ from row to row.
             return result.zero_() if "empty" in name else result
+        if self._gives_a_varying_shape(operator, name, args):
+            self.refuse(_BRANCHES)
         node = self._node(operator, name, args, options)  # Before the call, which may overwrite its operands.
         result = operator(*args, **options)
         self._keep(node, result, name)
         return result.zero_() if "empty" in name else result
+
+    def _gives_a_varying_shape(self, operator: Operator, name: str, args: Sequence[object]) -> bool:
+        """As `nonzero` does. Python can then read the input's values off a shape, which no call shows."""
+        if name == "index":
+            return any(self.is_signal(index) and index.dtype in _MASKS for index in tree_leaves(args[1]))
+        return torch.Tag.dynamic_output_shape in operator.tags
 
     def _node(
         self, operator: Operator, name: str, args: Sequence[object], options: dict[str, object]
@@ -100,6 +112,8 @@ class Recorder(TorchDispatchMode):
         """The node for a call's first result. None if that is a constant."""
         arguments = list(args[1:2] if name == "copy" else args[1:] if name in _IGNORE_VALUES else args)
         options = {key: value for key, value in options.items() if key != "out"}
+        if name == "copy":
+            options = {"dtype": cast(torch.Tensor, args[0]).dtype}
         signals = list(filter(self.is_signal, tree_leaves((arguments, options))))
         if not signals or name.endswith("_like") or name.startswith("new_"):
             return None
@@ -135,9 +149,11 @@ class Recorder(TorchDispatchMode):
 
     def _keep(self, node: GraphNode | None, result: object, name: str) -> None:
         """Note what the storages of a call's results hold now."""
+        if result is None:  # An assertion, which an exported module has.
+            return
         first, *others = tree_leaves(result)
         if not isinstance(first, torch.Tensor):
-            self.refuse("it branches on its input's values, or makes Python numbers of them, so no one graph holds")
+            self.refuse(_BRANCHES)
             return
         if first.dtype in _HALF_PRECISION:
             self.refuse("it computes in half precision; call module.float()")
@@ -151,6 +167,10 @@ class Recorder(TorchDispatchMode):
         if node is None:
             self._written.pop(_key(first), None)
             return
+        if first.dtype in _SHORT_INTEGERS and name not in MOVES and not isinstance(node, Refusal):
+            limits = torch.iinfo(first.dtype)
+            elementwise(self.graph, "within", node, limits.min, limits.max, name=name)
+            node = self.graph.output
         self._write(first, node)
         for other in others:
             if isinstance(other, torch.Tensor) and other.numel():

@@ -1,9 +1,11 @@
 """Elementwise formulas however they are written, and windows of every kind, against onnxruntime."""
 
+import warnings
+
 import numpy as np
 import pytest
 
-from shapcircuits.errors import InputError
+from shapcircuits.errors import InputError, ShapCircuitsWarning
 from tests.network.readers.onnx_graphs import load, model_of, normal
 
 onnxruntime = pytest.importorskip("onnxruntime")
@@ -131,3 +133,18 @@ def test_finns_older_domain(tmp_path):
     rows = normal(30, 2)
     levels = ((rows @ normal(2, 3))[..., None] >= thresholds).sum(axis=2)
     np.testing.assert_allclose(load(tmp_path, model, "numbers").scores(rows), levels @ normal(3, 2), atol=1e-5)
+
+
+def test_sums_of_scaled_signs_that_can_tie_get_a_note(tmp_path):
+    def load_with(n_inputs, *steps):
+        model = model_of((n_inputs,), *steps, ("Sign", [...]), ("MatMul", [..., normal(3, 2)]))
+        return load(tmp_path, model, "-1/+1")
+
+    signs = np.sign(normal(16, 3))
+    sizes = np.float32([0.1, 0.3, 0.7])
+    with pytest.warns(ShapCircuitsWarning, match="can be exactly 0"):
+        load_with(16, ("MatMul", [..., signs * sizes]))
+    with warnings.catch_warnings(action="error", category=ShapCircuitsWarning):
+        load_with(15, ("MatMul", [..., signs[1:] * sizes]))
+        load_with(16, ("MatMul", [..., signs]), ("Mul", [..., sizes]))
+        load_with(16, ("MatMul", [..., signs * sizes]), ("Add", [..., 0.013]))

@@ -44,6 +44,12 @@ def by_masks(x):
     return y
 
 
+def by_copy(x):
+    whole = torch.empty_like(x, dtype=torch.int32)
+    whole.copy_(x)
+    return (whole > 0).float()
+
+
 def in_place(x):
     y = x.clone()
     y[y > 0] = 1
@@ -76,6 +82,15 @@ STEPS = {
     "ternary by size": lambda x: x.sign() * ~(x.abs() < 0.3),
     "DoReFa": lambda x: straight_through(torch.round(x.clamp(0, 1) * 3) / 3, x),
     "integers": lambda x: (x.clamp(-2, 2) * 2).long().float(),
+    "short integers": lambda x: (x * 16).clamp(-4, 3).to(torch.int8).float(),
+    "copy": by_copy,
+    "floor division": lambda x: x.clamp(-1, 1) // 0.3,
+    "by channel": lambda x: torch.fake_quantize_per_channel_affine(
+        x, torch.linspace(0.1, 0.4, x.shape[1]), torch.ones(x.shape[1], dtype=torch.int32), 1, -4, 3
+    ),
+    "learnt scale": lambda x: torch._fake_quantize_learnable_per_tensor_affine(
+        x, torch.tensor([0.3]), torch.tensor([1.7]), 0, 7
+    ),
     "heaviside": lambda x: torch.heaviside(x, torch.tensor(0.5)),
     "fake quantize": lambda x: torch.fake_quantize_per_tensor_affine(x, 0.3, 2, 0, 7),
 }
@@ -107,6 +122,38 @@ def test_hand_written_steps_on_inputs_and_on_sums(name):
     assert not assert_same(randomized(module), (6,)).encoder.is_numeric
 
 
+def test_floor_division_does_not_round_its_quotient():
+    module = randomized(
+        nn.Sequential(Lambda(lambda x: x.div(0.1, rounding_mode="floor").clamp(0, 15)), nn.Linear(1, 1))
+    )
+    rows = torch.arange(40.0)[:, None] / 20
+    network = sc.Network.from_torch(module, rows[:1] + 0.23)
+    np.testing.assert_allclose(network.scores(rows.numpy()), module(rows).detach(), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("version", [0, 1])
+def test_pytorchs_own_quantization_aware_training(version):
+    from torch.ao import quantization
+
+    module = randomized(nn.Sequential(quantization.QuantStub(), nn.Linear(6, 5), nn.ReLU(), nn.Linear(5, 3)))
+    module.qconfig = quantization.get_default_qat_qconfig("x86", version)
+    quantization.prepare_qat(module, inplace=True)
+    module(torch.randn(64, 6))
+    with pytest.raises(sc.InputError, match="disable_observer"):
+        sc.Network.from_torch(module, torch.zeros(1, 6))
+    module[3].activation_post_process = nn.Identity()
+    assert_same(module.apply(quantization.disable_observer), (6,))
+
+
+def test_an_exported_module_with_its_example_in_a_tuple():
+    module = randomized(nn.Sequential(Lambda(STEPS["cast"]), nn.Linear(4, 2)))
+    rows = torch.randn(20, 4)
+    exported = torch.export.export(module, (rows,), dynamic_shapes=({0: torch.export.Dim("rows")},)).module()
+    network = sc.Network.from_torch(exported, (rows,))
+    np.testing.assert_allclose(network.scores(rows.numpy()), module(rows).detach(), atol=1e-5)
+
+
 class BinaryLinear(nn.Linear):
     """It keeps its real weights in an attribute, and overwrites the parameter with their signs."""
 
@@ -116,12 +163,14 @@ class BinaryLinear(nn.Linear):
         self.weight.data = self.weight.org.sign()
         self.bias.data.sign_().mul_(0.5)
         self.calls = getattr(self, "calls", 0) + 1
+        self.tally = getattr(self, "tally", torch.zeros(1)).add_(1)
         return functional.linear(x, self.weight, self.bias)
 
 
 def test_the_module_is_left_as_it_was():
     module = randomized(nn.Sequential(BinaryLinear(4, 5), nn.BatchNorm1d(5), Lambda(by_data), BinaryLinear(5, 2)))
     module[3].eval()
+    module[3].tally = torch.zeros(1)
     before = copy.deepcopy(module.state_dict())
     state = torch.get_rng_state()
     example = torch.tensor([[0.5, -1, 2, 3]])
@@ -129,6 +178,7 @@ def test_the_module_is_left_as_it_was():
     assert all(torch.equal(tensor, before[name]) for name, tensor in module.state_dict().items())
     assert [part.training for part in module] == [True, True, True, False]
     assert not hasattr(module[0].weight, "org") and not hasattr(module[0], "calls")
+    assert module[3].tally == 0
     assert torch.equal(state, torch.get_rng_state()) and example.tolist() == [[0.5, -1, 2, 3]]
     assert not torch.nn.modules.module._global_forward_pre_hooks
     assert_same(module, (4,))
@@ -241,6 +291,11 @@ def partly_written(x):
         (lambda x: torch.cat([x[:, :2].sign(), x[:, 2:]], 1), "joins several tensors"),
         (lambda x: x.sign() * x.abs().mean(1, keepdim=True), "layer '1': .*(different shapes|not binary)"),
         (lambda x: x.sign() if x.sum() > -1e9 else x, "layer '1': it branches on its input's values"),
+        (lambda x: (x - len(torch.nonzero(x > 1e6))).sign(), "it branches on its input's values"),
+        (lambda x: (x - x[x > 1e6].numel()).sign(), "it branches on its input's values"),
+        (lambda x: x.round().to(torch.int8).clamp(-4, 3).float(), "a short integer type"),
+        (lambda x: (x.clamp(0, 100).to(torch.int8) * 2).float(), "a short integer type"),
+        (lambda x: x.sign() * (np.random.random() < 2), "random at inference"),
         (lambda x: x.sign() * len(x.tolist()) / len(x), "outside PyTorch"),
         (lambda x: torch.from_numpy(np.sign(x.numpy())), "outside PyTorch"),
         (lambda x: (x + torch.rand_like(x)).sign(), "layer '1': it is random at inference"),
@@ -264,6 +319,23 @@ def test_refusals(function, cause):
     assert module.training
 
 
+def test_the_comparison_feeds_numbers_far_from_the_example():
+    class Hidden(nn.Linear):
+        def forward(self, x):
+            is_recorded = torch._C._len_torch_dispatch_stack() > 0
+            return super().forward((x > 0).float() if is_recorded else ((x > 0) & (x < 20)).float())
+
+    with pytest.raises(sc.InputError, match="by more than rounding"):
+        sc.Network.from_torch(randomized(Hidden(4, 2)), torch.zeros(1, 4))
+
+
+def test_pooled_inputs_need_a_step_after_the_pooling():
+    module = nn.Sequential(Lambda(STEPS["DoReFa"]), nn.MaxPool1d(2), nn.Flatten(), nn.Linear(2, 2))
+    with pytest.raises(sc.InputError, match="layer '3': it weighs maxima of its inputs"):
+        sc.Network.from_torch(module, torch.zeros(1, 1, 4))
+
+
+@pytest.mark.filterwarnings("ignore::shapcircuits.errors.ShapCircuitsWarning")
 def test_a_module_whose_ties_are_settled_by_rounding_is_refused():
     module = Lambda(lambda x: ((x @ torch.ones(20, 4) * 0.1 + 0.7) - 0.7 - 0.2).sign() @ torch.ones(4, 1))
     with pytest.raises(sc.InputError, match="rounding of floats decides"):
@@ -277,6 +349,8 @@ def test_a_module_whose_ties_are_settled_by_rounding_is_refused():
         (nn.Linear(1, 1), [["a"]], "real numbers"),
         (nn.Linear(1, 1), [], "one or more rows"),
         (nn.Linear(1, 1).half(), [[0.0]], "half precision"),
+        (nn.LazyLinear(1), [[0.0]], "run it once first"),
+        (nn.Linear(1, 1, device="meta"), [[0.0]], "dense tensors that hold numbers"),
         (Lambda(lambda x: (x, x)), [[0.0]], "one tensor"),
     ],
 )
