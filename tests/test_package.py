@@ -35,6 +35,14 @@ def test_no_two_classes_share_a_name():
     assert not [name for name, count in names.items() if count > 1]
 
 
+def test_the_main_types_are_where_the_architecture_says():
+    package = Path(sc.__file__).parent
+    page = (Path(__file__).parents[1] / "docs/architecture.md").read_text()
+    types = re.findall(r"^\| `(\w+)` \| `(\S+\.py)` \|", page, re.MULTILINE)
+    assert len(types) > 10
+    assert all(re.search(rf"^class {name}\b", (package / file).read_text(), re.MULTILINE) for name, file in types)
+
+
 def test_every_public_name_exists_and_is_documented():
     fixed = "load_network Network train to_cnf compile load_circuit Explainer Ball Subcube class_counts robustness"
     assert {*fixed.split(), "model_robustness", "reasons", "verify", "check_proof", "ShapCircuitsError"} <= set(
