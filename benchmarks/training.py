@@ -11,7 +11,7 @@ from sklearn.metrics import mean_poisson_deviance, roc_auc_score
 from sklearn.model_selection import train_test_split
 
 import shapcircuits as sc
-from benchmarks.measure import Figure, Timing, against, check, timed, within
+from benchmarks.measure import Figure, against, check, timed, within
 from experiments import boosting, data
 
 _FLIGHTS = 245_000
@@ -35,16 +35,17 @@ _SWEPT_ROWS = 100
 
 
 def training_beside_catboost() -> Iterator[Figure]:
-    """One split of each of the study's tables. Both models use all cores."""
+    """One split of each of the study's tables. Both models use all cores. The cold time is the smallest table's."""
     with warnings.catch_warnings(action="ignore", category=sc.ShapCircuitsWarning):
-        cold = boosting.accuracy("German credit", "wide", 0)["seconds"]
+        first = timed(lambda: boosting.accuracy("German credit", "wide", 0), once=True)
         fits = [boosting.accuracy(name, model, 0) for name in boosting.TABLES for model in ("wide", "CatBoost")]
     lines = pd.DataFrame(fits).pivot_table(["score", "seconds"], "table", "model")
     seconds = lines["seconds"].sum()
     leads = 100 * (lines["score", "wide"] - lines["score", "CatBoost"])
     remark = f"{leads.mean():+.2f} points on average, and {leads.min():+.2f} on {leads.idxmin()}"
-    ours = Timing(None, cold=cold, warm=seconds["wide"], gigabytes=0)
-    yield against(f"train wide on {len(lines)} tables", ours, "CatBoost", seconds["CatBoost"], 1 / 1.5, remark)
+    ours = first._replace(warm=seconds["wide"])
+    figure = against(f"train wide on {len(lines)} tables", ours, "CatBoost", seconds["CatBoost"], 1 / 1.5, remark)
+    yield figure._replace(target="at most 1.5 times as long")
 
 
 def training_on_flights() -> Iterator[Figure]:

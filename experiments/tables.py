@@ -3,7 +3,6 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,8 @@ from experiments import boosting, data
 from experiments.run import Run, panels, timed, warm
 
 NOISE = 1e-9
-_QUICK_MODELS = ("wide", "LightGBM")
+_SPLITS = {"wide": 2, "CatBoost": 2, "LightGBM": 2, "EBM": 1}  # EBM is by far the slowest.
+_QUICK_SPLITS = {"wide": 1, "LightGBM": 1}
 
 
 def _housing() -> pd.DataFrame:
@@ -47,8 +47,8 @@ def _wide_networks(run: Run) -> None:
     accuracies = []
     for name in ("German credit",) if run.quick else boosting.TABLES:
         with run.part():
-            fits = product(range(1 if run.quick else 3), _QUICK_MODELS if run.quick else boosting.MODELS)
-            accuracies += [boosting.accuracy(name, model, split) for split, model in fits]
+            splits = _QUICK_SPLITS if run.quick else _SPLITS
+            accuracies += [boosting.accuracy(name, model, split) for model in splits for split in range(splits[model])]
     if accuracies:
         run.save_table("boosting", accuracies)
     stabilities = []
