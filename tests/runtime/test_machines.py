@@ -109,7 +109,7 @@ def test_on_windows_memory_is_counted_behind_the_launcher(monkeypatch):
 
 def test_every_imported_library_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = [line for name in ("train", "onnx", "dask") for line in project["optional-dependencies"][name]]
+    extras = [line for name in ("train", "onnx", "dask", "torch") for line in project["optional-dependencies"][name]]
     declared = {re.match(r"[\w-]+", line)[0] for line in project["dependencies"] + extras}
     imported = set()
     for path in (ROOT / "shapcircuits").rglob("*.py"):

@@ -88,6 +88,22 @@ def test_values_are_those_of_the_definition_and_multiply_to_the_prediction():
     assert result.describe().startswith("Exact SHAP values of the logarithm of the mean")
 
 
+def test_values_on_real_motor_claims_are_those_of_the_definition(shared):
+    table = pd.read_csv(shared / "tables/motor_claims.csv.gz").drop(columns="amount")
+    network = sc.train(table[::8], "nclaims", wide=True, loss="poisson", exposure="expo", held_out=0)
+    row, *others = table.loc[[5, 40_001, 80_001, 120_001], network.feature_names].to_numpy()
+    n_columns = len(row)
+    is_own = np.indices([2] * n_columns).reshape(n_columns, -1).T
+    mixed = [pd.DataFrame(np.where(is_own, row, other), columns=network.feature_names) for other in others]
+    worths = np.log([network.predict(rows.infer_objects()) for rows in mixed]).mean(axis=0).reshape([2] * n_columns)
+    sizes = np.indices([2] * (n_columns - 1)).sum(axis=0)
+    shares = 1 / (n_columns * np.vectorize(math.comb)(n_columns - 1, sizes))
+    wanted = [(np.diff(worths, axis=column).squeeze() * shares).sum() for column in range(n_columns)]
+    result = sc.Explainer(network, background=table.loc[[40_001, 80_001, 120_001]])(table.loc[[5]])
+    assert np.count_nonzero(wanted) > 3
+    np.testing.assert_allclose(result.values.iloc[0], wanted, atol=1e-10)
+
+
 def test_the_plots_and_the_report_speak_of_factors(tmp_path):
     network = frequencies()
     table, _ = policies(50, seed=2)
