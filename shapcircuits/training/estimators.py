@@ -33,7 +33,7 @@ from shapcircuits.training.settings import (
     refuse_wide_options,
 )
 from shapcircuits.training.split import VALIDATION
-from shapcircuits.training.targets import Labelled, Target, known_classes, labelled, numeric_target
+from shapcircuits.training.targets import LabelledTable, Target, known_classes, labelled, numeric_target
 from shapcircuits.training.train import fit_network
 
 RandomState: TypeAlias = int | np.random.RandomState | None
@@ -69,7 +69,7 @@ class NetworkEstimator(BaseEstimator, OlderEstimator):
         check_is_fitted(self, "network_")
         return self._columns(X, reset=False)
 
-    def _validation(self, given: object, read: Callable[[pd.Series], Target], loss: str | None) -> Labelled | None:
+    def _validation(self, given: object, read: Callable[[pd.Series], Target], loss: str | None) -> LabelledTable | None:
         """The validation rows of `fit`, whose targets are `read` from a column."""
         if given is None:
             return None

@@ -14,7 +14,7 @@ from shapcircuits.features.encoder import Encoder
 from shapcircuits.features.fitting import SpecialValues, feature_names, fit_encoder
 from shapcircuits.features.matching import as_keys, locate
 from shapcircuits.training.settings import Settings, read_special_values
-from shapcircuits.training.targets import Labelled, Target, weights_of_classes
+from shapcircuits.training.targets import LabelledTable, Target, weights_of_classes
 
 _LARGEST_CELL = 1e100  # The baselines square their inputs, so a larger number counts as missing.
 
@@ -69,7 +69,7 @@ class Split:
 
 
 def split_table(
-    rows: Labelled, settings: Settings, random: np.random.Generator, validation: Labelled | None = None
+    rows: LabelledTable, settings: Settings, random: np.random.Generator, validation: LabelledTable | None = None
 ) -> Split:
     """Hold rows out, and fit the encoder on the others. The `validation` rows have the same columns, in order."""
     rows = _used(rows, settings)
@@ -106,26 +106,26 @@ def split_table(
     )
 
 
-def _used(rows: Labelled, settings: Settings) -> Labelled:
+def _used(rows: LabelledTable, settings: Settings) -> LabelledTable:
     is_used = rows.target.is_present & (rows.weights * _class_weights(rows.target, settings) > 0)
     if not is_used.any():
         raise InputError("no row has both a target and a weight above zero")
     return rows.part(is_used)
 
 
-def _validation_rows(rows: Labelled, names: pd.Index, encoder: Encoder, settings: Settings) -> LevelRows:
+def _validation_rows(rows: LabelledTable, names: pd.Index, encoder: Encoder, settings: Settings) -> LevelRows:
     levels = encoder.levels(rows.columns.set_axis(names, axis=1))
     weights = rows.weights * _class_weights(rows.target, settings)
     return LevelRows(levels=levels, targets=rows.target.values, weights=weights)
 
 
-def _names(keys: Iterable[object], rows: Labelled, what: str) -> list[str]:
+def _names(keys: Iterable[object], rows: LabelledTable, what: str) -> list[str]:
     """What the network will call the columns that an option names."""
     names = feature_names(rows.columns)
     return [names[position] for position in locate(as_keys(keys), list(rows.columns.columns), what)]
 
 
-def _special_values(rows: Labelled, settings: Settings) -> SpecialValues:
+def _special_values(rows: LabelledTable, settings: Settings) -> SpecialValues:
     given = settings.special_values
     if not isinstance(given, Mapping):
         return () if given is None else read_special_values(given)

@@ -51,20 +51,22 @@ class Target:
         return ranks * _NUMBER_STRATA // len(self.values)
 
 
-class Labelled(NamedTuple):
+class LabelledTable(NamedTuple):
     """Raw columns, with each row's target and weight."""
 
     columns: pd.DataFrame
     target: Target
     weights: np.ndarray
 
-    def part(self, chosen: np.ndarray) -> Labelled:
-        return Labelled(columns=self.columns[chosen], target=self.target.part(chosen), weights=self.weights[chosen])
+    def part(self, chosen: np.ndarray) -> LabelledTable:
+        return LabelledTable(
+            columns=self.columns[chosen], target=self.target.part(chosen), weights=self.weights[chosen]
+        )
 
 
 def labelled(
     columns: pd.DataFrame, target: Target, sample_weight: ArrayLike | None, exposure: ArrayLike | None, loss: str | None
-) -> Labelled:
+) -> LabelledTable:
     """The rows with their weights. An exposure divides a row's target and multiplies its weight.
 
     For counts that is the same as adding the logarithm of the exposure to the score.
@@ -73,7 +75,7 @@ def labelled(
     if sample_weight is not None:
         weights = _read_weights(sample_weight, columns.index)
     if exposure is None:
-        return Labelled(columns=columns, target=target, weights=weights)
+        return LabelledTable(columns=columns, target=target, weights=weights)
     if loss is None:
         raise InputError('exposure needs a loss for counts or amounts, such as loss="poisson" (--loss poisson)')
     cells = _as_column(exposure, columns.index, "exposure")
@@ -86,7 +88,7 @@ def labelled(
         raise cell_error(cells, position, f"the exposure {quoted([cells.iloc[position]])} {fault}")
     exposures = np.where(is_used, exposures, 1)
     rates = replace(target, values=target.values / exposures)
-    return Labelled(columns=columns, target=rates, weights=weights * exposures)
+    return LabelledTable(columns=columns, target=rates, weights=weights * exposures)
 
 
 def read_target(cells: pd.Series, task: str | None, settings: Settings) -> Target:

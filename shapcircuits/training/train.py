@@ -30,7 +30,7 @@ from shapcircuits.training.settings import (
     refuse_wide_options,
 )
 from shapcircuits.training.split import VALIDATION, split_table
-from shapcircuits.training.targets import Labelled, Target, known_classes, labelled, numeric_target, read_target
+from shapcircuits.training.targets import LabelledTable, Target, known_classes, labelled, numeric_target, read_target
 
 _NO_BUDGET = Budget(seconds=math.inf, gigabytes=math.inf)  # Then the seed alone decides the network.
 
@@ -208,12 +208,12 @@ class _Roles(NamedTuple):
         unread = [column for column in dropped if column not in read]
         return cls(headings, position, dropped=unread, offered=offered, sample_weight=sample_weight, exposure=exposure)
 
-    def labelled(self, table: pd.DataFrame, target: Target, loss: str | None) -> Labelled:
+    def labelled(self, table: pd.DataFrame, target: Target, loss: str | None) -> LabelledTable:
         sources = (self.sample_weight, self.exposure)
         weights, exposures = (table.iloc[:, source] if isinstance(source, int) else source for source in sources)
         return labelled(table.iloc[:, self.offered], target, weights, exposures, loss)
 
-    def validation_rows(self, table: pd.DataFrame, classes: tuple[str, ...], loss: str | None) -> Labelled:
+    def validation_rows(self, table: pd.DataFrame, classes: tuple[str, ...], loss: str | None) -> LabelledTable:
         """Its columns may be in another order, and it may lack those that are dropped."""
         if not all(isinstance(source, int | None) for source in (self.sample_weight, self.exposure)):
             raise InputError("its rows need weights or exposures too, so give those as a column of both tables")
@@ -257,7 +257,7 @@ def _date_order(network: Network, table: pd.DataFrame, names: tuple[str, ...]) -
     return orders.pop() if len(orders) == 1 else None
 
 
-def fit_network(rows: Labelled, settings: Settings, validation: Labelled | None = None) -> Network:
+def fit_network(rows: LabelledTable, settings: Settings, validation: LabelledTable | None = None) -> Network:
     """`train`, for rows that have been read."""
     meter = Meter(_NO_BUDGET if settings.budget is None else settings.budget, "Raise the budget, or take fewer rows.")
     random = np.random.default_rng(settings.seed)

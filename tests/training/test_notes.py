@@ -10,7 +10,7 @@ import shapcircuits as sc
 from shapcircuits.training.notes import note_columns
 from shapcircuits.training.settings import Settings
 from shapcircuits.training.split import split_table
-from shapcircuits.training.targets import Labelled, read_target
+from shapcircuits.training.targets import LabelledTable, read_target
 
 RANDOM = np.random.default_rng(0)
 COUNT = 600
@@ -33,7 +33,7 @@ def column_notes(columns, target, **options):
     read = read_target(pd.Series(target), task, settings)
 
     def prepare():
-        split = split_table(Labelled(columns, read, np.ones(len(columns))), settings, RANDOM)
+        split = split_table(LabelledTable(columns, read, np.ones(len(columns))), settings, RANDOM)
         note_columns(split, settings)
 
     return notes_of(prepare)

@@ -13,7 +13,7 @@ import numpy as np
 
 from shapcircuits.runtime.jit import kernel, subroutine
 from shapcircuits.runtime.simd import of_width, store
-from shapcircuits.training.wide.growing import GRADIENT, HESSIAN, RIDGE, Columns, Sample, Scratch, grow
+from shapcircuits.training.wide.growing import GRADIENT, HESSIAN, RIDGE, Columns, GrowingScratch, Sample, grow
 from shapcircuits.training.wide.units import LEVEL_SLOTS, MOST_TESTS, NO_COLUMN, Ensemble, Units, fire
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Task(NamedTuple):
     loss: Loss
 
 
-class _Slopes(NamedTuple):
+class _LossSlopes(NamedTuple):
     """Arrays of shape (outputs, rows)."""
 
     scores: np.ndarray
@@ -111,7 +111,7 @@ class Booster:
         self._varying = np.flatnonzero(np.ptp(task.table.by_column[:, weights > 0], axis=1))
         self._units = Units.blank(BATCH_ROUNDS)
         self._steps = [np.zeros((0, 2, len(self.start)))]
-        self._work = Scratch.of(n_rows, n_columns)
+        self._work = GrowingScratch.of(n_rows, n_columns)
         self._buffers = _Buffers(
             draws=random.random(2 * n_rows, np.float32),
             chances=np.zeros(n_rows, np.float32),
@@ -129,7 +129,7 @@ class Booster:
         gradients, hessians = self._task.loss.slopes(self.scores, self._task.targets)
         gradients *= self._weights
         hessians *= self._weights
-        slopes = _Slopes(scores=self.scores, gradients=gradients, hessians=hessians)
+        slopes = _LossSlopes(scores=self.scores, gradients=gradients, hessians=hessians)
         rounds = self._drawn(slopes, pace)
         steps = np.zeros((BATCH_ROUNDS, 2, len(self.start)))
         _boost(self._task.table, self._work, self._buffers, slopes, rounds, self._units, self.rounds, steps)
@@ -142,7 +142,7 @@ class Booster:
         weights = steps[:, _ON] - steps[:, _OFF]
         return Ensemble(units=self._units.part(slice(len(steps))), weights=weights, offset=steps[:, _OFF].sum(axis=0))
 
-    def _drawn(self, slopes: _Slopes, pace: Pace) -> _Rounds:
+    def _drawn(self, slopes: _LossSlopes, pace: Pace) -> _Rounds:
         random = self._random
         tiny = np.finfo(np.float32).eps
         errors = np.abs(slopes.gradients).sum(axis=1).astype(float) + tiny
@@ -179,9 +179,9 @@ class Booster:
 @kernel
 def _boost(
     table: Columns,
-    work: Scratch,
+    work: GrowingScratch,
     buffers: _Buffers,
-    slopes: _Slopes,
+    slopes: _LossSlopes,
     rounds: _Rounds,
     units: Units,
     first_unit: int,
@@ -211,7 +211,7 @@ def _boost(
 
 
 @kernel
-def _sample(buffers: _Buffers, slopes: _Slopes, rounds: _Rounds, turn: int) -> Sample:
+def _sample(buffers: _Buffers, slopes: _LossSlopes, rounds: _Rounds, turn: int) -> Sample:
     # Random rows. Each one's slopes are divided by its chance, so that sums over the sample are fair.
     gradients = slopes.gradients[rounds.outputs[turn]]
     hessians = slopes.hessians[rounds.outputs[turn]]
@@ -326,7 +326,7 @@ def _side_sums(is_on: np.ndarray, values: np.ndarray, lanes: np.ndarray) -> tupl
 
 
 @kernel
-def _take_step(is_on: np.ndarray, slopes: _Slopes, output: int, off: float, on: float) -> None:
+def _take_step(is_on: np.ndarray, slopes: _LossSlopes, output: int, off: float, on: float) -> None:
     scores = slopes.scores[output]
     gradients = slopes.gradients[output]
     hessians = slopes.hessians[output]

@@ -61,7 +61,7 @@ class Sample(NamedTuple):
     phase: int  # which of the cuts are tried
 
 
-class Scratch(NamedTuple):
+class GrowingScratch(NamedTuple):
     """The arrays that a search writes to. A slot is a place among the open columns."""
 
     passed: np.ndarray  # per sampled row: how many of the unit's tests it passes
@@ -74,7 +74,7 @@ class Scratch(NamedTuple):
     found: np.ndarray  # per level: the best test
 
     @classmethod
-    def of(cls, n_rows: int, n_columns: int) -> Scratch:
+    def of(cls, n_rows: int, n_columns: int) -> GrowingScratch:
         return cls(
             passed=np.zeros(n_rows, np.uint8),
             depending=np.zeros(n_rows + 1, np.uint32),
@@ -105,7 +105,9 @@ class _Cut(NamedTuple):
 
 
 @subroutine
-def grow(table: Columns, work: Scratch, sample: Sample, columns: np.ndarray, passes: np.ndarray, given: int) -> int:
+def grow(
+    table: Columns, work: GrowingScratch, sample: Sample, columns: np.ndarray, passes: np.ndarray, given: int
+) -> int:
     # Adds tests to the `given` ones in `columns` and `passes`, while the best one's worth, the unit's gain less that
     # test's price, is above the gain of the unit without it. Returns the unit's need, which is 0 if it has no test.
     work.passed[: len(sample.rows)] = 0
@@ -156,7 +158,7 @@ def grow(table: Columns, work: Scratch, sample: Sample, columns: np.ndarray, pas
 
 
 @kernel
-def _gain_with_need(work: Scratch, sample: Sample, need: int, n_tests: int) -> float:
+def _gain_with_need(work: GrowingScratch, sample: Sample, need: int, n_tests: int) -> float:
     # The gain of a unit of the tests that are counted in `work.passed`.
     _sum_firing(work, sample, need, n_tests)
     return _gain(work, sample, 0.0, 0.0)
@@ -170,7 +172,9 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @kernel
-def _count_passes(table: Columns, work: Scratch, sample: Sample, column: int, passes: np.ndarray, sign: int) -> None:
+def _count_passes(
+    table: Columns, work: GrowingScratch, sample: Sample, column: int, passes: np.ndarray, sign: int
+) -> None:
     # Counts a test into `work.passed`, or out of it with a sign of -1.
     levels = table.by_column[column]
     for index in range(len(sample.rows)):
@@ -178,7 +182,7 @@ def _count_passes(table: Columns, work: Scratch, sample: Sample, column: int, pa
 
 
 @subroutine
-def _best_test(table: Columns, work: Scratch, sample: Sample, taken: np.ndarray, need: int) -> tuple[int, float]:
+def _best_test(table: Columns, work: GrowingScratch, sample: Sample, taken: np.ndarray, need: int) -> tuple[int, float]:
     # The column of the best test beside those on the `taken` columns, and its gain less its price. The test is left in
     # `work.found`. Columns compete on some of their cuts, and the winner then tries them all.
     width = _open_columns(table, work, sample, taken)
@@ -204,7 +208,7 @@ def _best_test(table: Columns, work: Scratch, sample: Sample, taken: np.ndarray,
 
 
 @kernel
-def _open_columns(table: Columns, work: Scratch, sample: Sample, taken: np.ndarray) -> int:
+def _open_columns(table: Columns, work: GrowingScratch, sample: Sample, taken: np.ndarray) -> int:
     # Lists the sampled columns that the unit's tests do not read, and clears their histograms. Returns how many.
     width = 0
     for column in sample.columns:
@@ -220,7 +224,7 @@ def _open_columns(table: Columns, work: Scratch, sample: Sample, taken: np.ndarr
 
 
 @kernel
-def _sum_firing(work: Scratch, sample: Sample, need: int, n_tests: int) -> None:
+def _sum_firing(work: GrowingScratch, sample: Sample, need: int, n_tests: int) -> None:
     # Sums the slopes of the rows that pass `need` of the counted tests into `work.firing`.
     sums = _splat_pair(sample.slopes, 0)
     if need <= n_tests:
@@ -230,7 +234,7 @@ def _sum_firing(work: Scratch, sample: Sample, need: int, n_tests: int) -> None:
 
 
 @kernel
-def _fill_histogram(table: Columns, work: Scratch, sample: Sample, width: int, need: int) -> _Sums:
+def _fill_histogram(table: Columns, work: GrowingScratch, sample: Sample, width: int, need: int) -> _Sums:
     # histogram[slot, level] sums the slopes of the depending rows that have this level in that slot's column. Returns
     # their sums. Those rows are listed first, without a branch, since no predictor could guess it.
     count = np.uint64(0)
@@ -256,7 +260,7 @@ def _sums_of(histogram: np.ndarray, start: int, stop: int) -> _Sums:
 
 
 @kernel
-def _gain(work: Scratch, sample: Sample, gradient: float, hessian: float) -> float:
+def _gain(work: GrowingScratch, sample: Sample, gradient: float, hessian: float) -> float:
     # The unit's gain, if the depending rows that pass the test have these sums. It is 0 for a unit that is not allowed.
     on_gradient = work.firing[GRADIENT] + gradient
     on_hessian = work.firing[HESSIAN] + hessian
@@ -271,7 +275,7 @@ def _gain(work: Scratch, sample: Sample, gradient: float, hessian: float) -> flo
 
 
 @kernel
-def _best_cut(table: Columns, work: Scratch, sample: Sample, depending: _Sums, slot: int, stride: int) -> _Cut:
+def _best_cut(table: Columns, work: GrowingScratch, sample: Sample, depending: _Sums, slot: int, stride: int) -> _Cut:
     # The best set of loose levels is a run at one end of their order by mean gradient (Fisher, 1958). Each such run is
     # tried with each cut of the ordered levels. A monotone column's test must pass on the side that its direction asks.
     column = work.open_columns[slot]
@@ -314,7 +318,7 @@ def _best_cut(table: Columns, work: Scratch, sample: Sample, depending: _Sums, s
 
 
 @kernel
-def _sort_loose(work: Scratch, histogram: np.ndarray, depending: _Sums, ranked: int, size: int) -> int:
+def _sort_loose(work: GrowingScratch, histogram: np.ndarray, depending: _Sums, ranked: int, size: int) -> int:
     # An insertion sort into `work.order`, by mean gradient. Each mean is drawn towards that of all, so that a level
     # with few rows does not go to an end by chance. Returns how many levels take part: an ordered column's must have
     # rows.
@@ -334,7 +338,7 @@ def _sort_loose(work: Scratch, histogram: np.ndarray, depending: _Sums, ranked: 
 
 
 @kernel
-def _write_test(table: Columns, work: Scratch, slot: int, cut: _Cut) -> None:
+def _write_test(table: Columns, work: GrowingScratch, slot: int, cut: _Cut) -> None:
     # Spells the cut out in `work.found`. One that lies among levels without rows goes to the middle of that gap.
     column = work.open_columns[slot]
     ranked = table.ranked[column]
@@ -356,7 +360,7 @@ def _write_test(table: Columns, work: Scratch, slot: int, cut: _Cut) -> None:
 
 
 @kernel
-def _with_second_cut(table: Columns, work: Scratch, sample: Sample, slot: int, gain: float) -> float:
+def _with_second_cut(table: Columns, work: GrowingScratch, sample: Sample, slot: int, gain: float) -> float:
     # Turns the found cut into an interval, or into all but an interval, if that is worth its price: the levels from
     # one end up to a second cut change sides. Returns the gain, less the price of any second cut.
     column = work.open_columns[slot]
@@ -391,7 +395,7 @@ def _with_second_cut(table: Columns, work: Scratch, sample: Sample, slot: int, g
 
 
 @kernel
-def _place_empty_levels(table: Columns, work: Scratch, slot: int) -> None:
+def _place_empty_levels(table: Columns, work: GrowingScratch, slot: int) -> None:
     # An ordered column's loose levels that have no rows here follow its usual level.
     column = work.open_columns[slot]
     if table.ranked[column]:
