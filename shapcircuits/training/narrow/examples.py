@@ -1,4 +1,4 @@
-"""LabelledTable rows of bits as the narrow trainer takes them: how much each counts, and more of them for a small table.
+"""Labelled rows of bits as the narrow trainer takes them: how much each counts, and more of them for a small table.
 
 Few rows leave whole-numbered weights to chance. Models that average out chance therefore label variations of the
 training rows, and the network learns from those too (model compression: Bucilă, Caruana and Niculescu-Mizil, 2006).
