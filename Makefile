@@ -23,7 +23,7 @@ test-floors: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(FLOORS)
 	$(BIN)/uv pip install --quiet --python $(FLOORS) --resolution lowest-direct -r pyproject.toml \
 		--extra train --extra onnx --extra dask --extra peers
-	$(BIN)/uv pip install --quiet --python $(FLOORS) -e . hatchling hypothesis jupytext nnf onnxruntime polars pytest pytest-xdist z3-solver
+	$(BIN)/uv pip install --quiet --python $(FLOORS) -e . hatchling hypothesis jupytext nnf onnxruntime pip polars pytest pytest-xdist z3-solver
 	$(FLOORS)/bin/pytest -q -n auto --dist loadfile
 
 coverage: $(VENV)/.dev

@@ -3,11 +3,11 @@ import sys
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import shapcircuits as sc
 from shapcircuits.cli.main import main
+from tests.exact_csv import read_csv
 from tests.oracles import all_rows, random_layers
 
 NETWORK = sc.Network.from_dense(
@@ -18,7 +18,7 @@ ROWS = all_rows(NETWORK)
 
 def table(text, **options):
     """What a command printed, as a frame."""
-    return pd.read_csv(io.StringIO(text), **options)
+    return read_csv(io.StringIO(text), **options)
 
 
 @pytest.fixture

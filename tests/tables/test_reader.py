@@ -292,7 +292,8 @@ def test_the_uci_files_read_as_they_are(shared):
         "spect/SPECT.test.txt": {},
     }.items():
         expected = pd.read_csv(shared / "uci" / name, header=None, na_values="?", **options)
-        pd.testing.assert_frame_equal(read_table(shared / "uci" / name), expected)
+        found = read_table(shared / "uci" / name)
+        pd.testing.assert_frame_equal(found.mask(found.isna()), expected)  # In pandas 2, our missing text is None.
     with pytest.warns(ShapCircuitsWarning, match="Cross validator"):
         assert read_table(shared / "uci/adult/adult.test").shape == (16281, 15)
 

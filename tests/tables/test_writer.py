@@ -2,6 +2,7 @@ import csv
 import io
 import sys
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -11,11 +12,12 @@ import pytest
 from shapcircuits.errors import InputError
 from shapcircuits.tables.reader import read_table
 from shapcircuits.tables.writer import table_writer
+from tests.exact_csv import read_csv
 
 READERS = {
-    "csv": pd.read_csv,
-    "CSV.gz": pd.read_csv,
-    "tsv": pd.read_table,
+    "csv": read_csv,
+    "CSV.gz": read_csv,
+    "tsv": partial(read_csv, sep="\t"),
     "parquet": lambda path, **options: pd.read_parquet(path),
     "xlsx": pd.read_excel,
 }

@@ -148,7 +148,9 @@ def test_plain_onnx_agrees_with_the_reference_evaluator(tmp_path, name, inputs):
 def test_a_last_node_that_picks_the_class(tmp_path, last):
     model = model_of((6,), ("MatMul", [..., np.sign(LATENT)]), last, ("Cast", [...], {"to": 7}))
     rows = rows_for(model, "0/1")
-    assert load(tmp_path, model).predict(rows).tolist() == reference(model, rows).ravel().tolist()
+    # Both give a tie to the first class, though the reference of onnx 1.17 does not for TopK.
+    by_arg_max = model_of((6,), ("MatMul", [..., np.sign(LATENT)]), ("ArgMax", [...], {"axis": 1}))
+    assert load(tmp_path, model).predict(rows).tolist() == reference(by_arg_max, rows).ravel().tolist()
 
 
 def test_a_lone_sigmoid_keeps_its_probability_under_any_cut(tmp_path):
